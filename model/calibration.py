@@ -1,0 +1,188 @@
+"""What is known about each channel. These classes are also the schema of the calibration file."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from scipy.signal import lfilter
+
+from .stream import Floats
+
+_Count = Annotated[int, Field(ge=1, le=65535)]
+_Positive = Annotated[float, Field(gt=0)]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
+
+
+class Whitener(_Record):
+    """The inverse of the noise model `ar(z) noise = ma(z) white`, with both polynomials in z⁻¹."""
+
+    ar: tuple[float, ...] = Field(min_length=2, max_length=9)
+    ma: tuple[float, ...] = Field(min_length=2, max_length=9)
+    noise_rms: _Positive
+    """The scatter of whitened samples that makes `sigma` right for an isolated pulse under the measured noise."""
+
+    @model_validator(mode="after")
+    def _is_stable(self) -> Self:
+        if len(self.ar) != len(self.ma) or self.ar[0] != 1 or self.ma[0] != 1:
+            raise ValueError("ar and ma must be equally long and start with 1")
+        for name in ("ar", "ma"):
+            if np.any(np.abs(np.roots(getattr(self, name))) >= 1):
+                raise ValueError(f"{name} has a root on or outside the unit circle")
+        return self
+
+    @property
+    def order(self) -> int:
+        return len(self.ar) - 1
+
+    def apply(self, samples: Floats) -> Floats:
+        """Whiten along the last axis, from a zero state."""
+        return np.asarray(lfilter(self.ar, self.ma, samples))
+
+
+class TriggerSettings(_Record):
+    """Times are in samples. `model.trigger` describes the rule."""
+
+    length: int = Field(ge=2, le=63)
+    """Samples that the line is extrapolated from. The paper's kernel has 5."""
+    threshold: float = Field(gt=0, lt=65536)
+    """In ADC counts above that line."""
+    peak: int = Field(ge=0, le=65535)
+    """Where in the template the trigger's output peaks."""
+    hold: _Count
+    """How long a peak must stand unbeaten."""
+    shadow: float = Field(ge=0, lt=1)
+    """The share of a peak that is added to the threshold, to ride over that pulse's ringing."""
+    fade: _Count
+    """The time in which that addition halves."""
+
+    @property
+    def delay(self) -> int:
+        """From the template's first sample to the sample on which the trigger fires."""
+        return self.peak + self.hold
+
+
+class WindowSettings(_Record):
+    """Times are in samples. `model.windower` describes the rule."""
+
+    lead: _Count
+    """How far a window starts before its first pulse."""
+    reach: _Count
+    """How far it may run after its first pulse."""
+    settle: _Count
+    """A pulse this far from the end is reported."""
+    guard: _Count
+    """A window that could go on does not end this soon after a pulse."""
+
+    @model_validator(mode="after")
+    def _makes_progress(self) -> Self:
+        if self.settle > self.reach:
+            raise ValueError("settle must not exceed reach")
+        return self
+
+
+class Noise(_Record):
+    """The measured noise."""
+
+    source: Literal["noise file", "before triggers"]
+    samples: int = Field(ge=0)
+    autocovariance: tuple[float, ...] = Field(min_length=2)
+    """In counts², from lag 0."""
+    spectrum: tuple[float, ...] = Field(min_length=2)
+    """One-sided, in counts²/Hz, evenly spaced from 0 to half the sample rate."""
+
+
+class Resolution(_Record):
+    """Predicted standard deviations of an isolated pulse's height, in ADC counts."""
+
+    sigma: _Positive
+    """With the chosen whitener, under the measured noise."""
+    sigma_exact: _Positive
+    """With exact Toeplitz least squares."""
+    sigma_by_order: dict[int, float]
+    """With each whitener order that was tried."""
+
+
+class ChannelCalibration(_Record):
+    """One channel."""
+
+    channel: int = Field(ge=0, lt=1 << 31)
+    sample_period: _Positive
+    polarity: Literal[1, -1]
+    signed: bool
+    """Whether the ADC's range is -32768 to 32767, not 0 to 65535."""
+    basis: tuple[tuple[float, ...], ...] = Field(min_length=2, max_length=4)
+    """The template, with a peak of 1, then its finite difference."""
+    arrival: int = Field(ge=0)
+    """The template's sample nearest to where it passes 1 % of its peak. Being whole, it leaves each event's
+    fraction of a sample to the fit alone."""
+    curvature: float = Field(gt=-1 / 16, lt=1 / 16)
+    """The share of its height that the linear fit misses in a pulse one sample away from its trigger."""
+    max_shift: float = Field(gt=0, lt=128)
+    """The furthest, in samples, that a trusted pulse's fitted arrival lies from where its trigger puts it."""
+    decay_time: _Positive
+    """Seconds in which the tail falls by a factor e."""
+    typical_height: _Positive
+    pulses_averaged: int = Field(ge=0)
+    trigger: TriggerSettings
+    window: WindowSettings
+    whitener: Whitener
+    noise: Noise
+    resolution: Resolution
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if any(len(vector) != self.length for vector in self.basis) or not 8 <= self.length <= 32768:
+            raise ValueError("the basis vectors must be equally long, from 8 to 32768 samples")
+        if abs(max(self.basis[0]) - 1) > 1e-3 or min(self.basis[0]) < -1:
+            raise ValueError("the template must have a peak of 1")
+        if max(self.arrival, self.trigger.delay) >= self.length:
+            raise ValueError("the arrival and the trigger must lie inside the template")
+        return self
+
+    @property
+    def length(self) -> int:
+        return len(self.basis[0])
+
+    @property
+    def template(self) -> Floats:
+        return np.array(self.basis[0])
+
+    @property
+    def rise(self) -> int:
+        """Samples from the start of the template to 90 % of its peak."""
+        return int(np.argmax(self.template >= 0.9))
+
+    @property
+    def sample_range(self) -> tuple[int, int]:
+        return (-32768, 32767) if self.signed else (0, 65535)
+
+    @property
+    def max_sigma(self) -> float:
+        """Above this, a height is flagged as uncertain."""
+        return 10 * self.resolution.sigma
+
+    def longest_window(self, pulses: int) -> int:
+        """The most samples from a window's start to the moment at which it closes."""
+        return self.window.lead + self.window.reach + pulses * self.window.guard + self.trigger.delay
+
+    @property
+    def levels(self) -> Floats:
+        """What a unit pulse adds to the signal at the arrival of a pulse 0, 1, 2... samples later."""
+        return np.pad(self.template[self.arrival :], (0, self.arrival))
+
+
+class Calibration(_Record):
+    """Every channel of a detector. `ground.calibration_file` stores it."""
+
+    channels: tuple[ChannelCalibration, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _suits_one_core(self) -> Self:
+        if len({c.channel for c in self.channels}) != len(self.channels):
+            raise ValueError("a channel appears twice")
+        if len({len(c.basis) for c in self.channels}) != 1:
+            raise ValueError("all channels must have the same number of basis vectors")
+        return self

@@ -1,0 +1,53 @@
+"""Events: as the core sends them, as the engines fit them, and as users get them."""
+
+from enum import IntFlag
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .stream import Recording
+
+Table = NDArray[Any]
+"""A structured array with one of the layouts below."""
+
+
+class Flag(IntFlag):
+    """Reasons to doubt a height. Ordinary pile-up is not one of them."""
+
+    SINGULAR = 1
+    """The window's equations have no reliable solution, or a word saturated while they were solved."""
+    CLIPPED = 2
+    """A sample in the window was at the end of the ADC's range."""
+    TRUNCATED = 4
+    """The window ended before the pulse reached 90 % of its peak."""
+    MISTIMED = 8
+    """The fitted arrival is far from the trigger, or the height is not positive: this is not one ordinary pulse."""
+    UNCERTAIN = 16
+    """Neighbours leave this height over ten times as uncertain as an isolated pulse's."""
+    BAD_TAIL = 32
+    """An earlier pulse's tail reaches the window, but its fit failed or there were too many to remember."""
+
+
+FLAG_BITS = 16
+
+WORDS = np.dtype([(name, np.int64) for name in ("arrival", "height", "variance", "baseline", "prior_level", "flags")])
+"""One channel's events as the integers on the core's output port."""
+
+_MEASURED = [("height", "f8"), ("sigma", "f8"), ("baseline", "f8"), ("prior_level", "f8"), ("flags", "i8")]
+
+FITS = np.dtype([("position", "f8"), *_MEASURED])
+"""One channel's events in ADC counts, timed by position in the stream."""
+
+EVENTS = np.dtype([("channel", "i8"), ("sample", "f8"), ("time", "f8"), *_MEASURED])
+"""The event table; `docs/formats.md` describes its columns."""
+
+
+def to_events(fits: Table, recording: Recording) -> Table:
+    """Place one channel's fits in its file and in time."""
+    events = np.zeros(len(fits), EVENTS)
+    events["channel"] = recording.channel
+    events["sample"], events["time"] = recording.locate(fits["position"])
+    for name, _ in _MEASURED:
+        events[name] = fits[name]
+    return events

@@ -1,0 +1,185 @@
+"""Sizes and word lengths, shared by the bit-accurate model and the hardware."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, ClassVar
+
+from .errors import MultipulseError
+
+if TYPE_CHECKING:
+    from .calibration import ChannelCalibration
+
+# Smallest value, largest value, and what fails outside them.
+_LIMITS = {
+    "channels": (1, 4096, "a core serves at least one channel, and the ports number at most 4096"),
+    "pulses": (2, 16, "a window has to hold a pulse and its successor, and rounding grows with the solver"),
+    "order": (1, 8, "the register map has room for 8 taps"),
+    "basis_vectors": (2, 4, "the second vector measures arrival, and the register map has room for 4"),
+    "template_length": (64, 32768, "a table has to hold a pulse, and is addressed by 15 bits"),
+    "trigger_length": (2, 63, "a line needs two points, and the threshold register holds no longer kernel's output"),
+    "tails": (4, 1024, "a window needs the tails before it, and even the highest rates leave fewer than 1024"),
+    "time_bits": (20, 48, "time has to outlast a window, and arrival has to fit 64 bits"),
+    "whitened_fraction": (4, 8, "fewer bits add noise, and more overflow the model's 64-bit sums"),
+    "coefficient_fraction": (18, 22, "fewer bits move the poles, and more overflow the model's 64-bit sums"),
+    "table_bits": (14, 18, "fewer bits distort the template, and more need a second multiplier per column"),
+    "solver_fraction": (24, 30, "fewer bits cost over 0.25 σ under pile-up, and more outgrow a 36-bit multiplier"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """What is fixed when Verilog is generated. Everything about a detector is loaded at run time.
+
+    `docs/word-lengths.md` gives the error that each word length contributes.
+    """
+
+    channels: int = 16
+    pulses: int = 8
+    """New pulses in a window. Sets the length of the systolic array."""
+    order: int = 6
+    """Highest whitener order that can be loaded."""
+    basis_vectors: int = 2
+    """Columns per pulse: the template, its finite difference, and any further shapes."""
+    template_length: int = 1024
+    """Longest template that can be loaded, in samples."""
+    trigger_length: int = 63
+    """Most samples that the trigger can extrapolate from. The paper's kernel uses 5."""
+    tails: int = 128
+    """Reported pulses remembered per channel, so that their tails can be subtracted."""
+    time_bits: int = 40
+    """Width of the sample counter: over a week even at 640 ns."""
+    whitened_fraction: int = 7
+    """Rounding a whitened sample adds under 1 % of one count, and ADCs are noisier than one count."""
+    coefficient_fraction: int = 22
+    """Slow poles make the coefficients sum to as little as 2⁻¹³, which this holds to 0.2 %."""
+    table_bits: int = 18
+    """One block RAM word and one DSP input."""
+    solver_fraction: int = 30
+    """With `solver_integer`, the most that four 18-bit multipliers take."""
+
+    sample_bits: ClassVar[int] = 16
+    """What LJH files and microcalorimeter readouts deliver."""
+    guard_bits: ClassVar[int] = 14
+    """Extra fraction in the whitener's state, which keeps recirculated rounding below half an output step."""
+    coefficient_integer: ClassVar[int] = 6
+    """With the sign. A stable sixth-order polynomial has no coefficient above 20."""
+    amplitude_fraction: ClassVar[int] = 8
+    """Heights step by 1/256 count, far below their noise."""
+    amplitude_bits: ClassVar[int] = 28
+    """A full-scale pulse that is 8 samples from its trigger has a 2¹⁹ derivative amplitude."""
+    time_fraction: ClassVar[int] = 12
+    """The height's correction goes as the shift squared, and 8 bits would cost a large pulse 0.15 σ."""
+    shift_bits: ClassVar[int] = 19
+    """Arrival can be corrected by up to 128 samples, the trigger jitter of the slowest pulses."""
+    variance_bits: ClassVar[int] = 32
+    """One register, with room for a variance 1,000 times an isolated pulse's."""
+    shadow_fraction: ClassVar[int] = 12
+    """The trigger's ringing allowance is a share of the last peak, as small as 10⁻³."""
+    curvature_fraction: ClassVar[int] = 28
+    """Curvature is below 2⁻⁴ for the fastest pulses and near 2⁻¹⁹ for the slowest."""
+    correction_fraction: ClassVar[int] = 20
+    """The curvature's correction to a full-scale height is then good to 1/16 count."""
+    solver_integer: ClassVar[int] = 6
+    """With the sign. Multipliers in the elimination reach 1/√pivot."""
+    pivot_floor_bits: ClassVar[int] = 14
+    """A column with under 2⁻¹⁴ of its energy left after elimination is dependent on the others."""
+    inverse_headroom: ClassVar[int] = 12
+    """The inverse is carried divided by 2¹², so that it fits the same word as the matrix."""
+    data_headroom: ClassVar[int] = 2
+    """The right-hand side is scaled to below 1/4, since the solution can be 100 times larger."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value, (low, high, reason) = getattr(self, field.name), _LIMITS[field.name]
+            if type(value) is not int or not low <= value <= high:
+                raise MultipulseError(f"{field.name} is {value} but must be from {low} to {high}: {reason}")
+        for name in ("template_length", "tails"):
+            value = getattr(self, name)
+            if value & (value - 1):
+                raise MultipulseError(
+                    f"{name} is {value} but must be a power of two, as it sizes a memory: try {1 << value.bit_length()}"
+                )
+
+    def grown_for(self, channels: Sequence[ChannelCalibration]) -> Parameters:
+        """These parameters, enlarged only where the calibrations would not fit."""
+        length = max(max(c.length, c.longest_window(self.pulses) // 2 + 1) for c in channels)
+        return replace(
+            self,
+            channels=self.channels if len(channels) <= self.channels else _power_of_two(len(channels)),
+            order=max(self.order, *(c.whitener.order for c in channels)),
+            basis_vectors=len(channels[0].basis),
+            template_length=max(self.template_length, _power_of_two(length)),
+            trigger_length=max(self.trigger_length, *(c.trigger.length for c in channels)),
+        )
+
+    @property
+    def columns(self) -> int:
+        """Unknowns in a full window: the baseline, and each pulse's amplitudes."""
+        return 1 + self.basis_vectors * self.pulses
+
+    @property
+    def buffer_length(self) -> int:
+        """Whitened samples kept per channel: the longest window, and room to go on while it is fitted."""
+        return 2 * self.template_length
+
+    @property
+    def span_bits(self) -> int:
+        """Holds any distance from a sample in a window back to a pulse whose tail reaches that window."""
+        return self.buffer_length.bit_length()
+
+    @property
+    def far(self) -> int:
+        """The gap between two pulses that stands for "unrelated": too distant, or across a break."""
+        return (1 << self.span_bits) - 1
+
+    @property
+    def level_bits(self) -> int:
+        """The signed difference of two samples."""
+        return self.sample_bits + 1
+
+    @property
+    def coefficient_bits(self) -> int:
+        return self.coefficient_integer + self.coefficient_fraction
+
+    @property
+    def whitened_bits(self) -> int:
+        """The whitener's gain is scaled to below 1 for any input, so it needs no more integer bits than a level."""
+        return self.level_bits + self.whitened_fraction
+
+    @property
+    def state_fraction(self) -> int:
+        return self.whitened_fraction + self.guard_bits
+
+    @property
+    def state_bits(self) -> int:
+        """The whitener's state is the difference of two terms that each fit a whitened sample."""
+        return self.whitened_bits + 1 + self.guard_bits
+
+    @property
+    def residual_bits(self) -> int:
+        """A whitened sample less the tails under it."""
+        return self.whitened_bits + 1
+
+    @property
+    def table_fraction(self) -> int:
+        return self.table_bits - 1
+
+    @property
+    def sum_bits(self) -> int:
+        """A table word times a residual, summed exactly over the longest window."""
+        return self.table_bits + self.residual_bits + self.buffer_length.bit_length() - 1
+
+    @property
+    def solver_bits(self) -> int:
+        return self.solver_integer + self.solver_fraction
+
+    @property
+    def variance_fraction(self) -> int:
+        """Puts an isolated pulse's variance between 2⁸ and 2²², whatever its template."""
+        return 2 * self.table_bits + 18
+
+
+def _power_of_two(at_least: int) -> int:
+    return 1 << (at_least - 1).bit_length()

@@ -1,0 +1,85 @@
+"""How samples reach the engines: one channel at a time, in blocks, with breaks marked."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Marks = NDArray[np.bool_]
+
+BLOCK_SAMPLES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive samples in ADC counts. `breaks` is true where a sample does not continue the one before."""
+
+    samples: Ints
+    breaks: Marks
+
+
+class Recording(Protocol):
+    """One channel's samples. A *position* counts the samples that `blocks` yields, from 0."""
+
+    @property
+    def name(self) -> str:
+        """Where the samples are from, for messages."""
+        ...
+
+    @property
+    def channel(self) -> int: ...
+
+    @property
+    def sample_period(self) -> float: ...
+
+    def __len__(self) -> int: ...
+
+    def blocks(self) -> Iterator[Block]: ...
+
+    def locate(self, positions: Floats) -> tuple[Floats, Floats]:
+        """The stored sample number and the time in seconds of each position."""
+        ...
+
+
+@dataclass(frozen=True)
+class ArrayRecording:
+    """Samples held in memory, with a break at the start and, if `record_length` is given, at each record."""
+
+    samples: Ints
+    sample_period: float
+    channel: int = 0
+    record_length: int | None = None
+    name: str = "array"
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def blocks(self) -> Iterator[Block]:
+        for start in range(0, len(self), BLOCK_SAMPLES):
+            samples = np.asarray(self.samples[start : start + BLOCK_SAMPLES], np.int64)
+            yield Block(samples, np.arange(start, start + len(samples)) % (self.record_length or len(self)) == 0)
+
+    def locate(self, positions: Floats) -> tuple[Floats, Floats]:
+        return positions, positions * self.sample_period
+
+
+def closing_block() -> Block:
+    """One sample with a break. It follows the last real sample, and closes the window that is still open."""
+    return Block(np.zeros(1, np.int64), np.ones(1, bool))
+
+
+def excerpt(recording: Recording, start: int, stop: int) -> Block:
+    """The samples from position `start` up to `stop`, read no further than needed."""
+    samples, breaks, position = [np.zeros(0, np.int64)], [np.zeros(0, bool)], 0
+    for block in recording.blocks():
+        part = slice(max(start - position, 0), stop - position)
+        samples.append(block.samples[part].copy())
+        breaks.append(block.breaks[part].copy())
+        position += len(block.samples)
+        if position >= stop:
+            break
+    return Block(np.concatenate(samples), np.concatenate(breaks))

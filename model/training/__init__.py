@@ -1,0 +1,1 @@
+"""Learning a calibration from a detector's own pulses and noise."""

@@ -1,0 +1,147 @@
+"""Calibrating one channel, by fitting its own pulses with ever better templates."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..calibration import ChannelCalibration, Noise
+from ..errors import MultipulseError
+from ..floating import FloatChannel, place
+from ..parameters import Parameters
+from ..stream import Block, Floats, Recording, closing_block, excerpt
+from ..trigger import Trigger
+from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
+from .settings import choose_length, choose_trigger, choose_window, curvature, fit_window, max_shift
+from .survey import Pulses, find_polarity, find_pulses
+from .template import LONGEST, Fitted, Shape, average_pulses, lay_pulses, rough_shape
+from .whitener import fit_whitener
+
+# More data than this no longer improves a calibration, and reading no more bounds the time and memory that it takes.
+_MOST_SAMPLES = 1 << 22
+_MOST_PULSES = 4000
+_MOST_ROUNDS = 8
+_SETTLED = 2e-4
+
+
+def calibrate_channel(
+    pulses: Recording, noise: Recording | None = None, *, order: int | None = None, trigger_length: int | None = None
+) -> ChannelCalibration:
+    """Learn one channel from the start of its recordings. Without `noise`, the samples before each trigger serve."""
+    if order is not None:
+        Parameters(order=order)
+    if trigger_length is not None:
+        Parameters(trigger_length=trigger_length)
+    if noise is not None and not np.isclose(noise.sample_period, pulses.sample_period, rtol=1e-4, atol=0):
+        raise MultipulseError(
+            f"{noise.name}: sampled every {noise.sample_period:g} s, but {pulses.name} every "
+            f"{pulses.sample_period:g} s; give the noise that was taken with these pulses"
+        )
+    data = excerpt(pulses, 0, _MOST_SAMPLES)
+    quiet = None if noise is None else excerpt(noise, 0, _MOST_SAMPLES)
+    # The matrices are small, and threads only get in each other's way.
+    with threadpool_limits(1):
+        with _blaming(pulses):
+            training = _Training(pulses, data, trigger_length)
+        with _blaming(noise or pulses):
+            training.learn_noise(quiet)
+        with _blaming(pulses):
+            return training.refine(order)
+
+
+@contextmanager
+def _blaming(recording: Recording) -> Iterator[None]:
+    try:
+        yield
+    except MultipulseError as error:
+        raise MultipulseError(f"{recording.name}: {error}") from None
+    except (ValueError, np.linalg.LinAlgError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise MultipulseError(f"{recording.name}: does not look like microcalorimeter data ({cause})") from error
+
+
+class _Training:
+    """The best template and noise so far."""
+
+    def __init__(self, recording: Recording, data: Block, trigger_length: int | None) -> None:
+        self._recording, self._trigger_length = recording, trigger_length
+        self._polarity, self._signed = find_polarity(data), bool(data.samples.min() < 0)
+        found, scale = find_pulses(Block(self._polarity * data.samples, data.breaks))
+        stop = int(found.anchors[_MOST_PULSES]) if len(found.anchors) > _MOST_PULSES else len(data.samples)
+        self._data = Block(data.samples[:stop], data.breaks[:stop])
+        self._upright = Block(self._polarity * self._data.samples, self._data.breaks)
+        found = Pulses(found.anchors[:_MOST_PULSES], found.heights[:_MOST_PULSES], found.usable[:_MOST_PULSES])
+        self._shape: Shape = rough_shape(self._upright, found, scale)
+        self._onsets = np.maximum(found.anchors - self._shape.rise - scale, 0)
+        self._residual: Floats = self._upright.samples.astype(float)
+        self._quiet: list[Floats] | None = None
+
+    def learn_noise(self, quiet: Block | None) -> None:
+        if quiet is not None:
+            self._quiet = without_pulses(quiet, self._shape)
+            self._signed |= bool(quiet.samples.min() < 0)
+        self._measure_noise()
+
+    def _measure_noise(self) -> MeasuredNoise:
+        window, pieces = choose_window(self._shape), self._quiet
+        if pieces is None:
+            pieces = before_triggers(self._data, self._residual, self._onsets, self._shape)
+        return measure_noise(pieces, window.lead + window.reach)
+
+    def refine(self, order: int | None) -> ChannelCalibration:
+        for _ in range(_MOST_ROUNDS):
+            before = self._shape
+            self._average_again(self._assemble(order=1))
+            if _difference(before, self._shape) < max(_SETTLED, 2 * self._shape.error):
+                break
+        return self._assemble(order)
+
+    def _average_again(self, calibration: ChannelCalibration) -> None:
+        engine = FloatChannel(calibration, Parameters().grown_for([calibration]))
+        fits = np.concatenate([engine.push(self._data), engine.push(closing_block())])
+        self._onsets = np.flatnonzero(Trigger.of(calibration).push(self._data).fires) - calibration.trigger.delay
+        shifts, basis = fits["position"] - self._onsets - calibration.arrival, np.array(calibration.basis)
+        amplitudes = fits["height"][:, None] * np.column_stack([np.ones(len(fits)), -shifts])
+        self._residual = self._upright.samples - lay_pulses(self._upright, basis, self._onsets, amplitudes)
+        pulses = Pulses(self._onsets, fits["height"], fits["flags"] == 0)
+        margin = self._shape.rise // 4 + 4
+        span = min(margin + self._shape.rise + int(12 * self._shape.decay), LONGEST)
+        self._shape = average_pulses(self._upright, pulses, margin, span, Fitted(basis, shifts, self._residual))
+
+    def _assemble(self, order: int | None) -> ChannelCalibration:
+        shape, period = self._shape, self._recording.sample_period
+        noise, window = self._measure_noise(), choose_window(shape)
+        trigger = choose_trigger(shape, noise, self._trigger_length)
+        whitener, resolution = fit_whitener(shape, noise, window, order)
+        length = choose_length(shape, whitener)
+        return ChannelCalibration(
+            channel=self._recording.channel,
+            sample_period=period,
+            polarity=1 if self._polarity > 0 else -1,
+            signed=self._signed,
+            basis=tuple(map(tuple, np.round(place(shape.basis, 0, length), 10))),
+            arrival=shape.arrival,
+            curvature=curvature(shape, whitener, window),
+            max_shift=max_shift(shape, whitener),
+            decay_time=shape.decay * period,
+            typical_height=shape.height,
+            pulses_averaged=shape.count,
+            trigger=trigger,
+            window=fit_window(window, length),
+            whitener=whitener,
+            noise=Noise(
+                source="before triggers" if self._quiet is None else "noise file",
+                samples=noise.samples,
+                autocovariance=tuple(noise.autocovariance),
+                spectrum=tuple(2 * period * noise.power),
+            ),
+            resolution=resolution,
+        )
+
+
+def _difference(a: Shape, b: Shape) -> float:
+    """The rms difference of two templates over their first five decay times, wherever each was cut to start."""
+    time = np.arange(a.rise + int(5 * a.decay))
+    first, second = (place(shape.values, a.arrival - shape.arrival, len(time)) for shape in (a, b))
+    return float(np.sqrt(np.mean((first - second) ** 2)))
