@@ -1,0 +1,131 @@
+"""Sums the normal equations, and scales them for the solver."""
+
+from typing import Any
+
+from amaranth.hdl import Array, Module, Mux, Signal, signed
+
+from ..model.parameters import Parameters
+from .arithmetic import magnitude_bits, rescale, wire
+from .block import EXPONENT, Block, Payloads, sink, source, taken
+from .storage import ram
+
+
+class Accumulator(Block):
+    """After a window's last row, sends its exponents on `scales` and then `[A | b]`, row by row, on `elements`.
+
+    One multiplier and one small memory hold each column of `[A | b]`. A row of the window takes one cycle for each
+    column that it uses, in which that column's value goes to every multiplier. `used` must not fall within a window.
+    The sums are exact. No rows are taken while the matrix is being sent, at one element a cycle.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        payloads = Payloads(parameters)
+        super().__init__(
+            parameters,
+            {"rows": sink(payloads.row), "scales": source(payloads.scales), "elements": source(payloads.element)},
+        )
+
+    def elaborate(self, platform: Any) -> Module:
+        m, p = Module(), self.parameters
+        row, scales = self.rows.payload, self.scales.payload
+        index = range(p.columns + 1)
+        line, column, size = Signal(index), Signal(index), Signal(index)
+
+        # Multiply, then add. A line of the matrix that this window has not touched yet counts as zero.
+        summing, broadcast = Signal(), Signal(signed(p.table_bits))
+        multiplying, multiplied_line, multiplied_new = Signal(), Signal(index), Signal()
+        adding, added_line, added_new = Signal(), Signal(index), Signal()
+        m.d.sync += [
+            multiplying.eq(summing),
+            multiplied_line.eq(line),
+            multiplied_new.eq(line == size),
+            broadcast.eq(row.columns[line]),
+            adding.eq(multiplying),
+            added_line.eq(multiplied_line),
+            added_new.eq(multiplied_new),
+        ]
+        sums = []
+        for j, value in enumerate([*row.columns, row.data]):
+            own, product = Signal.like(value, name=f"own_{j}"), Signal(signed(len(value) + p.table_bits), name=f"p_{j}")
+            bits = p.sum_bits - p.residual_bits + len(value)
+            write_port, read_port = ram(m, f"sums_{j}", signed(bits), p.columns, domain="comb")
+            m.d.sync += [own.eq(value), product.eq(own * broadcast)]
+            m.d.comb += [
+                read_port.addr.eq(Mux(adding, added_line, line)),
+                write_port.addr.eq(added_line),
+                write_port.en.eq(adding),
+                write_port.data.eq(Mux(added_new, 0, read_port.data) + product),
+            ]
+            sums.append(read_port.data)
+
+        # Read out. `column` equal to `size` stands for b.
+        is_data = wire(m, column == size, "is_data")
+        value, exponent = Signal(signed(p.sum_bits)), Signal(EXPONENT)
+        selected = wire(m, Mux(is_data, sums[-1], Array(sums[:-1])[column]), "selected")
+        width = wire(m, magnitude_bits(m, value), "width")
+        scaled = rescale(m, value, exponent, p.solver_fraction)
+        pending, row_end, last = Signal(), Signal(), Signal()
+        advance = wire(m, ~self.elements.valid | self.elements.ready, "advance")
+        with m.If(advance):
+            m.d.sync += [
+                pending.eq(0),
+                self.elements.valid.eq(pending),
+                self.elements.payload.value.eq(scaled),
+                self.elements.payload.row_end.eq(row_end),
+                self.elements.payload.last.eq(last),
+                self.elements.payload.pivots.eq(size),
+            ]
+
+        with m.FSM():
+            with m.State("sum"):
+                m.d.comb += [summing.eq(self.rows.valid), self.rows.ready.eq(line + 1 == row.used)]
+                with m.If(self.rows.valid):
+                    m.d.sync += line.eq(Mux(self.rows.ready, 0, line + 1))
+                    with m.If(line == size):
+                        m.d.sync += size.eq(size + 1)
+                with m.If(taken(self.rows) & row.last):
+                    m.next = "drain"
+            with m.State("drain"):
+                m.d.sync += [column.eq(0), scales.eq(0), scales.data.eq(p.data_headroom)]
+                with m.If(~multiplying):
+                    m.next = "read diagonal"
+            with m.State("read diagonal"):
+                m.d.sync += [value.eq(selected), column.eq(size)]
+                m.next = "scale column"
+            with m.State("scale column"):
+                m.d.sync += [scales.exponents[line].eq((width + 1) >> 1), value.eq(selected)]
+                m.next = "measure data"
+            with m.State("measure data"):
+                m.d.sync += exponent.eq(width + p.data_headroom - scales.exponents[line])
+                m.next = "scale data"
+            with m.State("scale data"):
+                with m.If(exponent > scales.data):
+                    m.d.sync += scales.data.eq(exponent)
+                m.d.sync += [line.eq(line + 1), column.eq(line + 1)]
+                m.next = "read diagonal"
+                with m.If(line + 1 == size):
+                    m.next = "send scales"
+            with m.State("send scales"):
+                m.d.comb += self.scales.valid.eq(1)
+                m.d.sync += [line.eq(0), column.eq(0)]
+                with m.If(self.scales.ready):
+                    m.next = "send matrix"
+            with m.State("send matrix"):
+                column_exponent = Mux(is_data, scales.data, scales.exponents[column])
+                with m.If(advance):
+                    m.d.sync += [
+                        pending.eq(1),
+                        value.eq(selected),
+                        exponent.eq(p.solver_fraction - scales.exponents[line] - column_exponent),
+                        row_end.eq(is_data),
+                        last.eq(is_data & (line + 1 == size)),
+                        column.eq(Mux(is_data, 0, column + 1)),
+                        line.eq(line + is_data),
+                    ]
+                    with m.If(is_data & (line + 1 == size)):
+                        m.next = "finish"
+            with m.State("finish"):
+                with m.If(advance):
+                    m.d.sync += [line.eq(0), size.eq(0)]
+                    m.next = "sum"
+        return m

@@ -1,0 +1,98 @@
+"""What all blocks share: a base class, and the payloads of the streams that join them."""
+
+from typing import TYPE_CHECKING, Any
+
+from amaranth.hdl import signed
+from amaranth.lib import data, stream, wiring
+
+from ..model.events import FLAG_BITS
+from ..model.parameters import Parameters
+from ..model.registers import DATA_BITS, INDEX_BITS, REGION_BITS
+
+EXPONENT = signed(8)
+"""A power of two by which a value is scaled."""
+
+
+class Block(wiring.Component):
+    """A component whose ports depend on the parameters."""
+
+    def __init__(self, parameters: Parameters, ports: dict[str, Any]) -> None:
+        self.parameters = parameters
+        super().__init__(ports)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+
+def sink(payload: Any, *, always_ready: bool = False) -> Any:
+    return wiring.In(stream.Signature(payload, always_ready=always_ready))
+
+
+def source(payload: Any, *, always_ready: bool = False) -> Any:
+    return wiring.Out(stream.Signature(payload, always_ready=always_ready))
+
+
+def taken(port: Any) -> Any:
+    """True in the cycle in which a stream transfers its payload."""
+    return port.valid & port.ready
+
+
+class Payloads:
+    """The layouts for one set of parameters, in the order in which data meets them."""
+
+    def __init__(self, p: Parameters) -> None:
+        self.channel = channel = max((p.channels - 1).bit_length(), 1)
+        level, amplitude = signed(p.level_bits), signed(p.amplitude_bits)
+        pulses, columns = range(p.pulses + 1), range(p.columns + 1)
+        marks = {"origin": level, "break": 1, "fire": 1, "clipped": 1}
+        self.amplitudes = data.ArrayLayout(amplitude, p.basis_vectors)
+
+        self.write = data.StructLayout({"channel": channel, "address": REGION_BITS + INDEX_BITS, "data": DATA_BITS})
+        self.sample = data.StructLayout({"channel": channel, "sample": p.sample_bits, "break": 1})
+        self.marked = data.StructLayout({"channel": channel, "level": level, **marks})
+        self.whitened = data.StructLayout({"channel": channel, "value": signed(p.whitened_bits), **marks})
+        self.window = data.StructLayout(
+            {
+                "channel": channel,
+                "start": p.time_bits,
+                "length": p.span_bits,
+                "offsets": data.ArrayLayout(p.span_bits, p.pulses),  # Onsets from the start; 0 beyond `count`.
+                "count": pulses,
+                "report": pulses,
+                "gap": p.span_bits,
+                "age": p.span_bits,
+                "origin": level,
+                "flags": FLAG_BITS,
+            }
+        )
+        self.replayed = data.StructLayout({"value": signed(p.whitened_bits)})
+        self.row = data.StructLayout(
+            {
+                "columns": data.ArrayLayout(signed(p.table_bits), p.columns),
+                "data": signed(p.residual_bits),
+                "used": columns,  # Columns that have begun. The rest are 0.
+                "last": 1,
+            }
+        )
+        self.scales = data.StructLayout({"exponents": data.ArrayLayout(6, p.columns), "data": 6})
+        self.element = data.StructLayout(
+            {
+                "value": signed(p.solver_bits),
+                "row_end": 1,
+                "last": 1,
+                "pivots": columns,  # Elimination steps still to do.
+                "failed": 1,  # Complete on the last element.
+            }
+        )
+        self.fitted = data.StructLayout({"gap": p.span_bits, "amplitudes": self.amplitudes, "failed": 1})
+        measured = {
+            "channel": channel,
+            "arrival": p.time_bits + p.time_fraction,
+            "height": amplitude,
+            "variance": p.variance_bits,
+            "baseline": signed(p.amplitude_bits + 1),
+            "flags": FLAG_BITS,
+        }
+        self.report = data.StructLayout({**measured, "gap": p.span_bits, "amplitude": amplitude})
+        self.event = data.StructLayout({**measured, "prior_level": amplitude})

@@ -1,0 +1,78 @@
+"""The whole pulse processor."""
+
+from typing import Any
+
+from amaranth.hdl import Cat, Module, Signal
+from amaranth.lib import wiring
+from amaranth.lib.wiring import Out
+
+from ..model.parameters import Parameters
+from .accumulator import Accumulator
+from .block import Block, Payloads, sink, source, taken
+from .columns import Columns
+from .prior import Prior
+from .reporter import Reporter
+from .solver import Solver
+from .trigger import Trigger
+from .whitener import Whitener
+from .windower import Windower
+
+
+class Core(Block):
+    """Samples of any channels, in any order, go in; events come out, in order within each channel.
+
+    Stalling `events` for long enough stalls `samples`, and loses nothing. Results do not depend on timing.
+    For `channels` cycles after reset neither `config` nor `samples` is ready; every channel is then disabled.
+    A configuration write takes effect in 2 cycles. `idle` says that nothing more will come out until more goes in.
+    """
+
+    def __init__(self, parameters: Parameters | None = None) -> None:
+        parameters = parameters or Parameters()
+        payloads = Payloads(parameters)
+        super().__init__(
+            parameters,
+            {
+                "config": sink(payloads.write),
+                "samples": sink(payloads.sample),
+                "events": source(payloads.event),
+                "idle": Out(1),
+            },
+        )
+
+    def elaborate(self, platform: Any) -> Module:
+        m, p = Module(), self.parameters
+        m.submodules.trigger = trigger = Trigger(p)
+        m.submodules.whitener = whitener = Whitener(p)
+        m.submodules.windower = windower = Windower(p)
+        m.submodules.columns = columns = Columns(p)
+        m.submodules.accumulator = accumulator = Accumulator(p)
+        m.submodules.solver = solver = Solver(p)
+        m.submodules.reporter = reporter = Reporter(p)
+        m.submodules.prior = prior = Prior(p)
+        for producer, consumer in [
+            (wiring.flipped(self.samples), trigger.i),
+            (trigger.o, whitener.i),
+            (whitener.o, windower.i),
+            (windower.windows, columns.windows),
+            (windower.samples, columns.samples),
+            (columns.rows, accumulator.rows),
+            (columns.summaries, reporter.summaries),
+            (accumulator.scales, reporter.scales),
+            (accumulator.elements, solver.i),
+            (solver.o, reporter.elements),
+            (reporter.fitted, columns.fitted),
+            (reporter.reports, prior.i),
+            (prior.o, wiring.flipped(self.events)),
+        ]:
+            wiring.connect(m, producer, consumer)
+
+        cleared = Signal(range(p.channels + 1))
+        with m.If(~self.config.ready):
+            m.d.sync += [cleared.eq(cleared + 1), self.config.ready.eq(cleared == p.channels - 1)]
+        write, writing = Signal.like(self.config.payload, name="write"), Signal()
+        m.d.sync += [write.eq(self.config.payload), writing.eq(taken(self.config) & (self.config.payload.channel < p.channels))]
+        blocks = (trigger, whitener, windower, columns, reporter, prior)
+        for block in blocks:
+            m.d.comb += [block.config.payload.eq(write), block.config.valid.eq(writing)]
+        m.d.comb += self.idle.eq(Cat(block.idle for block in blocks).all())
+        return m

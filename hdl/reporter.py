@@ -1,0 +1,189 @@
+"""Turns each window's solution into events."""
+
+from typing import Any
+
+from amaranth.hdl import Cat, Module, Mux, Signal, signed
+from amaranth.lib.wiring import Out
+
+from ..model.events import Flag
+from ..model.parameters import Parameters
+from .arithmetic import Divider, overflows, rescale, round_off, saturate, wire
+from .block import EXPONENT, Block, Payloads, sink, source, taken
+from .storage import ChannelStore, configured, ram
+
+_SETTINGS = ("invert", "basis_shift", "arrival", "rise", "max_shift", "max_variance", "curvature")
+
+
+class Reporter(Block):
+    """Takes a window, its scales and its solution, in that order. Each pulse to report then goes out on `fitted`,
+    for later windows to subtract, and on `reports`. A pulse takes about 40 cycles.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        payloads = Payloads(parameters)
+        super().__init__(
+            parameters,
+            {
+                "config": sink(payloads.write, always_ready=True),
+                "summaries": sink(payloads.window),
+                "scales": sink(payloads.scales),
+                "elements": sink(payloads.element),
+                "fitted": source(payloads.fitted),
+                "reports": source(payloads.report),
+                "idle": Out(1),
+            },
+        )
+
+    def elaborate(self, platform: Any) -> Module:
+        m, p = Module(), self.parameters
+        store = configured(m, self, "store", ChannelStore(p, _SETTINGS))
+        m.submodules.divider = divider = Divider(p, p.amplitude_bits - 1, p.shift_bits)
+        solution_write, solution_read = ram(m, "solution", signed(p.solver_bits), p.columns, domain="comb")
+        diagonal_write, diagonal_read = ram(m, "diagonal", signed(p.solver_bits), p.columns, domain="comb")
+        window = Signal.like(self.summaries.payload, name="window")
+        scales = Signal.like(self.scales.payload, name="held_scales")
+        settings, element, fitted, report = store.settings, self.elements.payload, self.fitted.payload, self.reports.payload
+        line, column, vector = Signal(range(p.columns + 1)), Signal(range(p.columns + 1)), Signal(range(p.basis_vectors))
+
+        value, exponent = Signal(signed(p.solver_bits)), Signal(EXPONENT)
+        scaled = rescale(m, value, exponent, p.variance_bits + 1)
+        amplitude, saturated = saturate(scaled, p.amplitude_bits), overflows(scaled, p.amplitude_bits)
+        own_exponent = wire(m, scales.exponents[line], "own_exponent")
+        height, slope = fitted.amplitudes[0], fitted.amplitudes[1]
+        steepness, timed, distance = Signal(p.amplitude_bits), Signal(), Signal(p.shift_bits)
+        # The height's correction is a chain of three products, through one multiplier.
+        chain = Signal(signed(p.curvature_fraction + p.shift_bits - p.time_fraction - 2))
+        factor = Signal(signed(p.amplitude_bits))
+        product = Signal(signed(len(chain) + len(factor)))
+        m.d.sync += product.eq(chain * factor)
+        m.d.comb += [
+            store.load.eq(taken(self.summaries)),
+            store.channel.eq(self.summaries.payload.channel),
+            *(port.addr.eq(line) for port in (solution_write, solution_read, diagonal_write, diagonal_read)),
+            *(port.data.eq(element.value) for port in (solution_write, diagonal_write)),
+            divider.dividend.eq(steepness.shift_left(p.time_fraction)),
+            divider.divisor.eq(height),
+            fitted.gap.eq(window.gap),
+            fitted.failed.eq((report.flags & (Flag.SINGULAR | Flag.CLIPPED).value).any()),
+            report.channel.eq(window.channel),
+            report.gap.eq(window.gap),
+            report.amplitude.eq(height),
+        ]
+
+        def flag(which: Flag, condition: Any, flags: Any = report.flags) -> None:
+            with m.If(condition):
+                m.d.sync += flags[which.bit_length() - 1].eq(1)
+
+        def fetch_amplitude(shift: Any) -> None:
+            m.d.sync += [value.eq(solution_read.data), line.eq(line + 1)]
+            m.d.sync += exponent.eq(scales.data - own_exponent + shift - p.solver_fraction)
+
+        with m.FSM():
+
+            def wait_for(port: Any, state: str, then: str, *actions: Any) -> None:
+                with m.State(state):
+                    m.d.comb += port.ready.eq(store.ready)
+                    m.d.sync += actions
+                    with m.If(taken(port)):
+                        m.next = then
+
+            def multiply(state: str, then: str, *operands: Any) -> None:
+                with m.State(state):
+                    m.d.sync += operands
+                    m.next = f"{state}, multiplying"
+                with m.State(f"{state}, multiplying"):
+                    m.next = then
+
+            wait_for(self.summaries, "wait", "scales", window.eq(self.summaries.payload))
+            wait_for(self.scales, "scales", "collect", scales.eq(self.scales.payload), line.eq(0), column.eq(0))
+            with m.State("collect"):
+                m.d.comb += self.elements.ready.eq(1)
+                with m.If(self.elements.valid):
+                    m.d.comb += [solution_write.en.eq(column == 0), diagonal_write.en.eq(column == line + 1)]
+                    m.d.sync += [column.eq(Mux(element.row_end, 0, column + 1)), line.eq(line + element.row_end)]
+                    flag(Flag.SINGULAR, element.failed, window.flags)
+                    with m.If(element.last):
+                        m.d.sync += line.eq(0)
+                        m.next = "fetch baseline"
+            with m.State("fetch baseline"):
+                fetch_amplitude(p.table_fraction + p.amplitude_fraction - p.whitened_fraction)
+                m.next = "baseline"
+            with m.State("baseline"):
+                m.d.sync += factor.eq(amplitude)
+                flag(Flag.SINGULAR, saturated, window.flags)
+                m.next = "add origin"
+            with m.State("add origin"):
+                origin = window.origin.shift_left(p.amplitude_fraction)
+                m.d.sync += report.baseline.eq(Mux(settings.invert, origin - factor, origin + factor))
+                m.next = "fetch variance"
+            with m.State("fetch variance"):
+                m.d.sync += [
+                    value.eq(diagonal_read.data),
+                    exponent.eq(p.variance_fraction + p.inverse_headroom - p.solver_fraction - (own_exponent << 1)),
+                    report.flags.eq(window.flags),
+                    vector.eq(0),
+                ]
+                m.next = "variance"
+            with m.State("variance"):
+                m.d.sync += report.variance.eq(Mux(scaled < 0, 0, saturate(scaled, p.variance_bits + 1)))
+                m.next = "fetch amplitude"
+            with m.State("fetch amplitude"):
+                fetch_amplitude(settings.basis_shift)
+                m.next = "amplitude"
+            with m.State("amplitude"):
+                m.d.sync += [
+                    fitted.amplitudes.eq(Cat(fitted.amplitudes.as_value()[p.amplitude_bits :], amplitude)),
+                    vector.eq(vector + 1),
+                ]
+                flag(Flag.SINGULAR, saturated)
+                m.next = "fetch amplitude"
+                with m.If(vector == p.basis_vectors - 1):
+                    m.next = "judge"
+            with m.State("judge"):
+                m.d.sync += steepness.eq(abs(slope))
+                flag(Flag.TRUNCATED, (window.length - window.offsets[0])[: p.span_bits] <= settings.rise)
+                flag(Flag.UNCERTAIN, report.variance > settings.max_variance)
+                m.next = "start division"
+            with m.State("start division"):
+                m.d.comb += divider.start.eq(1)
+                m.d.sync += timed.eq(steepness < height.shift_left(p.shift_bits - p.time_fraction))
+                m.next = "divide"
+            with m.State("divide"):
+                m.d.sync += distance.eq(Mux(timed, divider.quotient, 0))
+                with m.If(~divider.busy):
+                    m.next = "time"
+            with m.State("time"):
+                mistimed = ~timed | (distance > settings.max_shift)
+                nominal = (window.start + window.offsets[0] + settings.arrival).shift_left(p.time_fraction)
+                m.d.sync += [
+                    report.arrival.eq(nominal + Mux(slope < 0, distance, -distance)),
+                    chain.eq(Mux(mistimed, 0, settings.curvature)),
+                ]
+                flag(Flag.MISTIMED, mistimed)
+                m.next = "bend"
+            multiply("bend", "share", factor.eq(distance))
+            multiply("share", "correction", chain.eq(round_off(product, p.time_fraction)))
+            to_share = p.time_fraction + p.curvature_fraction - p.correction_fraction
+            multiply("correction", "height", chain.eq(round_off(product, to_share)), factor.eq(height))
+            with m.State("height"):
+                corrected = wire(m, height + round_off(product, p.correction_fraction), "corrected")
+                m.d.sync += report.height.eq(saturate(corrected, p.amplitude_bits))
+                flag(Flag.SINGULAR, overflows(corrected, p.amplitude_bits))
+                m.next = "send fitted"
+            with m.State("send fitted"):
+                m.d.comb += self.fitted.valid.eq(1)
+                with m.If(self.fitted.ready):
+                    m.next = "send report"
+            with m.State("send report"):
+                m.d.comb += self.reports.valid.eq(1)
+                with m.If(self.reports.ready):
+                    m.d.sync += [
+                        window.offsets.eq(window.offsets.as_value()[p.span_bits :]),
+                        window.gap.eq(window.offsets[1] - window.offsets[0]),
+                        window.report.eq(window.report - 1),
+                    ]
+                    m.next = "fetch variance"
+                    with m.If(window.report == 1):
+                        m.next = "wait"
+        m.d.comb += self.idle.eq(self.summaries.ready)
+        return m

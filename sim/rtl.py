@@ -1,0 +1,133 @@
+"""The `rtl` engine: whole recordings through the generated Verilog, in Verilator."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..hdl.block import Payloads
+from ..hdl.verilog import TOP, core_verilog
+from ..model.calibration import ChannelCalibration
+from ..model.engines import Advance, feed, words_to_events
+from ..model.errors import MultipulseError
+from ..model.events import WORDS, Table
+from ..model.image import Image
+from ..model.parameters import Parameters
+from ..model.stream import Block, Recording
+from .toolchain import LINT_WAIVERS, cached, hardware_digest, verilator_environment
+
+_DRIVER = Path(__file__).with_name("driver.cpp")
+_FRAMES = 4096
+
+
+@dataclass(frozen=True)
+class RtlRun:
+    events: list[Table]
+    """One table for each recording."""
+    cycles: int
+    """Clock cycles from reset to idle, with samples offered as fast as the core took them."""
+
+
+def verilog_file(parameters: Parameters) -> Path:
+    """The core's Verilog, from the cache if it was generated before. This is the file that the simulation is of."""
+
+    def build(scratch: Path) -> Path:
+        (scratch / "core.v").write_text(core_verilog(parameters))
+        return scratch / "core.v"
+
+    return cached(f"{TOP}.v", repr(parameters) + hardware_digest(), build)
+
+
+def build_driver(parameters: Parameters) -> Path:
+    """The simulation program, from the cache if it was built before."""
+
+    def build(scratch: Path) -> Path:
+        environment = os.environ | verilator_environment(scratch)
+        sources = [shutil.copy(source, scratch) for source in (verilog_file(parameters), _DRIVER)]
+        command = [
+            *("verilator", "--cc", "--exe", "--build", "-j", "0", "-O3", "--prefix", "Vcore", "--top-module", TOP),
+            *("--x-assign", "unique", "--x-initial", "unique", "-MAKEFLAGS", "OPT_FAST=-O2", *LINT_WAIVERS, *sources),
+        ]
+        result = subprocess.run(command, cwd=scratch, env=environment, capture_output=True, text=True, check=False)
+        if result.returncode:
+            raise MultipulseError(f"Verilator could not build the simulation:\n{result.stderr.strip()[-2000:]}")
+        return scratch / "obj_dir" / "Vcore"
+
+    return cached("driver", repr(parameters) + hardware_digest() + _DRIVER.read_text(), build)
+
+
+def fit_rtl(
+    channels: Sequence[tuple[Recording, ChannelCalibration]],
+    parameters: Parameters | None = None,
+    *,
+    advance: Advance | None = None,
+) -> RtlRun:
+    """Load the calibrations into one core, and interleave the recordings through it, sample by sample."""
+    parameters = (parameters or Parameters()).grown_for([calibration for _, calibration in channels])
+    images = [Image.of(calibration, parameters) for _, calibration in channels]
+    driver = build_driver(parameters)
+    with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+        with subprocess.Popen([driver], stdin=subprocess.PIPE, stdout=output, stderr=errors, bufsize=0) as process:
+            assert process.stdin is not None
+            try:
+                with contextlib.suppress(BrokenPipeError):
+                    for commands in _commands(channels, images, parameters, advance):
+                        pending = memoryview(commands.tobytes())
+                        while pending:
+                            pending = pending[process.stdin.write(pending) :]
+            except BaseException:
+                process.kill()
+                raise
+        if process.returncode:
+            errors.seek(0)
+            raise MultipulseError(f"the simulation failed with status {process.returncode}: {errors.read().decode()}")
+        output.seek(0)
+        raw = np.frombuffer(output.read(), np.int64)
+
+    ports, layout = raw[:-1].reshape(-1, 1 + len(WORDS)), Payloads(parameters).event
+    words = np.zeros(len(ports), WORDS)
+    for name, column in zip(WORDS.names or (), ports.T[1:], strict=True):
+        sign = 1 << (layout[name].width - 1) if getattr(layout[name].shape, "signed", False) else 0
+        words[name] = (column ^ sign) - sign
+    events = [
+        words_to_events(words[ports[:, 0] == slot], image, recording, parameters)
+        for slot, ((recording, _), image) in enumerate(zip(channels, images, strict=True))
+    ]
+    return RtlRun(events, int(raw[-1]))
+
+
+def _commands(
+    channels: Sequence[tuple[Recording, ChannelCalibration]],
+    images: Sequence[Image],
+    parameters: Parameters,
+    advance: Advance | None,
+) -> Iterator[np.ndarray]:
+    """The driver's input; `driver.cpp` gives the format."""
+    for slot, image in enumerate(images):
+        writes = np.array(image.writes(parameters), np.uint64)
+        writes[:, 0] |= np.uint64(1 << 63 | slot << 48)
+        yield writes
+    streams = [_frames(feed(*channel, advance), slot) for slot, channel in enumerate(channels)]
+    while chunks := [chunk for stream in streams if (chunk := next(stream, None)) is not None]:
+        frames = np.full((_FRAMES, len(chunks)), -1, np.int64)
+        for column, chunk in enumerate(chunks):
+            frames[: len(chunk), column] = chunk
+        yield frames[frames >= 0]
+
+
+def _frames(blocks: Iterator[Block], slot: int) -> Iterator[np.ndarray]:
+    """One channel's sample commands, `_FRAMES` at a time."""
+    waiting = np.zeros(0, np.int64)
+    for block in blocks:
+        commands = slot << 48 | block.breaks.astype(np.int64) << 16 | block.samples.astype(np.int64) & 0xFFFF
+        waiting = np.concatenate([waiting, commands])
+        while len(waiting) >= _FRAMES:
+            yield waiting[:_FRAMES]
+            waiting = waiting[_FRAMES:]
+    yield waiting
