@@ -4,9 +4,10 @@ import re
 import subprocess
 import sys
 from typing import Any
+from unittest import mock
 
 from amaranth.back import rtlil
-from amaranth.hdl import Module, Signal, Value
+from amaranth.hdl import ClockDomain, Module, ResetSignal, Signal, Value
 from amaranth.lib import wiring
 
 from ..model.errors import MultipulseError
@@ -24,9 +25,14 @@ def to_verilog(block: Block, name: str) -> str:
     """One module per component. A stream `s` becomes the ports `s_valid`, `s_ready`, and `s_<field>` for each field.
 
     Memories get no initial contents: radiation-tolerant devices cannot load them, and the design needs none.
+    `rst` is synchronous and passes one register, so ports are meaningful from the second clock edge after it rises.
     """
-    m, ports = Module(), []
+    m, clock, reset = Module(), Signal(name="clk"), Signal(name="rst")
     m.submodules.block = block
+    m.domains.sync = domain = ClockDomain()
+    held_reset, ports = Signal(init=1, reset_less=True), [clock, reset]
+    m.d.sync += held_reset.eq(reset)
+    m.d.comb += [domain.clk.eq(clock), ResetSignal().eq(held_reset)]
 
     def expose(port_name: str, inner: Any, flow: wiring.Flow) -> None:
         value = Value.cast(inner)
@@ -41,8 +47,9 @@ def to_verilog(block: Block, name: str) -> str:
         elif isinstance(value, Signal):
             expose("_".join(map(str, path)), value, member.flow)
 
-    netlist = rtlil.convert(m, name=name, ports=ports, emit_src=False)
-    netlist = re.sub(r"^ *cell \$meminit_v2 .*?^ *end\n", "", netlist, flags=re.MULTILINE | re.DOTALL)
+    # Amaranth has no way to leave a memory uninitialised, and spends most of its time writing out the zeros.
+    with mock.patch.object(rtlil.ModuleEmitter, "emit_memory"):
+        netlist = rtlil.convert(m, name=name, ports=ports, emit_src=False)
     netlist = re.sub(rf"\\{name}\.\S+", lambda module: module[0].replace(".block.", "_").replace(".", "_"), netlist)
     script = f"read_rtlil <<rtlil\n{netlist}\nrtlil\nproc -nomux -norom\nmemory_collect\nwrite_verilog -norename -noattr"
     yosys = subprocess.run(

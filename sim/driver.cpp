@@ -20,7 +20,7 @@ class Bench {
   explicit Bench(VerilatedContext* context) : core_(context) {
     core_.config_valid = core_.samples_valid = core_.events_ready = 0;
     core_.rst = 1;
-    for (int i = 0; i < 2; i++) tick(core_.rst);
+    for (int i = 0; i < 3; i++) tick(core_.rst);
     core_.rst = 0;
     core_.events_ready = 1;
   }

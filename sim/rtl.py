@@ -52,7 +52,7 @@ def build_driver(parameters: Parameters) -> Path:
         sources = [shutil.copy(source, scratch) for source in (verilog_file(parameters), _DRIVER)]
         command = [
             *("verilator", "--cc", "--exe", "--build", "-j", "0", "-O3", "--prefix", "Vcore", "--top-module", TOP),
-            *("--x-assign", "unique", "--x-initial", "unique", "-MAKEFLAGS", "OPT_FAST=-O2", *LINT_WAIVERS, *sources),
+            *("--x-assign", "fast", "--x-initial", "unique", "-MAKEFLAGS", "OPT_FAST=-O1", *LINT_WAIVERS, *sources),
         ]
         result = subprocess.run(command, cwd=scratch, env=environment, capture_output=True, text=True, check=False)
         if result.returncode:

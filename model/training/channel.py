@@ -14,15 +14,16 @@ from ..stream import Block, Floats, Recording, closing_block, excerpt
 from ..trigger import Trigger
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
 from .settings import choose_length, choose_trigger, choose_window, curvature, fit_window, max_shift
+from .shape import LONGEST, Shape
 from .survey import Pulses, find_polarity, find_pulses
-from .template import LONGEST, Fitted, Shape, average_pulses, lay_pulses, rough_shape
+from .template import Fitted, lay_pulses, measure_shape, rough_shape
 from .whitener import fit_whitener
 
 # More data than this no longer improves a calibration, and reading no more bounds the time and memory that it takes.
 _MOST_SAMPLES = 1 << 22
 _MOST_PULSES = 4000
 _MOST_ROUNDS = 8
-_SETTLED = 2e-4
+_SETTLED = 1e-4
 
 
 def calibrate_channel(
@@ -93,7 +94,7 @@ class _Training:
         for _ in range(_MOST_ROUNDS):
             before = self._shape
             self._average_again(self._assemble(order=1))
-            if _difference(before, self._shape) < max(_SETTLED, 2 * self._shape.error):
+            if _difference(before, self._shape) < _SETTLED:
                 break
         return self._assemble(order)
 
@@ -107,7 +108,7 @@ class _Training:
         pulses = Pulses(self._onsets, fits["height"], fits["flags"] == 0)
         margin = self._shape.rise // 4 + 4
         span = min(margin + self._shape.rise + int(12 * self._shape.decay), LONGEST)
-        self._shape = average_pulses(self._upright, pulses, margin, span, Fitted(basis, shifts, self._residual))
+        self._shape = measure_shape(self._upright, pulses, margin, span, Fitted(basis, shifts, self._residual))
 
     def _assemble(self, order: int | None) -> ChannelCalibration:
         shape, period = self._shape, self._recording.sample_period

@@ -9,7 +9,7 @@ from scipy import fft, ndimage, signal
 from ..errors import MultipulseError
 from ..stream import Block, Floats, Ints, Marks
 from .survey import robust_sigma, segment_bounds
-from .template import Shape
+from .shape import Shape
 
 _SHORTEST = 16
 

@@ -9,7 +9,7 @@ from ..parameters import Parameters
 from ..stream import Floats
 from ..trigger import kernel
 from .noise import MeasuredNoise
-from .template import LONGEST, Shape
+from .shape import LONGEST, Shape
 
 _LENGTHS = (5, 10, 20, 40, 63)
 _THRESHOLD_SIGMAS = 6.0

@@ -53,18 +53,22 @@ def find_polarity(data: Block) -> int:
 
 def find_pulses(upright: Block) -> tuple[Pulses, int]:
     """The steepest point of each clear pulse, and the time scale, in samples, on which they stand out best."""
-    found = {}
+    found, smooth = {}, ndimage.median_filter(upright.samples, 5)
     for lag in (2, 4, 8, 16, 32, 64, 128, 256):
         change, valid = _rises(upright, lag)
-        if len(valid) < len(change) // 2:
+        if len(valid) < max(len(change) // 2, 4 * lag):
             break
-        sigma = robust_sigma(valid)
-        peaks, _ = signal.find_peaks(change, height=6 * sigma, prominence=6 * sigma, distance=2 * lag)
+        # At high rates no sample is off a tail, and only a higher difference shows the noise.
+        wiggle = (valid[2 * lag :] - 2 * valid[lag:-lag] + valid[: -2 * lag]) / np.sqrt(10)
+        sigma = min(robust_sigma(valid), 2 * robust_sigma(wiggle))
+        peaks, _ = signal.find_peaks(change, height=6 * sigma, prominence=8 * sigma, distance=2 * lag)
         # A pulse stays up, where a spike does not.
-        held = ndimage.median_filter(upright.samples, 5)[np.minimum(peaks + 2, len(change) - 1)]
-        peaks = peaks[held - upright.samples[peaks - lag] > change[peaks] / 2]
+        peaks = peaks[smooth[np.minimum(peaks + 2, len(change) - 1)] - upright.samples[peaks - lag] > change[peaks] / 2]
         if len(peaks):
-            found[lag] = (peaks, change[peaks], float(np.quantile(change[peaks], 0.75)) / sigma)
+            width = int(np.median(signal.peak_widths(change, peaks, wlen=64 * lag + 512)[0])) + 2
+            sizes = np.maximum(change[peaks] - change[np.maximum(peaks - width, 0)], change[peaks])
+            middle = np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf")
+            found[lag] = (peaks, sizes, float(middle) / sigma)
     if not found:
         raise MultipulseError("no pulses stand out from the noise; is this a noise file?")
     best = max(clarity for _, _, clarity in found.values())

@@ -1,47 +1,17 @@
-"""The template: an average of clean, aligned pulses, with its tail continued by exponentials."""
+"""Measuring the pulse shape: an average of clean pulses or, where the rate leaves none, a deconvolution."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import linalg, signal
 
 from ..errors import MultipulseError
 from ..floating import place
 from ..stream import Block, Floats, Ints
+from .shape import LONGEST, Shape, finish_shape
 from .survey import Pulses, robust_sigma, segment_bounds, typical
 
-LONGEST = 32768
-_ENOUGH, _MOST = 100, 1000
-
-
-@dataclass(frozen=True)
-class Shape:
-    """A pulse with a peak of 1, from just before it rises until long after it matters."""
-
-    values: Floats
-    decay: float
-    """Samples in which the tail falls by a factor e."""
-    error: float
-    """The noise left in one sample of the average."""
-    height: float
-    """Of the pulses that were averaged, in ADC counts."""
-    count: int
-
-    @property
-    def rise(self) -> int:
-        return int(np.argmax(self.values))
-
-    @property
-    def basis(self) -> Floats:
-        """The template and its central difference, which is right to second order in a shift either way."""
-        return np.array([self.values, np.gradient(np.append(0.0, self.values))[1:]])
-
-    @property
-    def arrival(self) -> int:
-        """The sample nearest to where the rising edge passes 1 % of the peak."""
-        below = np.flatnonzero(self.values[: self.rise] < 0.01)
-        index = int(below[-1]) if len(below) else 0
-        return round(float(np.interp(0.01, self.values[index : index + 2], [index, index + 1])))
+_FEW, _ENOUGH, _MOST = 50, 300, 1000
 
 
 @dataclass(frozen=True)
@@ -53,44 +23,6 @@ class Fitted:
     residual: Floats
 
 
-def average_pulses(upright: Block, pulses: Pulses, margin: int, span: int, fitted: Fitted | None = None) -> Shape:
-    """Average the cleanest pulses for up to `span` samples, from `margin` samples before their anchors.
-
-    Each counts only until the next pulse or break. With `fitted`, the tails of earlier pulses come off first.
-    """
-    data = upright.samples.astype(float) if fitted is None else fitted.residual
-    first, last = segment_bounds(upright, pulses.anchors)
-    starts = pulses.anchors - margin
-    stops = np.minimum(last, np.append(starts[1:], len(data)))
-    previous = np.append(-LONGEST, pulses.anchors[:-1])
-    quiet = np.where(previous >= first, starts - previous, span)
-    chosen = _cleanest(pulses, np.minimum(quiet, span), (starts - first >= 4) & (stops - starts > 3 * margin))
-
-    stack, scatter = np.full((len(chosen), span), np.nan), []
-    for row, index in zip(stack, chosen, strict=True):
-        start = starts[index]
-        before = data[max(first[index], start - max(min(quiet[index], span) // 3, 4)) : start]
-        if fitted is not None and abs(fitted.shifts[index]) > 0.75:
-            start = max(start + round(fitted.shifts[index]), first[index])
-        piece = data[start : max(min(stops[index], start + span), start + 1)] - before.mean()
-        row[: len(piece)] = piece / pulses.heights[index]
-        if fitted is not None:
-            own = np.array([1, -fitted.shifts[index]]) @ fitted.basis
-            row[: len(piece)] += place(own, pulses.anchors[index] - start, len(piece))
-        scatter.append(before.std())
-    # A record that starts on the tail of an unseen pulse has a sloping start, and a hidden pulse has a wrong shape.
-    stack = stack[:, : int(np.isfinite(stack).sum(axis=1).max())]
-    misfit = np.sqrt(np.nanmean((stack - np.nanmedian(stack, axis=0)) ** 2, axis=1))
-    good = (misfit <= 2.5 * np.median(misfit)) & (scatter <= 2.5 * np.median(scatter) + 0.5)
-    stack, heights = stack[good], pulses.heights[chosen[good]]
-    counts = np.isfinite(stack).sum(axis=0)
-    covered = int(np.sum(counts >= np.ceil(len(stack) / 20)))
-    mean, counts = np.nanmean(stack[:, :covered], axis=0), counts[:covered]
-    peak = float(mean.max())
-    noise = max(float(np.median(scatter)), 0.3) / np.median(heights) / peak
-    return _finish(mean / peak, noise / np.sqrt(counts), float(np.median(heights) * peak), len(stack))
-
-
 def lay_pulses(data: Block, basis: Floats, onsets: Ints, amplitudes: Floats) -> Floats:
     """The sum of pulses over the span of `data`, each a combination of the basis vectors that ends at a break."""
     total = np.zeros(len(data.samples))
@@ -100,59 +32,83 @@ def lay_pulses(data: Block, basis: Floats, onsets: Ints, amplitudes: Floats) -> 
     return total
 
 
-def _cleanest(pulses: Pulses, quiet: Ints, whole: np.ndarray) -> Ints:
-    """Pulses of the strongest line with the longest quiet time before them."""
-    candidates = np.flatnonzero(pulses.usable & whole & (pulses.heights > 0))
-    if len(candidates) == 0:
-        raise MultipulseError("no pulse is clean enough for a template: each needs a few quiet samples before it")
-    candidates = candidates[typical(pulses.heights[candidates], 3 * _ENOUGH)]
-    ranked = candidates[np.argsort(-quiet[candidates], kind="stable")]
-    clean = int(np.sum(quiet[ranked] >= 0.5 * quiet[ranked[0]]))
-    return np.sort(ranked[: min(max(clean, min(_ENOUGH, (len(ranked) + 2) // 3)), _MOST)])
+def measure_shape(upright: Block, pulses: Pulses, margin: int, span: int, fitted: Fitted | None = None) -> Shape:
+    """The shape over `span` samples, about 12 decay times, from `margin` samples before the anchors."""
+    first, last = segment_bounds(upright, pulses.anchors)
+    starts = pulses.anchors - margin
+    previous, following = np.append(-2 * LONGEST, pulses.anchors[:-1]), np.append(starts[1:], last[-1:])
+    quiet = np.minimum(np.where(previous >= first, starts - previous, span), span)
+    stops = np.minimum(last, following)
+    usable = pulses.usable & (pulses.heights > 0) & (starts - first >= 4) & (stops - starts > 3 * margin)
+    clean = usable & (quiet >= span // 3)
+    lasting = clean & ((stops == last) | (stops - starts >= span // 3))
+    crowded = pulses.usable.sum() >= 2 * _FEW and lasting.sum() < min(_FEW, pulses.usable.sum() / 8)
+    if crowded and np.median(last - first) > 8 * span:
+        return _deconvolve(upright, pulses, margin, span, fitted)
+    if not usable.any():
+        raise MultipulseError("no pulse is clean enough for a template; calibrate on a run at a lower rate")
+    if clean.sum() < min(_FEW, usable.sum() / 3):
+        clean = usable & (quiet >= np.quantile(quiet[usable], 2 / 3))
+    chosen = np.flatnonzero(clean)[typical(pulses.heights[clean], _ENOUGH)][:_MOST]
+    leads = np.minimum(starts - first, np.maximum(quiet // 3, 4))
+    return _average(upright, pulses, chosen, starts, np.minimum(stops, starts + span), leads, fitted)
 
 
-def _finish(mean: Floats, error: Floats, height: float, count: int) -> Shape:
-    """Cut an average to start just before its rise, and continue its tail."""
-    peak = int(np.argmax(mean))
-    flat = np.flatnonzero(mean[:peak] < max(3 * error[0], 2e-4))
-    start = max(int(flat[-1]) - 1, 0) if len(flat) else 0
-    mean, error, peak = mean[start:], error[start:], peak - start
-    high, low = (int(np.argmax(np.append(mean[peak:], 0) < level)) for level in (0.6, 0.6 / np.e))
-    low = min(low, len(mean) - peak - 1)
-    if low <= high:
-        raise MultipulseError("pulses do not fall to half their height before the record ends or the next one starts")
-    decay = (low - high) / np.log(mean[peak + high] / max(mean[peak + low], 0.6 / np.e))
-    decay = float(np.clip(decay, 2.0, LONGEST / 8)) if np.isfinite(decay) else float(low - high)
-    return Shape(_continue_tail(mean, error, peak + high, decay), decay, float(error[0]), height, count)
+def _average(
+    upright: Block, pulses: Pulses, chosen: Ints, starts: Ints, stops: Ints, leads: Ints, fitted: Fitted | None
+) -> Shape:
+    """Each pulse counts from its start to its stop, above the mean of the `lead` samples before."""
+    data = upright.samples.astype(float) if fitted is None else fitted.residual
+    rows, scatter = [], []
+    for index in chosen:
+        start = starts[index]
+        before = data[start - leads[index] : start]
+        if fitted is not None and abs(fitted.shifts[index]) > 0.75:
+            start = int(np.clip(start + round(fitted.shifts[index]), start - leads[index], stops[index] - 1))
+        row = (data[start : stops[index]] - before.mean()) / pulses.heights[index]
+        if fitted is not None:
+            row += place(np.array([1, -fitted.shifts[index]]) @ fitted.basis, pulses.anchors[index] - start, len(row))
+        rows.append(row)
+        scatter.append(before.std())
+    longest = max(map(len, rows))
+    stack = np.array([np.pad(row, (0, longest - len(row)), constant_values=np.nan) for row in rows])
+    # A record that starts on the tail of an unseen pulse has a sloping start, and a hidden pulse has a wrong shape.
+    misfit = np.sqrt(np.nanmean((stack - np.nanmedian(stack, axis=0)) ** 2, axis=1))
+    good = (misfit <= 2.5 * np.median(misfit)) & (scatter <= 2.5 * np.median(scatter) + 0.5)
+    stack, height = stack[good], float(np.median(pulses.heights[chosen[good]]))
+    counts = np.isfinite(stack).sum(axis=0)
+    counts = counts[counts >= np.ceil(len(stack) / 20)]
+    mean = np.nanmean(stack[:, : len(counts)], axis=0)
+    error = max(float(np.median(scatter)), 0.3) / height / np.sqrt(counts)
+    return finish_shape(mean / mean.max(), error / mean.max(), height * float(mean.max()), len(stack))
 
 
-def _continue_tail(mean: Floats, error: Floats, falling: int, decay: float) -> Floats:
-    """Hand over to one or two fitted exponentials where the average ends or sinks into its noise."""
-    width = max(int(decay / 4), 2)
-    clear = np.abs(ndimage.uniform_filter1d(mean, width)) > 20 * error
-    join = max(int(np.flatnonzero(np.append(True, clear))[-1]), min(falling + width, len(mean)))
-    first = max(falling, join - int(1.5 * decay))
-    time, weights = np.arange(len(mean) - first), 1 / error[first:]
+def _deconvolve(upright: Block, pulses: Pulses, margin: int, span: int, fitted: Fitted | None) -> Shape:
+    """Least squares for the one shape that, laid down with every pulse's height, gives the data.
 
-    def solve(log_decays: Floats) -> tuple[Floats, Floats]:
-        columns = np.exp(-time[:, None] / np.exp(log_decays)) * weights[:, None]
-        sizes = np.linalg.lstsq(columns, mean[first:] * weights, rcond=None)[0]
-        return sizes, columns @ sizes - mean[first:] * weights
+    It works on differences of samples, which have no baseline.
+    """
+    data = upright.samples.astype(float) if fitted is None else fitted.residual
+    changes = np.where(upright.breaks, 0, np.diff(data, prepend=data[0]))
+    if fitted is not None:
+        # Two pulses that made one trigger leave a large residual on the rising edge, which says nothing of the shape.
+        edges = np.minimum(pulses.anchors[:, None] + np.arange(np.argmax(fitted.basis[0]) + margin), len(data) - 1)
+        misfit = np.linalg.norm(changes[edges], axis=1)
+        changes[edges[misfit > 2 * np.median(misfit)]] = 0
+    train = np.bincount(np.maximum(pulses.anchors - margin, 0), np.maximum(pulses.heights, 0), len(data))
+    # Pulses that the trigger missed add a constant on average, which the mean absorbs.
+    train -= train.mean()
 
-    # A decay much slower than the measured tail is long cannot be told from an error in the baseline.
-    bounds = np.log(decay / 4), np.log(max(2 * decay, (len(mean) - falling) / 3))
-    one, two = (
-        optimize.least_squares(lambda log_decays: solve(log_decays)[1], np.log(decay * np.array(guess)), bounds=bounds)
-        for guess in ([1.0], [0.7, 1.5])
-    )
-    # The average's noise is coloured, so a second exponential always helps a little. Only a clear gain is believed.
-    best = two.x if two.cost < 0.6 * one.cost and one.cost > len(time) / 2 else one.x
-    length = min(max(int(first + 16 * np.exp(best).max()), len(mean), 256), LONGEST)
-    values = np.zeros(length)
-    values[first:] = np.exp(-np.arange(length - first)[:, None] / np.exp(best)) @ solve(best)[0]
-    measured = np.clip((join - np.arange(join)) / min(width, join - first), 0, 1)
-    values[:join] = measured * mean[:join] + (1 - measured) * values[:join]
-    return values
+    def lagged(values: Floats) -> Floats:
+        return signal.correlate(values, train)[len(data) - 1 :][:span]
+
+    shape = np.cumsum(linalg.solve_toeplitz(lagged(train), lagged(changes)))
+    if fitted is not None:
+        shape += place(fitted.basis[0], margin, span)
+    shape -= shape[: max(margin // 2, 1)].mean()
+    heights, peak = pulses.heights[pulses.usable & (pulses.heights > 0)], float(shape.max())
+    error = np.full(span, max(robust_sigma(changes) / np.linalg.norm(heights) / peak, 1e-5))
+    return finish_shape(shape / peak, error, float(np.median(heights)) * peak, len(heights))
 
 
 def rough_shape(upright: Block, pulses: Pulses, scale: int) -> Shape:
@@ -161,16 +117,16 @@ def rough_shape(upright: Block, pulses: Pulses, scale: int) -> Shape:
     anchors = pulses.anchors[:_MOST, None] - np.arange(4 * scale + 64)
     profile = np.median(slope[np.maximum(anchors, 0)], axis=0)
     steepest = int(np.argmax(profile[: scale + 1]))
-    rising = np.append(profile[steepest:], 0) > max(0.05 * profile[steepest], robust_sigma(profile) / 4)
+    rising = np.append(profile[steepest:], 0) > 0.05 * profile[steepest]
     foot = steepest + int(np.argmin(rising))
     margin = foot + foot // 4 + 4
     span = 32 * margin
     while True:
         try:
-            shape = average_pulses(upright, pulses, margin, min(span, LONGEST))
-            if span >= min(6 * shape.decay, LONGEST):
+            shape = measure_shape(upright, pulses, margin, min(span, LONGEST))
+            if span >= min(8 * shape.decay, LONGEST):
                 return shape
         except MultipulseError:
             if span >= LONGEST:
                 raise
-        span *= 4
+        span *= 2

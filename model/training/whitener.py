@@ -15,7 +15,7 @@ from ..exact import ToeplitzNoise, model_matrix
 from ..parameters import Parameters
 from ..stream import Floats
 from .noise import MeasuredNoise
-from .template import Shape
+from .shape import Shape
 
 _HIGHEST_ORDER = 6
 _GOOD_ENOUGH = 1.01
