@@ -53,9 +53,10 @@ class FileRecording:
         return samples, times
 
 
-def open_recordings(paths: Paths, sample_period: float | None = None, *, noise: bool = False) -> list[FileRecording]:
-    """Open LJH and `.npy` files, or folders of them, sorted by channel. `.npy` files need `sample_period`.
+def open_recordings(paths: Paths, sample_period: float | None = None, *, noise: bool = False, npy_period: float | None = None) -> list[FileRecording]:
+    """Open LJH and `.npy` files, or folders of them, sorted by channel. 
 
+    `.npy` files take `sample_period`, with which LJH files must agree, or else `npy_period`.
     A folder that holds `.noi` files beside others gives only those if `noise` is set, and only the others if not.
     """
     if sample_period is not None and not 0 < sample_period < np.inf:
@@ -63,7 +64,7 @@ def open_recordings(paths: Paths, sample_period: float | None = None, *, noise: 
     found: dict[int, FileRecording] = {}
     for path in _files(paths, noise):
         try:
-            opened = _open(path, sample_period)
+            opened = _open(path, sample_period or (npy_period if path.suffix.lower() == ".npy" else None))
         except OSError as error:
             raise MultipulseError(f"{path}: {error.strerror}") from None
         for recording in opened:

@@ -1,0 +1,186 @@
+"""What the commands do, as functions."""
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ..ground.calibration_file import read_calibration, write_calibration
+from ..ground.comparison import ChannelResult, Comparison
+from ..ground.event_file import write_events
+from ..ground.output import Location, new_files
+from ..ground.recordings import Paths, match_calibration, match_noise, open_recordings
+from ..hdl.verilog import TOP, check_rate, core_verilog
+from ..model.calibration import Calibration, ChannelCalibration
+from ..model.engines import fit_fixed, fit_float
+from ..model.errors import MultipulseError
+from ..model.events import Table
+from ..model.parameters import Parameters
+from ..model.stream import Recording
+from ..model.training.channel import calibrate_channel
+from ..sim.rtl import RtlRun, build_driver, fit_rtl, verilog_file
+from ..sim.toolchain import check_tools
+from .progress import SILENT, Progress
+
+Engine = Literal["float", "fixed", "rtl"]
+Channels = Sequence[tuple[Recording, ChannelCalibration]]
+
+_FEW_PULSES = 20
+_log = logging.getLogger("multipulse")
+
+
+def calibrate(
+    pulses: Paths,
+    noise: Paths | None = None,
+    *,
+    sample_period: float | None = None,
+    order: int | None = None,
+    trigger_length: int | None = None,
+    progress: Progress = SILENT,
+) -> Calibration:
+    """Calibrate every channel in the pulse files. Without noise files, the samples before each trigger serve."""
+    recordings = open_recordings(pulses, sample_period)
+    quiet = match_noise(recordings, open_recordings(noise, sample_period, noise=True)) if noise else None
+    return calibrate_recordings(recordings, quiet, order, trigger_length, progress)
+
+
+def calibrate_recordings(
+    pulses: Sequence[Recording],
+    noise: Sequence[Recording] | None,
+    order: int | None,
+    trigger_length: int | None,
+    progress: Progress,
+) -> Calibration:
+    channels = []
+    with progress.step("Calibrating", len(pulses)) as advance:
+        for index, recording in enumerate(pulses):
+            channel = calibrate_channel(recording, noise[index] if noise else None, order=order, trigger_length=trigger_length)
+            if channel.pulses_averaged < _FEW_PULSES:
+                _log.warning("%s: the template rests on only %d pulses", recording.name, channel.pulses_averaged)
+            channels.append(channel)
+            advance(1)
+    return Calibration(channels=tuple(channels))
+
+
+def fit(
+    data: Paths,
+    calibration: Calibration | Location,
+    *,
+    engine: Engine = "float",
+    sample_period: float | None = None,
+    parameters: Parameters | None = None,
+    progress: Progress = SILENT,
+) -> Table:
+    """The events in the data, by channel and then by time, as a structured array.
+
+    `parameters` grow where the calibration needs a larger core. A `.npy` file's period defaults to the calibration's.
+    """
+    if engine not in ("float", "fixed", "rtl"):
+        raise MultipulseError(f"there is no engine {engine!r}; choose float, fixed or rtl")
+    channels = open_channels(data, calibration, sample_period)
+    parameters = (parameters or Parameters()).grown_for([cal for _, cal in channels])
+    if engine == "rtl":
+        return np.concatenate(_simulate(channels, parameters, progress).events)
+    return np.concatenate(_model(engine, channels, parameters, progress))
+
+
+def open_channels(data: Paths, calibration: Calibration | Location, sample_period: float | None) -> Channels:
+    if not isinstance(calibration, Calibration):
+        calibration = read_calibration(calibration)
+    periods = {channel.sample_period for channel in calibration.channels}
+    usual = periods.pop() if len(periods) == 1 else None
+    return match_calibration(open_recordings(data, sample_period, npy_period=usual), calibration)
+
+
+def _model(engine: str, channels: Channels, parameters: Parameters, progress: Progress) -> list[Table]:
+    function = fit_float if engine == "float" else fit_fixed
+    with progress.step(f"Fitting with the {engine} engine", sum(len(r) for r, _ in channels)) as advance:
+        return [function(recording, cal, parameters, advance=advance) for recording, cal in channels]
+
+
+def _simulate(channels: Channels, parameters: Parameters, progress: Progress) -> RtlRun:
+    with progress.step("Generating Verilog and building it in Verilator (once for each size of core)"):
+        build_driver(parameters)
+    with progress.step("Streaming through the Verilog", sum(len(r) for r, _ in channels)) as advance:
+        return fit_rtl(channels, parameters, advance=advance)
+
+
+def compare(
+    data: Paths,
+    calibration: Calibration | Location,
+    output: Location | None = None,
+    *,
+    sample_period: float | None = None,
+    parameters: Parameters | None = None,
+    progress: Progress = SILENT,
+) -> Comparison:
+    """Run all three engines. With `output`, write their events, `comparison.json` and the plots into that folder."""
+    channels = open_channels(data, calibration, sample_period)
+    if output is None:
+        return _compare(channels, parameters, None, progress)
+    with new_files(output) as folder:
+        return _compare(channels, parameters, folder, progress)
+
+
+def _compare(channels: Channels, parameters: Parameters | None, folder: Path | None, progress: Progress) -> Comparison:
+    parameters = (parameters or Parameters()).grown_for([cal for _, cal in channels])
+    floating, fixed = (_model(engine, channels, parameters, progress) for engine in ("float", "fixed"))
+    rtl = _simulate(channels, parameters, progress)
+    results = [ChannelResult(*channel, *events) for channel, *events in zip(channels, rtl.events, fixed, floating, strict=True)]
+    comparison = Comparison(results, parameters, rtl.cycles)
+    if folder is not None:
+        from ..ground.plots import write_plots  # Matplotlib is slow to import, and most commands do not need it.
+
+        with progress.step("Writing results"):
+            for name, tables in (("events", rtl.events), ("events-fixed", fixed), ("events-float", floating)):
+                write_events(np.concatenate(tables), folder / f"{name}.csv")
+            (folder / "comparison.json").write_text(json.dumps(comparison.summary(), indent=1) + "\n")
+            write_plots(results, folder)
+    return comparison
+
+
+def run(
+    pulses: Paths,
+    noise: Paths | None,
+    output: Location,
+    *,
+    sample_period: float | None = None,
+    order: int | None = None,
+    trigger_length: int | None = None,
+    parameters: Parameters | None = None,
+    progress: Progress = SILENT,
+) -> Comparison:
+    """`calibrate`, then `compare`. The calibration and the Verilog that was simulated join the results in `output`."""
+    check_tools()
+    with new_files(output) as folder:
+        calibration = calibrate(
+            pulses, noise, sample_period=sample_period, order=order, trigger_length=trigger_length, progress=progress
+        )
+        return run_chain(open_channels(pulses, calibration, sample_period), parameters, folder, progress)
+
+
+def run_chain(channels: Channels, parameters: Parameters | None, folder: Path, progress: Progress) -> Comparison:
+    write_calibration(Calibration(channels=tuple(cal for _, cal in channels)), folder / "cal.json")
+    comparison = _compare(channels, parameters, folder, progress)
+    (folder / f"{TOP}.v").write_bytes(verilog_file(comparison.parameters).read_bytes())
+    return comparison
+
+
+def generate(
+    output: Location,
+    parameters: Parameters | None = None,
+    *,
+    sample_period: float | None = None,
+    clock: float = 100e6,
+    progress: Progress = SILENT,
+) -> Path:
+    """Write the core's Verilog into the folder `output`. With `sample_period`, refuse a core too slow at `clock` Hz."""
+    parameters = parameters or Parameters()
+    if sample_period is not None:
+        check_rate(parameters, sample_period, clock)
+    with new_files(output) as folder, progress.step("Generating Verilog"):
+        (folder / f"{TOP}.v").write_text(core_verilog(parameters))
+    return Path(output) / f"{TOP}.v"

@@ -1,0 +1,205 @@
+"""The command line."""
+
+import logging
+import signal
+import sys
+from enum import StrEnum
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, cast
+
+import numpy as np
+import typer
+from rich.console import Console
+
+from ..ground.calibration_file import write_calibration
+from ..ground.comparison import Comparison
+from ..ground.event_file import check_event_path, write_events
+from ..ground.output import new_file
+from ..model.errors import MultipulseError
+from ..model.parameters import Parameters
+from ..sim.bench_runner import BLOCKS
+from . import benches, demonstration, jobs
+from . import options as o
+from .progress import Progress
+from .summaries import show_calibration, show_comparison, show_truth
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+_out = Console(markup=False, highlight=False, emoji=False)
+_progress = Progress(Console(stderr=True))
+_DEFAULT = Parameters()
+
+
+class Engine(StrEnum):
+    FLOAT = "float"
+    FIXED = "fixed"
+    RTL = "rtl"
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(version("multipulse"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(_: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False) -> None:
+    """Multi-pulse fitting for microcalorimeters, from a detector's files to verified Verilog."""
+
+
+def _conclude(comparison: Comparison, output: Path | None) -> None:
+    show_comparison(_out, comparison)
+    if output is not None:
+        print(f"Results are in {output}")
+    if comparison.first_difference is not None:
+        raise MultipulseError(f"the Verilog differs from the bit-accurate model: {comparison.first_difference}")
+    print(f"The Verilog equals the bit-accurate model in all {comparison.summary()['events']} events.")
+
+
+@app.command()
+def demo(
+    output: o.OutputFolder = Path("multipulse-demo"),
+    seed: Annotated[int, typer.Option(min=0, help="Chooses the simulated pulses and noise.")] = 0,
+) -> None:
+    """Run the whole chain on a simulated detector."""
+    comparison, truths = demonstration.demo(output, seed=seed, progress=_progress)
+    show_calibration(_out, (channel.calibration for channel in comparison.channels))
+    show_truth(_out, truths)
+    _conclude(comparison, output)
+
+
+@app.command()
+def run(
+    files: o.Pulses,
+    output: o.OutputFolder,
+    noise: o.Noise = None,
+    sample_period: o.SamplePeriod = None,
+    order: o.Order = None,
+    trigger_length: o.TriggerLength = None,
+    pulses: o.WindowPulses = _DEFAULT.pulses,
+) -> None:
+    """Calibrate, generate Verilog, stream the files through it, and compare with the models."""
+    comparison = jobs.run(
+        files,
+        noise,
+        output,
+        sample_period=sample_period,
+        order=order,
+        trigger_length=trigger_length,
+        parameters=Parameters(pulses=pulses),
+        progress=_progress,
+    )
+    show_calibration(_out, (channel.calibration for channel in comparison.channels))
+    _conclude(comparison, output)
+
+
+@app.command()
+def calibrate(
+    files: o.Pulses,
+    output: o.OutputFile,
+    noise: o.Noise = None,
+    sample_period: o.SamplePeriod = None,
+    order: o.Order = None,
+    trigger_length: o.TriggerLength = None,
+) -> None:
+    """Learn each channel's template, noise model and trigger."""
+    with new_file(output, [*files, *(noise or [])]) as file:
+        calibration = jobs.calibrate(
+            files, noise, sample_period=sample_period, order=order, trigger_length=trigger_length, progress=_progress
+        )
+        write_calibration(calibration, file)
+    show_calibration(_out, calibration.channels)
+    print(f"The calibration is in {output}")
+
+
+@app.command()
+def fit(
+    files: o.Data,
+    calibration: o.CalibrationPath,
+    output: o.OutputFile,
+    engine: Annotated[
+        Engine, typer.Option(help="The float reference, the bit-accurate model, or the Verilog.")
+    ] = Engine.FLOAT,
+    sample_period: o.SamplePeriod = None,
+    pulses: o.WindowPulses = _DEFAULT.pulses,
+) -> None:
+    """Find and fit every pulse, and write an event table."""
+    check_event_path(output)
+    with new_file(output, [*files, calibration]) as file:
+        events = jobs.fit(
+            files,
+            calibration,
+            engine=cast(jobs.Engine, engine.value),
+            sample_period=sample_period,
+            parameters=Parameters(pulses=pulses),
+            progress=_progress,
+        )
+        write_events(events, file)
+    print(f"{len(events)} events, {np.count_nonzero(events['flags'])} of them flagged, are in {output}", file=sys.stderr)
+
+
+@app.command()
+def compare(
+    files: o.Data,
+    calibration: o.CalibrationPath,
+    output: o.OptionalFolder = None,
+    sample_period: o.SamplePeriod = None,
+    pulses: o.WindowPulses = _DEFAULT.pulses,
+) -> None:
+    """Run all three engines, and fail if the Verilog differs from the bit-accurate model."""
+    parameters = Parameters(pulses=pulses)
+    _conclude(
+        jobs.compare(files, calibration, output, sample_period=sample_period, parameters=parameters, progress=_progress),
+        output,
+    )
+
+
+@app.command()
+def generate(
+    output: o.OutputFolder,
+    sample_period: o.SamplePeriod = None,
+    clock: o.Clock = 100e6,
+    channels: o.Channels = _DEFAULT.channels,
+    pulses: o.WindowPulses = _DEFAULT.pulses,
+    order: o.MaxOrder = _DEFAULT.order,
+    template_length: o.TemplateLength = _DEFAULT.template_length,
+    trigger_length: o.MaxTriggerLength = _DEFAULT.trigger_length,
+) -> None:
+    """Write the core's Verilog."""
+    parameters = Parameters(
+        channels=channels, pulses=pulses, order=order, template_length=template_length, trigger_length=trigger_length
+    )
+    print(f"Wrote {jobs.generate(output, parameters, sample_period=sample_period, clock=clock, progress=_progress)}")
+
+
+@app.command()
+def simulate(
+    block: Annotated[str | None, typer.Argument(help=f"One of {', '.join(BLOCKS)}. By default all.")] = None,
+    output: o.OptionalFolder = None,
+    waves: Annotated[bool, typer.Option("--waves", help="Dump BLOCK.vcd, into --output or else here.")] = False,
+    seed: Annotated[int, typer.Option(min=0, help="Chooses the stimulus and the stalls.")] = 0,
+    channels: o.Channels = _DEFAULT.channels,
+    pulses: o.WindowPulses = _DEFAULT.pulses,
+    order: o.MaxOrder = _DEFAULT.order,
+    template_length: o.TemplateLength = _DEFAULT.template_length,
+    trigger_length: o.MaxTriggerLength = _DEFAULT.trigger_length,
+) -> None:
+    """Run the cocotb benches, which check the Verilog against the bit-accurate model."""
+    parameters = Parameters(
+        channels=channels, pulses=pulses, order=order, template_length=template_length, trigger_length=trigger_length
+    )
+    failures = benches.simulate(block, output, waves=waves, seed=seed, parameters=parameters, progress=_progress)
+    for name, failure in failures.items():
+        print(f"{name}: {'passed' if failure is None else f'FAILED: {failure}'}")
+    if any(failures.values()):
+        raise typer.Exit(1)
+
+
+def main() -> None:
+    logging.basicConfig(format="warning: %(message)s")
+    # Leaving through an exception lets half-written results be cleared away.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(o.spread_noise(sys.argv[1:]), prog_name="multipulse")
+    except (MultipulseError, OSError) as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,77 @@
+"""The arguments and options that commands share, and how their text is read."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+_SECONDS = {"": 0, "s": 0, "ms": -3, "us": -6, "µs": -6, "μs": -6, "ns": -9}
+_HERTZ = {"": 0, "hz": 0, "khz": 3, "mhz": 6, "ghz": 9}
+
+
+def _quantity(text: str, units: dict[str, int], examples: str) -> float:
+    match = re.fullmatch(r"\s*\+?([0-9]+\.?[0-9]*|\.[0-9]+)(?:e([-+]?[0-9]{1,2}))?\s*(\S*)\s*", str(text).lower())
+    if match is None or match[3] not in units or float(match[1]) == 0:
+        raise typer.BadParameter(f"{text!r} is not a positive value like {examples}")
+    return float(f"{match[1]}e{int(match[2] or 0) + units[match[3]]}")
+
+
+def parse_time(text: str) -> float:
+    return _quantity(text, _SECONDS, "5.12e-6 (seconds) or 5.12us")
+
+
+def parse_frequency(text: str) -> float:
+    return _quantity(text, _HERTZ, "50e6 (hertz) or 50MHz")
+
+
+def spread_noise(arguments: Sequence[str]) -> list[str]:
+    """Lets `--noise` take every path up to the next option, as a shell pattern supplies them."""
+    spread: list[str] = []
+    collecting = False
+    for argument in arguments:
+        if argument.startswith("-"):
+            collecting = argument.partition("=")[0] == "--noise"
+        elif collecting and spread[-1] != "--noise":
+            spread.append("--noise")
+        spread.append(argument)
+    return spread
+
+
+_CORE = "Size of the core"
+
+Pulses = Annotated[list[Path], typer.Argument(help="LJH or .npy files with pulses, or folders of them.")]
+Data = Annotated[list[Path], typer.Argument(help="LJH or .npy files, or folders of them.")]
+Noise = Annotated[
+    list[Path] | None,
+    typer.Option("--noise", help="Noise files or folders. Without any, the samples before each trigger serve."),
+]
+CalibrationPath = Annotated[Path, typer.Option("--calibration", "-c", help="The file that 'calibrate' wrote.")]
+OutputFile = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
+OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write into.")]
+OptionalFolder = Annotated[Path | None, typer.Option("--output", "-o", help="The folder to write into.")]
+SamplePeriod = Annotated[
+    float | None,
+    typer.Option("--sample-period", parser=parse_time, metavar="TIME", help="In seconds, or like 5.12us."),
+]
+Clock = Annotated[
+    float, typer.Option("--clock", parser=parse_frequency, metavar="FREQUENCY", help="In hertz, or like 50MHz.")
+]
+Order = Annotated[int | None, typer.Option("--order", help="The whitener's order. By default the lowest that does well.")]
+TriggerLength = Annotated[
+    int | None,
+    typer.Option(
+        "--trigger-length",
+        help="Samples that the trigger extrapolates from. By default the paper's 5, or more for slow pulses.",
+    ),
+]
+Channels = Annotated[int, typer.Option("--channels", help="Channels that share the core.", rich_help_panel=_CORE)]
+WindowPulses = Annotated[
+    int, typer.Option("--pulses", help="Pulses in a window, which sizes the solver.", rich_help_panel=_CORE)
+]
+MaxOrder = Annotated[int, typer.Option("--order", help="Highest whitener order.", rich_help_panel=_CORE)]
+TemplateLength = Annotated[
+    int, typer.Option("--template-length", help="Longest template, a power of two.", rich_help_panel=_CORE)
+]
+MaxTriggerLength = Annotated[int, typer.Option("--trigger-length", help="Longest trigger kernel.", rich_help_panel=_CORE)]

@@ -1,0 +1,111 @@
+"""Building a block in Verilator, and running its cocotb bench."""
+
+import json
+import logging
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from unittest import mock
+from xml.etree import ElementTree
+
+from cocotb_tools import config
+from cocotb_tools.runner import Runner, get_runner
+
+from ..hdl.accumulator import Accumulator
+from ..hdl.block import Block
+from ..hdl.columns import Columns
+from ..hdl.core import Core
+from ..hdl.prior import Prior
+from ..hdl.reporter import Reporter
+from ..hdl.solver import Solver
+from ..hdl.trigger import Trigger
+from ..hdl.verilog import to_verilog
+from ..hdl.whitener import Whitener
+from ..hdl.windower import Windower
+from ..model.errors import MultipulseError
+from ..model.parameters import Parameters
+from .toolchain import LINT_WAIVERS, cached, hardware_digest, verilator_environment
+
+BLOCKS: dict[str, Callable[[Parameters], Block]] = {
+    block.__name__.lower(): block
+    for block in (Trigger, Whitener, Windower, Columns, Accumulator, Solver, Reporter, Prior, Core)
+}
+
+
+def _runner() -> Runner:
+    runner = get_runner("verilator")
+    runner.log.setLevel(logging.CRITICAL)
+    return runner
+
+
+def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = False) -> Path:
+    """A cocotb simulation of the module `top`. `key` must change whenever the Verilog does."""
+
+    def build(scratch: Path) -> Path:
+        environment = verilator_environment(scratch)
+        (scratch / "design.v").write_text(verilog())
+        with mock.patch.dict(os.environ, environment):
+            try:
+                _runner().build(
+                    sources=[scratch / "design.v"],
+                    hdl_toplevel=top,
+                    build_dir=scratch / "build",
+                    build_args=["--x-initial", "unique", "--no-public-flat-rw", str(_ports_only(scratch, top)), *LINT_WAIVERS],
+                    timescale=("1ns", "1ps"),
+                    waves=waves,
+                    log_file=scratch / "build.log",
+                )
+            except (RuntimeError, SystemExit):
+                log = (scratch / "build.log").read_text()
+                raise MultipulseError(f"Verilator could not build the bench of {top}:\n{log[-2000:]}") from None
+        return scratch / "build" / top
+
+    return cached(top, repr([key, waves, config.libs_dir]), build)
+
+
+def _ports_only(scratch: Path, top: str) -> Path:
+    """Benches touch only the top module. Hiding the rest from cocotb lets Verilator optimise it."""
+    (scratch / "public.vlt").write_text(f'`verilator_config\npublic_flat_rw -module "{top}" -var "*"\n')
+    return scratch / "public.vlt"
+
+
+def run_cocotb(program: Path, module: str, test: str, settings: object, keep: Path | None, waves: bool) -> str | None:
+    """Run one cocotb test, which finds `settings` as JSON in `MULTIPULSE_BENCH`. Returns why it failed, if it did."""
+    with tempfile.TemporaryDirectory(prefix="multipulse-") as scratch, mock.patch.dict(os.environ):
+        os.environ.pop("PYTEST_CURRENT_TEST", None)  # The runner would otherwise judge the results itself.
+        results, log = Path(scratch) / "results.xml", Path(scratch) / "bench.log"
+        with suppress(RuntimeError, SystemExit):  # A crash shows as missing results.
+            _runner().test(
+                test_module=module,
+                test_filter=rf"\.{test}$",
+                hdl_toplevel=program.name,
+                hdl_toplevel_lang="verilog",
+                build_dir=program.parent,
+                test_dir=scratch,
+                results_xml=str(results),
+                log_file=log,
+                waves=waves,
+                plusargs=["+verilator+rand+reset+2", "+verilator+seed+1"],
+                extra_env={"MULTIPULSE_BENCH": json.dumps(settings)},
+            )
+        for made, suffix in ((results, "xml"), (log, "log"), (Path(scratch) / "dump.vcd", "vcd")):
+            if keep is not None and made.exists():
+                shutil.copy(made, keep / f"{test}.{suffix}")
+        cases = list(ElementTree.parse(results).iter("testcase")) if results.exists() else []
+        if not cases:
+            return f"the bench did not run:\n{log.read_text()[-2000:] if log.exists() else ''}"
+        for problem in (child for case in cases for child in case if child.tag in ("failure", "error", "skipped")):
+            return (problem.get("message") or problem.get("error_msg") or problem.tag).splitlines()[0]
+    return None
+
+
+def run_bench(block: str, parameters: Parameters, seed: int, keep: Path | None, waves: bool) -> str | None:
+    """Returns why the bench failed, or None if it passed. Its log, results and waveform go into `keep`."""
+    top = f"multipulse_{block}"
+    program = build_bench(top, repr(parameters) + hardware_digest(), lambda: to_verilog(BLOCKS[block](parameters), top), waves)
+    settings = {"parameters": asdict(parameters), "seed": seed}
+    return run_cocotb(program, f"{__package__}.benches.blocks", block, settings, keep, waves)

@@ -1,0 +1,101 @@
+"""Short, hard test signals, and calibrations to go with them."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ...model.calibration import ChannelCalibration, Noise, Resolution, Whitener, WindowSettings
+from ...model.errors import MultipulseError
+from ...model.floating import place
+from ...model.parameters import Parameters
+from ...model.stream import Block
+from ...model.training.noise import MeasuredNoise
+from ...model.training.settings import choose_trigger, curvature, max_shift
+from ...model.training.shape import Shape
+from ...model.whitener import Taps
+from ..detector import Detector
+
+_NOISE = 5.0
+
+
+def _polynomial(random: np.random.Generator, order: int, radius: float) -> tuple[float, ...]:
+    pairs = radius * random.uniform(0.2, 1, order // 2) * np.exp(1j * random.uniform(0, np.pi, order // 2))
+    return tuple(np.poly([*pairs, *pairs.conj(), *random.uniform(0, radius, order % 2)]).real)
+
+
+def _whitener(random: np.random.Generator, order: int, parameters: Parameters) -> Whitener:
+    while True:
+        whitener = Whitener(ar=_polynomial(random, order, 0.9), ma=_polynomial(random, order, 0.85), noise_rms=_NOISE)
+        with suppress(MultipulseError):
+            Taps.of(whitener, parameters)
+            return whitener
+
+
+def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[ChannelCalibration, Block]:
+    """A calibration with short pulses and a random whitener, and samples that take it through every corner.
+
+    Channels differ in shape, polarity, sign, order and kernel. `index` 0 has the highest order.
+    """
+    p, random = parameters, np.random.default_rng([seed, index])
+    length = int(random.integers(48, min(p.template_length, 110) + 1))
+    decay, polarity, signed = length / 7, 1 if index % 2 == 0 else -1, index % 4 >= 2
+    detector = Detector(
+        sample_period=1.0,
+        rise_time=decay / random.uniform(4, 9),
+        decay_time=decay,
+        baseline=32768 - polarity * 20000,
+        polarity=polarity,
+        white_noise=_NOISE,
+        slow_noise=0,
+        ringing_noise=0,
+    )
+    values = detector.shape(np.arange(length) - 1.0)
+    shape = Shape(values / values.max(), decay, error=0, height=5000, count=0)
+    whitener = _whitener(random, [p.order, 1, (p.order + 1) // 2, max(p.order - 1, 1)][index % 4], p)
+    window = WindowSettings(lead=length // 2, reach=length * 3 // 4, settle=length // 3, guard=2)
+    extra = [place(np.diff(shape.values, k), 0, length) for k in range(2, p.basis_vectors)]
+    noise = MeasuredNoise(np.full(65, _NOISE**2), 0)
+    sigma = _NOISE / float(np.linalg.norm(whitener.apply(shape.values)))
+    calibration = ChannelCalibration(
+        channel=index,
+        sample_period=1.0,
+        polarity=polarity,
+        signed=signed,
+        basis=tuple(map(tuple, [*shape.basis, *extra])),
+        arrival=shape.arrival,
+        curvature=curvature(shape, whitener, window),
+        max_shift=max_shift(shape, whitener) / 2,
+        decay_time=decay,
+        typical_height=shape.height,
+        pulses_averaged=0,
+        trigger=choose_trigger(shape, noise, min([5, 2, 9, 5][index % 4], p.trigger_length)),
+        window=window,
+        whitener=whitener,
+        noise=Noise(source="noise file", samples=0, autocovariance=(_NOISE**2, 0), spectrum=(2 * _NOISE**2,) * 2),
+        resolution=Resolution(sigma=sigma / 2, sigma_exact=sigma / 2, sigma_by_order={}),
+    )
+    block = _samples(random, detector, length, p.pulses)
+    return calibration, Block(block.samples - 32768 * signed, block.breaks)
+
+
+def _samples(random: np.random.Generator, detector: Detector, length: int, pulses: int) -> Block:
+    def stretch(samples: int, arrivals: np.ndarray, low: float = 300, high: float = 9000) -> np.ndarray:
+        heights = random.uniform(low, high, len(arrivals))
+        return detector.record(samples, arrivals, heights, int(random.integers(1 << 30))).recording.samples
+
+    burst = 20 + np.cumsum(random.uniform(5, 9, 2 * pulses + 3))
+    extremes = np.repeat(random.choice([0, 65535], 30), random.integers(1, 5, 30))
+    records = [
+        stretch(8 * length, random.uniform(0, 8 * length, 14)),
+        stretch(int(burst[-1]) + 2 * length, burst, 2000, 4000),  # More pulses than a window holds.
+        stretch(3 * length, np.array([20, 20 + 0.7 * length]), 50000, 70000),  # Beyond the ADC's range.
+        *(stretch(30 + cut, np.array([28.0]), 4000) for cut in (2, 4, 5, 7, 10)),  # Cut off on the rise.
+        stretch(1, np.zeros(0)),
+        stretch(length, np.array([1.0, 30.0])),  # Rising as the record starts.
+        # The worst for the whitener, and then a constant, on which it must come to rest.
+        np.concatenate([extremes, np.full(3 * length, 30000), stretch(2 * length, np.array([40.0]))]),
+        stretch(1, np.zeros(0)),
+    ]
+    breaks = np.concatenate([np.arange(len(record)) == 0 for record in records])
+    breaks[0] = False  # The first sample after reset needs no mark.
+    return Block(np.concatenate(records), breaks)
