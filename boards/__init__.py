@@ -1,0 +1,3 @@
+"""Board tops, constraints, synthesis and place-and-route."""
+
+__all__: list[str] = []

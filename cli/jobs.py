@@ -57,7 +57,9 @@ def calibrate_recordings(
     channels = []
     with progress.step("Calibrating", len(pulses)) as advance:
         for index, recording in enumerate(pulses):
-            channel = calibrate_channel(recording, noise[index] if noise else None, order=order, trigger_length=trigger_length)
+            channel = calibrate_channel(
+                recording, noise[index] if noise else None, order=order, trigger_length=trigger_length
+            )
             if channel.pulses_averaged < _FEW_PULSES:
                 _log.warning("%s: the template rests on only %d pulses", recording.name, channel.pulses_averaged)
             channels.append(channel)
@@ -129,7 +131,9 @@ def _compare(channels: Channels, parameters: Parameters | None, folder: Path | N
     parameters = (parameters or Parameters()).grown_for([cal for _, cal in channels])
     floating, fixed = (_model(engine, channels, parameters, progress) for engine in ("float", "fixed"))
     rtl = _simulate(channels, parameters, progress)
-    results = [ChannelResult(*channel, *events) for channel, *events in zip(channels, rtl.events, fixed, floating, strict=True)]
+    results = [
+        ChannelResult(*channel, *events) for channel, *events in zip(channels, rtl.events, fixed, floating, strict=True)
+    ]
     comparison = Comparison(results, parameters, rtl.cycles)
     if folder is not None:
         from ..ground.plots import write_plots  # Matplotlib is slow to import, and most commands do not need it.

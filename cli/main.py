@@ -43,7 +43,9 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _root(_: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False) -> None:
+def _root(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
     """Multi-pulse fitting for microcalorimeters, from a detector's files to verified Verilog."""
 
 
@@ -135,7 +137,9 @@ def fit(
             progress=_progress,
         )
         write_events(events, file)
-    print(f"{len(events)} events, {np.count_nonzero(events['flags'])} of them flagged, are in {output}", file=sys.stderr)
+    print(
+        f"{len(events)} events, {np.count_nonzero(events['flags'])} of them flagged, are in {output}", file=sys.stderr
+    )
 
 
 @app.command()
@@ -149,7 +153,9 @@ def compare(
     """Run all three engines, and fail if the Verilog differs from the bit-accurate model."""
     parameters = Parameters(pulses=pulses)
     _conclude(
-        jobs.compare(files, calibration, output, sample_period=sample_period, parameters=parameters, progress=_progress),
+        jobs.compare(
+            files, calibration, output, sample_period=sample_period, parameters=parameters, progress=_progress
+        ),
         output,
     )
 

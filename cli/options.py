@@ -58,7 +58,9 @@ SamplePeriod = Annotated[
 Clock = Annotated[
     float, typer.Option("--clock", parser=parse_frequency, metavar="FREQUENCY", help="In hertz, or like 50MHz.")
 ]
-Order = Annotated[int | None, typer.Option("--order", help="The whitener's order. By default the lowest that does well.")]
+Order = Annotated[
+    int | None, typer.Option("--order", help="The whitener's order. By default the lowest that does well.")
+]
 TriggerLength = Annotated[
     int | None,
     typer.Option(
@@ -74,4 +76,6 @@ MaxOrder = Annotated[int, typer.Option("--order", help="Highest whitener order."
 TemplateLength = Annotated[
     int, typer.Option("--template-length", help="Longest template, a power of two.", rich_help_panel=_CORE)
 ]
-MaxTriggerLength = Annotated[int, typer.Option("--trigger-length", help="Longest trigger kernel.", rich_help_panel=_CORE)]
+MaxTriggerLength = Annotated[
+    int, typer.Option("--trigger-length", help="Longest trigger kernel.", rich_help_panel=_CORE)
+]

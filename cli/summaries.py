@@ -46,11 +46,22 @@ def show_comparison(console: Console, comparison: Comparison) -> None:
         verdict = "equal" if channel["rtl_equals_fixed"] else "DIFFERENT"
         counts = (channel[name] for name in ("channel", "samples", "events", "flagged"))
         rows.append((*counts, verdict, *("-" if error is None else f"{error:.4f}" for error in errors)))
-    headings = ("Channel", "Samples", "Events", "Flagged", "rtl and\nfixed", "Fixed - float\nrms (sigma)", "Worst\n(sigma)")
+    headings = (
+        "Channel",
+        "Samples",
+        "Events",
+        "Flagged",
+        "rtl and\nfixed",
+        "Fixed - float\nrms (sigma)",
+        "Worst\n(sigma)",
+    )
     _table(console, "Simulated Verilog (rtl), bit-accurate model (fixed) and float reference", headings, rows)
 
 
 def show_truth(console: Console, truths: Iterable[Truth]) -> None:
-    rows = [(t.channel, f"{t.rate:.0f}", t.pulses, t.right, t.wrong, f"{t.scatter:.2f}") for t in truths]
+    rows = [
+        (t.channel, f"{t.rate:.0f}", t.pulses, f"{t.score.right:.1%}", t.score.wrong, f"{t.score.pull:.2f}")
+        for t in truths
+    ]
     headings = ("Channel", "Counts\na second", "Pulses", "Right", "Wrong and\nunflagged", "Scatter\n(sigma)")
     _table(console, "Against the simulated truth", headings, rows)

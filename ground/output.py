@@ -20,7 +20,9 @@ def _staging(folder: Path, target: Path) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(dir=folder, prefix=".multipulse-") as scratch:
             yield Path(scratch)
     except OSError as error:
-        inside = error.filename is None or ".multipulse-" in str(error.filename) or Path(error.filename) in (folder, *made)
+        inside = (
+            error.filename is None or ".multipulse-" in str(error.filename) or Path(error.filename) in (folder, *made)
+        )
         if not inside:
             raise
         raise MultipulseError(f"{target}: cannot be written ({error.strerror})") from None
@@ -32,7 +34,7 @@ def _staging(folder: Path, target: Path) -> Iterator[Path]:
 
 @contextmanager
 def new_file(path: Location, inputs: Iterable[Location] = ()) -> Iterator[Path]:
-    """A path to write to, which replaces `path` if the block succeeds. It fails at once if that will not be possible."""
+    """A path to write to, which replaces `path` if the block succeeds. Fails at once if that cannot be."""
     target = Path(path)
     if target.is_dir():
         raise MultipulseError(f"{target}: is a folder; give a file name")

@@ -68,7 +68,10 @@ def _pileup(channel: ChannelResult) -> Figure:
     start = max(centre - cal.length - span, 0)
     block = excerpt(channel.recording, start, centre + span)
     breaks = start + np.flatnonzero(block.breaks)
-    begin, end = breaks[breaks <= centre].max(initial=start), breaks[breaks > centre].min(initial=start + len(block.breaks))
+    begin, end = (
+        breaks[breaks <= centre].max(initial=start),
+        breaks[breaks > centre].min(initial=start + len(block.breaks)),
+    )
     time = np.arange(max(begin, centre - span // 10), end)
     inside = (positions >= begin) & (positions < end)
     template = CubicSpline(np.arange(cal.length) - cal.arrival, cal.template, extrapolate=False)
@@ -117,7 +120,14 @@ def _spectrum(channels: Sequence[ChannelResult]) -> Figure:
         heights = channel.rtl["height"][channel.rtl["flags"] == 0]
         if len(heights) == 0:
             continue
-        whole.hist(heights, 300, (0, 1.1 * heights.max()), histtype="step", log=True, label=f"Channel {channel.recording.channel}")
+        whole.hist(
+            heights,
+            300,
+            (0, 1.1 * heights.max()),
+            histtype="step",
+            log=True,
+            label=f"Channel {channel.recording.channel}",
+        )
         width = max(8 * channel.calibration.resolution.sigma, 0.004 * channel.calibration.typical_height)
         ordered = np.sort(heights)
         counts = np.searchsorted(ordered, ordered + width) - np.arange(len(ordered))

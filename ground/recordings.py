@@ -53,8 +53,10 @@ class FileRecording:
         return samples, times
 
 
-def open_recordings(paths: Paths, sample_period: float | None = None, *, noise: bool = False, npy_period: float | None = None) -> list[FileRecording]:
-    """Open LJH and `.npy` files, or folders of them, sorted by channel. 
+def open_recordings(
+    paths: Paths, sample_period: float | None = None, *, noise: bool = False, npy_period: float | None = None
+) -> list[FileRecording]:
+    """Open LJH and `.npy` files, or folders of them, sorted by channel.
 
     `.npy` files take `sample_period`, with which LJH files must agree, or else `npy_period`.
     A folder that holds `.noi` files beside others gives only those if `noise` is set, and only the others if not.

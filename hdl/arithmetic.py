@@ -84,7 +84,11 @@ class Divider(Block):
         trial = Signal(signed(len(divisor) + 2))
         m.d.comb += [self.busy.eq(left != 0), trial.eq(brought_down - divisor)]
         with m.If(self.start):
-            m.d.sync += [Cat(self.quotient, remainder).eq(self.dividend), divisor.eq(self.divisor), left.eq(Const(bits))]
+            m.d.sync += [
+                Cat(self.quotient, remainder).eq(self.dividend),
+                divisor.eq(self.divisor),
+                left.eq(Const(bits)),
+            ]
         with m.Elif(self.busy):
             m.d.sync += [
                 remainder.eq(Mux(trial[-1], brought_down, trial)),

@@ -112,7 +112,11 @@ class Columns(Block):
                         flag(Flag.BAD_TAIL)
                     m.next = "list pulses"
             with m.State("list pulses"):
-                m.d.comb += [offset_write.en.eq(1), offset_write.addr.eq(stop), offset_write.data.eq(window.offsets[left])]
+                m.d.comb += [
+                    offset_write.en.eq(1),
+                    offset_write.addr.eq(stop),
+                    offset_write.data.eq(window.offsets[left]),
+                ]
                 m.d.sync += [stop.eq(stop + 1), left.eq(left + 1), begun.eq(oldest), cursor.eq(oldest)]
                 with m.If(left + 1 == window.count):
                     m.next = "rows"
@@ -171,7 +175,10 @@ class _Step:
         self.pulse, self.finish, self.last = issued.pulse, issued.finish, issued.last
         self.slot, self.used = issued.slot, issued.used
         self.lag, self.age = Signal(range(p.template_length), name="lag"), Signal(p.span_bits + 1, name="age")
-        self.advance, self.saturated = wire(m, ~block.rows.valid | block.rows.ready, "advance"), Signal(name="saturated")
+        self.advance, self.saturated = (
+            wire(m, ~block.rows.valid | block.rows.ready, "advance"),
+            Signal(name="saturated"),
+        )
 
         def look_up(name: str, region: int, index: Any) -> Any:
             table = configured(m, block, name, Table(p, region, p.table_bits, p.template_length))

@@ -70,7 +70,10 @@ class Core(Block):
         with m.If(~self.config.ready):
             m.d.sync += [cleared.eq(cleared + 1), self.config.ready.eq(cleared == p.channels - 1)]
         write, writing = Signal.like(self.config.payload, name="write"), Signal()
-        m.d.sync += [write.eq(self.config.payload), writing.eq(taken(self.config) & (self.config.payload.channel < p.channels))]
+        m.d.sync += [
+            write.eq(self.config.payload),
+            writing.eq(taken(self.config) & (self.config.payload.channel < p.channels)),
+        ]
         blocks = (trigger, whitener, windower, columns, reporter, prior)
         for block in blocks:
             m.d.comb += [block.config.payload.eq(write), block.config.valid.eq(writing)]

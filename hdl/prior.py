@@ -73,7 +73,9 @@ class Prior(Block):
                     m.next = "round"
             with m.State("round"):
                 m.d.comb += history.add.valid.eq(1)
-                m.d.sync += self.o.payload.prior_level.eq(saturate(round_off(total, p.table_fraction), p.amplitude_bits))
+                m.d.sync += self.o.payload.prior_level.eq(
+                    saturate(round_off(total, p.table_fraction), p.amplitude_bits)
+                )
                 m.next = "send"
             with m.State("send"):
                 m.d.comb += self.o.valid.eq(1)

@@ -11,7 +11,7 @@ from .arithmetic import Divider, overflows, rescale, round_off, saturate, wire
 from .block import EXPONENT, Block, Payloads, sink, source, taken
 from .storage import ChannelStore, configured, ram
 
-_SETTINGS = ("invert", "basis_shift", "arrival", "rise", "max_shift", "max_variance", "curvature")
+_SETTINGS = ("invert", "basis_shift", "arrival", "rise", "max_shift", "max_variance", "curvature", "mean_correction")
 
 
 class Reporter(Block):
@@ -42,8 +42,17 @@ class Reporter(Block):
         diagonal_write, diagonal_read = ram(m, "diagonal", signed(p.solver_bits), p.columns, domain="comb")
         window = Signal.like(self.summaries.payload, name="window")
         scales = Signal.like(self.scales.payload, name="held_scales")
-        settings, element, fitted, report = store.settings, self.elements.payload, self.fitted.payload, self.reports.payload
-        line, column, vector = Signal(range(p.columns + 1)), Signal(range(p.columns + 1)), Signal(range(p.basis_vectors))
+        settings, element, fitted, report = (
+            store.settings,
+            self.elements.payload,
+            self.fitted.payload,
+            self.reports.payload,
+        )
+        line, column, vector = (
+            Signal(range(p.columns + 1)),
+            Signal(range(p.columns + 1)),
+            Signal(range(p.basis_vectors)),
+        )
 
         value, exponent = Signal(signed(p.solver_bits)), Signal(EXPONENT)
         scaled = rescale(m, value, exponent, p.variance_bits + 1)
@@ -157,14 +166,16 @@ class Reporter(Block):
                 nominal = (window.start + window.offsets[0] + settings.arrival).shift_left(p.time_fraction)
                 m.d.sync += [
                     report.arrival.eq(nominal + Mux(slope < 0, distance, -distance)),
-                    chain.eq(Mux(mistimed, 0, settings.curvature)),
+                    chain.eq(settings.curvature),
+                    timed.eq(~mistimed),
                 ]
                 flag(Flag.MISTIMED, mistimed)
                 m.next = "bend"
             multiply("bend", "share", factor.eq(distance))
             multiply("share", "correction", chain.eq(round_off(product, p.time_fraction)))
             to_share = p.time_fraction + p.curvature_fraction - p.correction_fraction
-            multiply("correction", "height", chain.eq(round_off(product, to_share)), factor.eq(height))
+            share = Mux(timed, round_off(product, to_share) - settings.mean_correction, 0)
+            multiply("correction", "height", chain.eq(share), factor.eq(height))
             with m.State("height"):
                 corrected = wire(m, height + round_off(product, p.correction_fraction), "corrected")
                 m.d.sync += report.height.eq(saturate(corrected, p.amplitude_bits))

@@ -34,7 +34,9 @@ class Cell(Block):
         kept_write, kept_read = ram(m, "pivot_row", word, p.columns + 1, domain="comb")
 
         # Every operation is `element.value - factor × operand`, and is either kept or sent.
-        operation = data.StructLayout({"valid": 1, "keep": 1, "column": range(p.columns + 1), "element": element.shape()})
+        operation = data.StructLayout(
+            {"valid": 1, "keep": 1, "column": range(p.columns + 1), "element": element.shape()}
+        )
         issued: Any = Signal(operation)
         factor, operand = Signal(word), Signal(word)
         advance, busy = self._datapath(m, issued, factor, operand, kept_write)

@@ -120,6 +120,8 @@ class ChannelCalibration(_Record):
     fraction of a sample to the fit alone."""
     curvature: float = Field(gt=-1 / 16, lt=1 / 16)
     """The share of its height that the linear fit misses in a pulse one sample away from its trigger."""
+    mean_square_shift: float = Field(ge=0, le=1)
+    """Of the pulses that made the template. Their average loss is already in it, so it is not corrected again."""
     max_shift: float = Field(gt=0, lt=128)
     """The furthest, in samples, that a trusted pulse's fitted arrival lies from where its trigger puts it."""
     decay_time: _Positive

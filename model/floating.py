@@ -80,7 +80,7 @@ class FloatChannel:
             shift = -amplitudes[1] / height if timed else 0.0
             mistimed = bool(not timed or abs(shift) > cal.max_shift)
             if not mistimed:
-                height *= 1 + cal.curvature * shift**2
+                height *= 1 + cal.curvature * (shift**2 - cal.mean_square_shift)
             flags = (
                 shared
                 | Flag.TRUNCATED * (window.end - onset <= self._rise)

@@ -101,6 +101,7 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         "max_shift": int(cal.max_shift * (1 << p.time_fraction)),
         "max_variance": int(min((cal.max_sigma / sigma_scale) ** 2, (1 << p.variance_bits) - 2)),
         "curvature": int(cal.curvature * (1 << p.curvature_fraction)),
+        "mean_correction": round(cal.curvature * cal.mean_square_shift * (1 << p.correction_fraction)),
     }
     layout = settings(p)
     for name, value in values.items():

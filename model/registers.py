@@ -60,4 +60,5 @@ def settings(parameters: Parameters) -> dict[str, Setting]:
         "max_shift": Setting(21, p.shift_bits, "A larger arrival correction is flagged as mistimed"),
         "max_variance": Setting(22, p.variance_bits, "A larger variance is flagged as uncertain"),
         "curvature": Setting(23, p.curvature_fraction - 3, "Height correction per squared shift", signed=True),
+        "mean_correction": Setting(24, p.correction_fraction - 2, "Taken off that correction", signed=True),
     }

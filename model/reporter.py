@@ -57,7 +57,7 @@ def report(
         if not mistimed:
             bend = round_off(settings["curvature"] * distance, p.time_fraction)
             share = round_off(bend * distance, p.time_fraction + p.curvature_fraction - p.correction_fraction)
-            height += round_off(share * height, p.correction_fraction)
+            height += round_off((share - settings["mean_correction"]) * height, p.correction_fraction)
         height, too_high = rescale(height, 0, p.amplitude_bits)
         arrival = ((onset + settings["arrival"]) << p.time_fraction) + (distance if slope < 0 else -distance)
         own = (

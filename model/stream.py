@@ -74,7 +74,8 @@ def closing_block() -> Block:
 
 def excerpt(recording: Recording, start: int, stop: int) -> Block:
     """The samples from position `start` up to `stop`, read no further than needed."""
-    samples, breaks, position = [np.zeros(0, np.int64)], [np.zeros(0, bool)], 0
+    samples: list[Ints] = [np.zeros(0, np.int64)]
+    breaks, position = [np.zeros(0, bool)], 0
     for block in recording.blocks():
         part = slice(max(start - position, 0), stop - position)
         samples.append(block.samples[part].copy())

@@ -54,7 +54,13 @@ def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = Fa
                     sources=[scratch / "design.v"],
                     hdl_toplevel=top,
                     build_dir=scratch / "build",
-                    build_args=["--x-initial", "unique", "--no-public-flat-rw", str(_ports_only(scratch, top)), *LINT_WAIVERS],
+                    build_args=[
+                        "--x-initial",
+                        "unique",
+                        "--no-public-flat-rw",
+                        str(_ports_only(scratch, top)),
+                        *LINT_WAIVERS,
+                    ],
                     timescale=("1ns", "1ps"),
                     waves=waves,
                     log_file=scratch / "build.log",
@@ -106,6 +112,8 @@ def run_cocotb(program: Path, module: str, test: str, settings: object, keep: Pa
 def run_bench(block: str, parameters: Parameters, seed: int, keep: Path | None, waves: bool) -> str | None:
     """Returns why the bench failed, or None if it passed. Its log, results and waveform go into `keep`."""
     top = f"multipulse_{block}"
-    program = build_bench(top, repr(parameters) + hardware_digest(), lambda: to_verilog(BLOCKS[block](parameters), top), waves)
+    program = build_bench(
+        top, repr(parameters) + hardware_digest(), lambda: to_verilog(BLOCKS[block](parameters), top), waves
+    )
     settings = {"parameters": asdict(parameters), "seed": seed}
     return run_cocotb(program, f"{__package__}.benches.blocks", block, settings, keep, waves)

@@ -59,8 +59,14 @@ class Detector:
         interval = 1 / (rate * self.sample_period)
         arrivals = np.cumsum(spacing + random.exponential(interval - spacing, int(2 * samples / interval) + 20))
         arrivals = arrivals[arrivals < samples]
-        heights, shares = np.array(self.lines).T
-        return self.record(samples, arrivals, random.choice(heights, len(arrivals), p=shares / shares.sum()), seed, channel)
+        heights, shares = np.array(self.lines, float).T
+        return self.record(
+            samples,
+            arrivals,
+            heights[random.choice(len(heights), len(arrivals), p=shares / shares.sum())],
+            seed,
+            channel,
+        )
 
     def record(self, samples: int, arrivals: Floats, heights: Floats, seed: int = 0, channel: int = 0) -> Simulation:
         """A run with the given pulses, through a 16-bit ADC."""

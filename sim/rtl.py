@@ -90,7 +90,7 @@ def fit_rtl(
         output.seek(0)
         raw = np.frombuffer(output.read(), np.int64)
 
-    ports, layout = raw[:-1].reshape(-1, 1 + len(WORDS)), Payloads(parameters).event
+    ports, layout = raw[:-1].reshape(-1, 1 + len(WORDS.names or ())), Payloads(parameters).event
     words = np.zeros(len(ports), WORDS)
     for name, column in zip(WORDS.names or (), ports.T[1:], strict=True):
         sign = 1 << (layout[name].width - 1) if getattr(layout[name].shape, "signed", False) else 0

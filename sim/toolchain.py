@@ -23,7 +23,11 @@ _PACKAGES = {
 
 
 def check_tools() -> None:
-    missing = [f"{tool} is not on the PATH: install the package {package}" for tool, package in _PACKAGES.items() if not shutil.which(tool)]
+    missing = [
+        f"{tool} is not on the PATH: install the package {package}"
+        for tool, package in _PACKAGES.items()
+        if not shutil.which(tool)
+    ]
     if missing:
         raise MultipulseError("Verilator cannot build a simulation; " + "; ".join(missing))
 

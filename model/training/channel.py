@@ -16,7 +16,7 @@ from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
 from .settings import choose_length, choose_trigger, choose_window, curvature, fit_window, max_shift
 from .shape import LONGEST, Shape
 from .survey import Pulses, find_polarity, find_pulses
-from .template import Fitted, lay_pulses, measure_shape, rough_shape
+from .template import REALIGN, Fitted, lay_pulses, measure_shape, rough_shape
 from .whitener import fit_whitener
 
 # More data than this no longer improves a calibration, and reading no more bounds the time and memory that it takes.
@@ -76,6 +76,7 @@ class _Training:
         self._shape: Shape = rough_shape(self._upright, found, scale)
         self._onsets = np.maximum(found.anchors - self._shape.rise - scale, 0)
         self._residual: Floats = self._upright.samples.astype(float)
+        self._mean_square_shift = 0.0
         self._quiet: list[Floats] | None = None
 
     def learn_noise(self, quiet: Block | None) -> None:
@@ -102,10 +103,13 @@ class _Training:
         engine = FloatChannel(calibration, Parameters().grown_for([calibration]))
         fits = np.concatenate([engine.push(self._data), engine.push(closing_block())])
         self._onsets = np.flatnonzero(Trigger.of(calibration).push(self._data).fires) - calibration.trigger.delay
-        shifts, basis = fits["position"] - self._onsets - calibration.arrival, np.array(calibration.basis)
+        shifts = np.asarray(fits["position"] - self._onsets - calibration.arrival, float)
+        basis = np.array(calibration.basis)
         amplitudes = fits["height"][:, None] * np.column_stack([np.ones(len(fits)), -shifts])
         self._residual = self._upright.samples - lay_pulses(self._upright, basis, self._onsets, amplitudes)
         pulses = Pulses(self._onsets, fits["height"], fits["flags"] == 0)
+        kept = shifts[pulses.usable & (np.abs(shifts) <= REALIGN)]
+        self._mean_square_shift = float(np.mean(kept**2)) if len(kept) else 0.0
         margin = self._shape.rise // 4 + 4
         span = min(margin + self._shape.rise + int(12 * self._shape.decay), LONGEST)
         self._shape = measure_shape(self._upright, pulses, margin, span, Fitted(basis, shifts, self._residual))
@@ -113,7 +117,7 @@ class _Training:
     def _assemble(self, order: int | None) -> ChannelCalibration:
         shape, period = self._shape, self._recording.sample_period
         noise, window = self._measure_noise(), choose_window(shape)
-        trigger = choose_trigger(shape, noise, self._trigger_length)
+        trigger = choose_trigger(shape, noise, self._trigger_length, self._residual)
         whitener, resolution = fit_whitener(shape, noise, window, order)
         length = choose_length(shape, whitener)
         return ChannelCalibration(
@@ -124,6 +128,7 @@ class _Training:
             basis=tuple(map(tuple, np.round(place(shape.basis, 0, length), 10))),
             arrival=shape.arrival,
             curvature=curvature(shape, whitener, window),
+            mean_square_shift=self._mean_square_shift,
             max_shift=max_shift(shape, whitener),
             decay_time=shape.decay * period,
             typical_height=shape.height,

@@ -8,8 +8,8 @@ from scipy import fft, ndimage, signal
 
 from ..errors import MultipulseError
 from ..stream import Block, Floats, Ints, Marks
-from .survey import robust_sigma, segment_bounds
 from .shape import Shape
+from .survey import robust_sigma, segment_bounds
 
 _SHORTEST = 16
 
@@ -99,7 +99,7 @@ def measure_noise(pieces: list[Floats], lags: int) -> MeasuredNoise:
     taper = signal.windows.tukey(2 * known + 1, 0.75)[known:-1]
     covariance = (variogram[-known // 3 :].mean() - variogram) * taper
     size = 4 * fft.next_fast_len(lags // 2 + 1)
-    power = 2 * np.asarray(fft.rfft(covariance, size)).real - covariance[0]
+    power = 2 * np.real(fft.rfft(covariance, size)) - covariance[0]
     # A tone's side lobes, or chance, can push the estimate towards zero, and a filter would then lean on that gap.
     local = ndimage.median_filter(power, 16 * size // known + 1, mode="mirror")
     return MeasuredNoise(np.maximum(power, np.maximum(0.5 * local, 1 / 12)), total)

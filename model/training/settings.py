@@ -22,8 +22,13 @@ def _response(shape: Shape, length: int) -> tuple[Floats, Floats]:
     return weights, np.convolve(shape.values, weights)[: len(shape.values)]
 
 
-def choose_trigger(shape: Shape, noise: MeasuredNoise, length: int | None) -> TriggerSettings:
-    """The paper's kernel, unless another length is given or pulses rise too slowly for it to see them clearly."""
+def choose_trigger(
+    shape: Shape, noise: MeasuredNoise, length: int | None, residual: Floats | None = None
+) -> TriggerSettings:
+    """The paper's kernel, unless another length is given or pulses rise too slowly for it to see them clearly.
+
+    `residual` is the pulse data less its fitted pulses. The threshold follows it where it is noisier than `noise`.
+    """
     if length is None:
         clarity = {}
         for candidate in _LENGTHS:
@@ -38,9 +43,14 @@ def choose_trigger(shape: Shape, noise: MeasuredNoise, length: int | None) -> Tr
     lags = np.arange(len(ringing)) + lobe_end - peak
     fade = int(max(shape.decay, lags[ringing >= ringing.max() / 2].max(initial=0))) + 1
     # Half as much again as the template rings, since a sensor's large pulses ring more than its small ones.
-    shadow = 1.5 * np.max((ringing * 2.0 ** np.minimum(lags // fade, 3))) / response[peak]
+    shadow = 1.5 * np.max(ringing * 2.0 ** np.minimum(lags // fade, 3)) / response[peak]
+    sigma = float(np.sqrt(noise.variance(weights)))
+    if residual is not None:
+        # The quietest quarter of a Gaussian lies within 0.319 σ, and pulses that are left hardly reach into it.
+        seen = float(np.quantile(np.abs(np.convolve(residual, weights, "valid")), 0.25)) / 0.319
+        sigma = seen if seen > 1.25 * sigma else sigma
     # However quiet the data, the template's own errors are not pulses.
-    threshold = max(_THRESHOLD_SIGMAS * np.sqrt(noise.variance(weights)), 0.01 * shape.height * response[peak])
+    threshold = max(_THRESHOLD_SIGMAS * sigma, 0.01 * shape.height * response[peak])
     return TriggerSettings(
         length=length,
         threshold=float(threshold),
@@ -63,13 +73,13 @@ def choose_window(shape: Shape) -> WindowSettings:
 
 
 def choose_length(shape: Shape, whitener: Whitener) -> int:
-    """Long enough to lose only 10⁻⁸ of the whitened energy, but in no larger a memory than 10⁻⁶ asks for."""
+    """11 decay times, or more to keep all but 10⁻⁸ of the whitened energy, in no larger a memory than 10⁻⁶ needs."""
     energy = whitener.apply(place(shape.values, 0, min(2 * len(shape.values), LONGEST))) ** 2
     left = np.cumsum(energy[::-1])[::-1] / energy.sum()
     least, ample = (int(np.sum(left > share)) for share in (1e-6, 1e-8))
     least = max(least, shape.rise + int(5 * shape.decay))
     memory = max(1 << (least - 1).bit_length(), Parameters().template_length)
-    return min(max(ample, shape.rise + int(8 * shape.decay)), memory, LONGEST)
+    return min(max(ample, shape.rise + int(11 * shape.decay)), memory, LONGEST)
 
 
 def fit_window(window: WindowSettings, length: int) -> WindowSettings:

@@ -12,6 +12,8 @@ from .shape import LONGEST, Shape, finish_shape
 from .survey import Pulses, robust_sigma, segment_bounds, typical
 
 _FEW, _ENOUGH, _MOST = 50, 300, 1000
+REALIGN = 0.75
+"""A pulse that the fit puts further than this from its trigger is moved by whole samples before it is averaged."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,10 @@ def _average(
     """Each pulse counts from its start to its stop, above the mean of the `lead` samples before."""
     data = upright.samples.astype(float) if fitted is None else fitted.residual
     rows, scatter = [], []
-    for index in chosen:
-        start = starts[index]
+    for index in map(int, chosen):
+        start = int(starts[index])
         before = data[start - leads[index] : start]
-        if fitted is not None and abs(fitted.shifts[index]) > 0.75:
+        if fitted is not None and abs(fitted.shifts[index]) > REALIGN:
             start = int(np.clip(start + round(fitted.shifts[index]), start - leads[index], stops[index] - 1))
         row = (data[start : stops[index]] - before.mean()) / pulses.heights[index]
         if fitted is not None:

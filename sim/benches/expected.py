@@ -112,7 +112,9 @@ class Expected:
         for time, (columns, data) in enumerate(zip(rows.columns.tolist(), rows.data.tolist(), strict=True)):
             used = 1 + p.basis_vectors * sum(offset <= time for offset in offsets)
             last = time == len(rows.data) - 1
-            self.streams["rows"].append({"columns": _pack(columns, p.table_bits), "data": data, "used": used, "last": last})
+            self.streams["rows"].append(
+                {"columns": _pack(columns, p.table_bits), "data": data, "used": used, "last": last}
+            )
         system = accumulate(rows.columns, rows.data, p)
         self.streams["scales"].append({"exponents": _pack(system.exponents[:-1], 6), "data": system.exponents[-1]})
         self.streams["systems"] += elements(system.matrix, len(system.matrix))

@@ -102,7 +102,9 @@ async def check_block(
         waited = 0
         while unfinished := [port for port in ports if port.done < len(port.payloads)]:
             waited = 0 if await _cycle(dut, ports) else waited + 1
-            assert waited < _PATIENCE, "stuck: " + ", ".join(f"{p.name} at {p.done} of {len(p.payloads)}" for p in unfinished)
+            assert waited < _PATIENCE, "stuck: " + ", ".join(
+                f"{p.name} at {p.done} of {len(p.payloads)}" for p in unfinished
+            )
         for _ in range(_QUIET_CYCLES):
             await _cycle(dut, ports)
     if hasattr(dut, "idle"):

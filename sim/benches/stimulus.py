@@ -64,6 +64,7 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
         basis=tuple(map(tuple, [*shape.basis, *extra])),
         arrival=shape.arrival,
         curvature=curvature(shape, whitener, window),
+        mean_square_shift=1 / 12,
         max_shift=max_shift(shape, whitener) / 2,
         decay_time=decay,
         typical_height=shape.height,

@@ -1,0 +1,136 @@
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from detector_files import FAST_NOISE, FAST_PULSES, SLOW_PULSES, against_mass2, gadolinium_line, real
+
+from multipulse.cli import jobs
+from multipulse.cli.main import main
+from multipulse.cli.options import parse_time, spread_noise
+from multipulse.ground import read_calibration, read_events, write_calibration
+from multipulse.model import Calibration
+
+
+def multipulse(*arguments, cwd=None):
+    command = [sys.executable, "-m", "multipulse.cli", *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+
+
+@pytest.fixture
+def folder(tmp_path, detector, calibration):
+    np.save(tmp_path / "data.npy", detector.observe(20_000, rate=200).recording.samples.astype("u2"))
+    write_calibration(Calibration(channels=(calibration,)), tmp_path / "cal.json")
+    return tmp_path
+
+
+def checked_events(result, output):
+    assert result.returncode == 0, result.stderr
+    assert (output / "events.csv").read_text() == (output / "events-fixed.csv").read_text()
+    summary = json.loads((output / "comparison.json").read_text())
+    assert summary["rtl_equals_fixed"]
+    assert summary["fixed_minus_float"]["rms_sigma"] <= 0.05
+    assert summary["fixed_minus_float"]["worst_sigma"] <= 0.25
+    for name in ("pileup", "noise", "fixed-minus-float", "spectrum"):
+        assert (output / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert "module multipulse_core(" in (output / "multipulse_core.v").read_text()
+    return read_events(output / "events.csv")
+
+
+def test_run_agrees_with_mass2_on_real_pulses(tmp_path):
+    result = multipulse("run", real(FAST_PULSES), "--noise", real(FAST_NOISE), "-o", tmp_path)
+    records, difference = against_mass2(checked_events(result, tmp_path))
+    assert records >= 299
+    assert difference <= 3
+
+
+def test_run_recovers_real_pile_up_with_no_noise_file(tmp_path):
+    events = checked_events(multipulse("run", real(SLOW_PULSES), "-o", tmp_path), tmp_path)
+    alone, piled = gadolinium_line(events)
+    assert alone >= 430
+    assert piled >= 70
+
+
+def test_demo(tmp_path):
+    checked_events(multipulse("demo", cwd=tmp_path), tmp_path / "multipulse-demo")
+    truth = json.loads((tmp_path / "multipulse-demo/truth.json").read_text())
+    assert [channel["score"]["right"] > 0.93 for channel in truth["channels"]] == [True, True]
+
+
+def test_calibrate_and_fit_several_channels_of_an_array(tmp_path, detector):
+    runs = [detector.observe(200_000, 60, channel=n, spacing=30) for n in range(2)]
+    np.save(tmp_path / "pulses.npy", np.column_stack([run.recording.samples for run in runs]))
+    np.save(tmp_path / "noise.npy", np.column_stack([detector.noise(50_000, channel=n).samples for n in range(2)]))
+    options = ["--noise", "noise.npy", "--sample-period", "12.8us", "--order", 2, "--trigger-length", 8]
+    assert multipulse("calibrate", "pulses.npy", *options, "-o", "cal.json", cwd=tmp_path).returncode == 0
+    assert [(c.whitener.order, c.trigger.length) for c in read_calibration(tmp_path / "cal.json").channels] == [
+        (2, 8)
+    ] * 2
+    assert multipulse("fit", "pulses.npy", "-c", "cal.json", "-o", "events.csv", cwd=tmp_path).returncode == 0
+    events = read_events(tmp_path / "events.csv")
+    for channel, run in enumerate(runs):
+        np.testing.assert_allclose(events["time"][events["channel"] == channel], run.arrivals * 12.8e-6, atol=2e-5)
+
+
+def test_compare_copes_with_no_pulses(folder, detector):
+    np.save(folder / "data.npy", detector.noise(3000).samples)
+    assert multipulse("compare", "data.npy", "-c", "cal.json", "-o", "out", cwd=folder).returncode == 0
+    assert len(read_events(folder / "out/events.csv")) == 0
+
+
+def test_compare_fails_and_names_the_first_difference(folder, monkeypatch):
+    def spoiled(*arguments, **options):
+        events = model(*arguments, **options)
+        events["height"][3] += 1 / 256
+        return events
+
+    model = jobs.fit_fixed
+    monkeypatch.setattr(jobs, "fit_fixed", spoiled)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(
+        sys, "argv", ["multipulse", "compare", str(folder / "data.npy"), "-c", str(folder / "cal.json")]
+    )
+    with pytest.raises(SystemExit, match=r"differs .* channel 0, event 3 at sample .*: height is"):
+        main()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit [bold]gone.ljh -c cal.json -o new/e.csv", "[bold]gone.ljh: No such file"),
+        ("fit data.npy -c data.npy -o e.csv", "data.npy: not valid JSON"),
+        ("fit data.npy -c cal.json -o data.npy", "data.npy: names an input file"),
+        ("calibrate data.npy -o cal.json", "data.npy: a .npy file does not say how fast it was sampled"),
+        ("run cal.json -o out", "cal.json: this is not an LJH file"),
+        ("generate --channels 500 --sample-period 5.12us -o out", "need a 1074 MHz clock"),
+        ("generate --pulses 0 -o out", "pulses is 0"),
+        ("simulate adder", "choose one of trigger"),
+    ],
+)
+def test_bad_input_gets_its_cause_and_changes_nothing(folder, arguments, message):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    result = multipulse(*arguments.split(), cwd=folder)
+    assert result.returncode == 1
+    assert message in result.stderr
+    assert "Traceback" not in result.stderr
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize("text", ["5.12us", "5.12e-6", "5.12 µs", "0.00512ms", "5120ns", "5.12E-06 s"])
+def test_times_take_units(text):
+    assert parse_time(text) == 5.12e-6
+
+
+def test_noise_takes_every_path_up_to_the_next_option():
+    assert spread_noise(["p", "--noise", "a", "b", "-o", "x", "q"]) == [
+        "p",
+        "--noise",
+        "a",
+        "--noise",
+        "b",
+        "-o",
+        "x",
+        "q",
+    ]

@@ -1,0 +1,93 @@
+"""Real detector files, which are not part of the project, and LJH files made up for tests."""
+
+import os
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from multipulse.ground import open_recordings
+from multipulse.model import calibrate_channel
+from multipulse.model.stream import excerpt
+from multipulse.sim.trial import for_own_template
+
+DATA = Path(os.environ.get("MULTIPULSE_DATA") or Path(__file__).parents[2] / "shared" / "data")
+
+FAST_PULSES, FAST_NOISE = "pulses/regress_chan1.ljh", "noise/regress_noise_chan1.ljh"
+SLOW_PULSES = "pulses/regress_chan3.ljh"
+# Each noise file, and where a long stretch with no pulse and no gap starts.
+NOISE_FILES = {
+    FAST_NOISE: 0,
+    "noise/20150730_50mM_irontris_100ps_xes_noise_chan1.ljh": 0,
+    "noise/20181018_144325_chan13.noi": 100_000,
+    "noise/20230626_run0000_chan4102.ljh": 0,
+}
+
+
+def real(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"the real detector file {name} is absent; set MULTIPULSE_DATA to the folder that holds it")
+    return DATA / name
+
+
+def real_noise(name, samples=300_000):
+    return excerpt(open_recordings(real(name))[0], NOISE_FILES[name], NOISE_FILES[name] + samples).samples
+
+
+@cache
+def fast_calibration(noise=FAST_NOISE):
+    """The template of the fast pulses, sample for sample, with any detector's noise."""
+    (pulses,), (quiet,) = open_recordings(real(FAST_PULSES)), open_recordings(real(noise))
+    return for_own_template(calibrate_channel(pulses, replace(quiet, sample_period=pulses.sample_period)))
+
+
+def against_mass2(events):
+    """Records whose pulse was found, and the rms difference from mass2 in the strong line."""
+    peer = np.loadtxt(real("peer/regress_chan1_mass2.csv"), delimiter=",", skiprows=1)[:, 1]
+    record, within = np.divmod(events["sample"], 1024)
+    found = (np.abs(within - 514) < 4) & (events["flags"] == 0)
+    theirs, ours, arrival = peer[record[found].astype(int)], events["height"][found], within[found] - 514
+    line = np.abs(theirs / np.median(peer) - 1) < 0.01
+    terms = np.column_stack([theirs, arrival, arrival**2])[line]
+    return len(set(record[found])), float(np.std(ours[line] - terms @ np.linalg.lstsq(terms, ours[line])[0]))
+
+
+def gadolinium_line(events):
+    """Unflagged pulses alone within 1 % of the strong line, and on a tail within 15 %."""
+    events = events[events["flags"] == 0]
+    miss = np.abs(events["height"] / np.median(events["height"][np.abs(events["height"] - 4700) < 150]) - 1)
+    alone, piled = events["prior_level"] < 20, events["prior_level"] > 200
+    return int(np.sum(alone & (miss < 0.01))), int(np.sum(piled & (miss < 0.15)))
+
+
+def write_ljh(path, stream, starts, length, *, version="2.2.0", period=8e-6, newline="\n", rows=8, **header):
+    """Records of `stream` from each of `starts`. A header key set to None is left out."""
+    keys = {
+        "Save File Format Version": version,
+        "Channel": 5,
+        "Number of rows": rows,
+        "Timestamp offset (s)": 1000.0,
+        "Timebase": period,
+        "Presamples": length // 4,
+        "Total Samples": length,
+    } | header
+    lines = [
+        "#LJH Memorial File Format",
+        *(f"{k}: {v}" for k, v in keys.items() if v is not None),
+        "#End of Header",
+        "",
+    ]
+    content = newline.join(lines).encode()
+    for start in starts:
+        frame = start + length // 4
+        microseconds = int(frame * period * 1e6 + 1e-6)
+        if version.startswith("2.2"):
+            content += np.array([frame * rows + 3 % rows, 10**9 + microseconds], "<i8").tobytes()
+        else:
+            ticks = microseconds % 1000 // 4 if version.startswith("2.1") else 0
+            content += bytes([ticks, 0]) + np.array(microseconds // 1000, "<u4").tobytes()
+        content += np.asarray(stream[start : start + length], "<u2").tobytes()
+    Path(path).write_bytes(content)
+    return Path(path)

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from multipulse.ground.comparison import ChannelResult
+from multipulse.model import ArrayRecording, Flag
+from multipulse.model.events import EVENTS
+
+
+def table(samples):
+    events = np.zeros(len(samples), EVENTS)
+    events["sample"], events["sigma"] = samples, 2
+    return events
+
+
+def result(rtl, fixed, floating=None):
+    return ChannelResult(ArrayRecording(np.zeros(1), 1.0, channel=7), None, rtl, fixed, floating)
+
+
+@pytest.mark.parametrize("field", EVENTS.names)
+def test_a_difference_in_any_field_is_named(field):
+    fixed, rtl = table([10, 50, 90]), table([10, 50, 90])
+    assert result(rtl, fixed).first_difference is None
+    rtl[field][1:] += 1
+    assert result(rtl, fixed).first_difference.startswith(f"channel 7, event 1 at sample 50.00: {field} is")
+
+
+def test_a_missing_event_is_a_difference():
+    assert "rtl has 1 events but fixed has 2" in result(table([10]), table([10, 50])).first_difference
+
+
+def test_errors_leave_out_only_close_and_singular_pulses():
+    fixed, floating = table([10, 29, 100, 120, 300]), table([10, 29, 100, 120, 300])
+    fixed["height"], fixed["flags"] = [1, 2, 3, 4, 5], [0, 0, 0, Flag.MISTIMED, Flag.SINGULAR]
+    assert result(fixed, fixed, floating).errors.tolist() == [1.5, 2]

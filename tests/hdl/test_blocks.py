@@ -1,0 +1,39 @@
+import pytest
+
+from multipulse.cli import simulate
+from multipulse.model import Flag, Parameters
+from multipulse.sim.bench_runner import BLOCKS
+from multipulse.sim.benches.expected import Expected
+
+UNUSUAL = Parameters(
+    channels=3,
+    pulses=3,
+    order=3,
+    basis_vectors=3,
+    template_length=128,
+    trigger_length=7,
+    tails=4,
+    time_bits=20,
+    whitened_fraction=5,
+    coefficient_fraction=20,
+    table_bits=16,
+    solver_fraction=25,
+)
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_the_block_equals_the_model_under_random_stalls(block):
+    assert simulate(block) == {block: None}
+
+
+def test_a_core_of_unusual_sizes_equals_the_model_and_dumps_waves(tmp_path):
+    assert simulate("core", tmp_path, waves=True, seed=1, parameters=UNUSUAL) == {"core": None}
+    assert "events_height" in (tmp_path / "core.vcd").open().read(100_000)
+
+
+def test_the_stimulus_reaches_every_flag_and_fills_a_window():
+    usual, unusual = Expected(Parameters(), 0).streams, Expected(UNUSUAL, 1).streams
+    flags = [event["flags"] for event in usual["events"] + unusual["events"]]
+    assert 0 in flags
+    assert all(any(value & flag for value in flags) for flag in Flag)
+    assert any(window["count"] == 8 > window["report"] for window in usual["windows"])

@@ -1,0 +1,27 @@
+import re
+
+import pytest
+
+from multipulse.hdl.solver import Solver
+from multipulse.hdl.verilog import check_rate, to_verilog
+from multipulse.model import MultipulseError, Parameters
+
+
+def test_the_solver_is_a_line_of_like_cells_joined_only_to_their_neighbours():
+    verilog = to_verilog(Solver(Parameters(pulses=2)), "solver")
+    cells = re.findall(r"^module solver_cell_\d+\((.*?)^endmodule", verilog, re.MULTILINE | re.DOTALL)
+    assert len(cells) == 5
+    assert len({tuple(sorted(re.findall(r" ([*+<>&|^-]+) ", cell))) for cell in cells}) == 1
+    users = {}
+    for index, ports in re.findall(r"solver_cell_(\d+) cell_\d+ \((.*?)\);", verilog, re.DOTALL):
+        for port, net in re.findall(r"\.(\S+)\((.*?)\)", ports):
+            if port not in ("clk", "rst"):
+                users.setdefault(net, []).append(int(index))
+    assert sum(len(cells) == 2 for cells in users.values()) == 3 * 4
+    assert all(max(cells) - min(cells) <= 1 for cells in users.values())
+
+
+def test_too_many_channels_for_the_clock_are_refused():
+    assert check_rate(Parameters(channels=60), 12.8e-6, 100e6) == pytest.approx(60 * 11 / 12.8e-6)
+    with pytest.raises(MultipulseError, match="cores of at most 46 channels"):
+        check_rate(Parameters(channels=60), 5.12e-6, 100e6)

@@ -1,0 +1,39 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from multipulse.model import Parameters
+from multipulse.model.accumulator import accumulate
+from multipulse.model.arithmetic import multiply
+from multipulse.model.solver import solve
+
+P = Parameters()
+words = st.integers(-(2**35), 2**35 - 1)
+
+
+@given(words, words, st.integers(24, 30))
+def test_the_wide_multiply_is_exact(a, b, fraction):
+    assert multiply(np.int64(a), np.int64(b), fraction) == (a * b + 2 ** (fraction - 1)) // 2**fraction
+
+
+@given(st.integers(1, 17), st.integers(0, 1000))
+def test_gives_the_least_squares_solution_and_the_inverse(size, seed):
+    random = np.random.default_rng(seed)
+    columns = random.integers(-100_000, 100_000, (200, size)) >> random.integers(0, 10, size)
+    data = random.integers(-(2**23), 2**23, 200)
+    system = accumulate(columns, data, P)
+    solution, failed = solve(system.matrix, P)
+    scales, inverse = 2.0 ** np.array(system.exponents), np.linalg.inv(columns.T @ columns)
+    assert not failed
+    expected = np.linalg.lstsq(columns, data)[0] * scales[:-1] / scales[-1]
+    np.testing.assert_allclose(solution[:, 0] / 2**30, expected, atol=1e-7)
+    np.testing.assert_allclose(solution[:, 1:] / 2**18, inverse * np.outer(scales[:-1], scales[:-1]), atol=1e-4)
+
+
+def test_a_dependent_column_is_dropped_and_reported():
+    columns = np.random.default_rng(0).integers(-9000, 9000, (50, 2))[:, [0, 1, 0]]
+    system = accumulate(columns, 3 * columns[:, 0] + 5 * columns[:, 1], P)
+    solution, failed = solve(system.matrix, P)
+    assert failed
+    amplitudes = solution[:, 0] * 2.0 ** (system.exponents[-1] - np.array(system.exponents[:-1]) - 30)
+    np.testing.assert_allclose(amplitudes, [3, 5, 0], atol=1e-5)
