@@ -17,11 +17,12 @@ MUTATIONS = [
     ("trigger", "trigger", "(length + 1) * oldest", "length * oldest"),
     ("whitener", "whitener", "round_off(total, p.coefficient_fraction)", "total.shift_right(p.coefficient_fraction)"),
     ("windower", "windower", "state.onsets[1] - state.onsets[0]", "state.onsets[1] + state.onsets[0]"),
-    ("columns", "columns", "round_off(tails, settings.basis_shift)", "(tails >> settings.basis_shift)"),
+    ("columns", "row_pipeline", "round_off(halves, 1)", "halves.shift_right(1)"),
     ("accumulator", "accumulator", "own * broadcast", "own * broadcast | 1"),
     ("solver", "solver", "high + low.shift_right(half)", "high - low.shift_right(half)"),
     ("reporter", "reporter", "height + round_off(product,", "height - round_off(product,"),
     ("prior", "prior", "round_off(total, p.table_fraction)", "total.shift_right(p.table_fraction)"),
+    ("rounder", "rounder", "(fine.variance >> exponent)", "(fine.variance >> exponent + 1)"),
     ("core", "history", "distance + read_port.data.gap", "distance + read_port.data.gap + 1"),
 ]
 

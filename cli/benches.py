@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from ..ground.output import Location, new_files
 from ..model.errors import MultipulseError
 from ..model.parameters import Parameters
-from ..sim.bench_runner import BLOCKS, run_bench
+from ..sim.bench_runner import BENCHES, run_bench
 from .progress import SILENT, Progress
 
 
@@ -22,11 +22,11 @@ def simulate(
 
     Logs and JUnit results go into `output`, and so do waveforms, which go into the current folder without it.
     """
-    if block is not None and block not in BLOCKS:
-        raise MultipulseError(f"there is no bench for {block!r}; choose one of {', '.join(BLOCKS)}")
+    if block is not None and block not in BENCHES:
+        raise MultipulseError(f"there is no bench for {block!r}; choose one of {', '.join(BENCHES)}")
     failures = {}
     with new_files(output or ".") if output or waves else nullcontext() as folder:
-        for name in [block] if block else BLOCKS:
+        for name in [block] if block else BENCHES:
             with progress.step(f"Building and running the {name} bench"):
                 failures[name] = run_bench(name, parameters or Parameters(), seed, folder, waves)
     return failures

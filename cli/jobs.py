@@ -4,28 +4,29 @@ import json
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
-from ..ground.calibration_file import read_calibration, write_calibration
+from ..ground.calibration_file import as_calibration, write_calibration
 from ..ground.comparison import ChannelResult, Comparison
 from ..ground.event_file import write_events
+from ..ground.link import connect
 from ..ground.output import Location, new_files
 from ..ground.recordings import Paths, match_calibration, match_noise, open_recordings
-from ..hdl.verilog import TOP, check_rate, core_verilog
 from ..model.calibration import Calibration, ChannelCalibration
 from ..model.engines import fit_fixed, fit_float
 from ..model.errors import MultipulseError
 from ..model.events import Table
+from ..model.link import BAUD
 from ..model.parameters import Parameters
 from ..model.stream import Recording
 from ..model.training.channel import calibrate_channel
-from ..sim.rtl import RtlRun, build_driver, fit_rtl, verilog_file
+from ..sim.rtl import TOP, RtlRun, build_driver, fit_rtl, verilog_file
 from ..sim.toolchain import check_tools
 from .progress import SILENT, Progress
 
-Engine = Literal["float", "fixed", "rtl"]
+Engine = Literal["float", "fixed", "rtl", "board"]
 Channels = Sequence[tuple[Recording, ChannelCalibration]]
 
 _FEW_PULSES = 20
@@ -74,24 +75,32 @@ def fit(
     engine: Engine = "float",
     sample_period: float | None = None,
     parameters: Parameters | None = None,
+    port: str | None = None,
+    baud: int = BAUD,
     progress: Progress = SILENT,
 ) -> Table:
     """The events in the data, by channel and then by time, as a structured array.
 
     `parameters` grow where the calibration needs a larger core. A `.npy` file's period defaults to the calibration's.
+    The board engine resets the board on the serial `port`, and uses the parameters that it was built with.
     """
-    if engine not in ("float", "fixed", "rtl"):
-        raise MultipulseError(f"there is no engine {engine!r}; choose float, fixed or rtl")
+    if engine not in get_args(Engine):
+        raise MultipulseError(f"there is no engine {engine!r}; choose float, fixed, rtl or board")
+    if (engine == "board") != (port is not None):
+        raise MultipulseError("--engine board and --port go together")
     channels = open_channels(data, calibration, sample_period)
     parameters = (parameters or Parameters()).grown_for([cal for _, cal in channels])
+    if port is not None:
+        total = sum(len(recording) for recording, _ in channels)
+        with connect(port, baud) as board, progress.step("Replaying through the board", total) as advance:
+            return np.concatenate(board.replay(channels, advance))
     if engine == "rtl":
         return np.concatenate(_simulate(channels, parameters, progress).events)
     return np.concatenate(_model(engine, channels, parameters, progress))
 
 
 def open_channels(data: Paths, calibration: Calibration | Location, sample_period: float | None) -> Channels:
-    if not isinstance(calibration, Calibration):
-        calibration = read_calibration(calibration)
+    calibration = as_calibration(calibration)
     periods = {channel.sample_period for channel in calibration.channels}
     usual = periods.pop() if len(periods) == 1 else None
     return match_calibration(open_recordings(data, sample_period, npy_period=usual), calibration)
@@ -171,20 +180,3 @@ def run_chain(channels: Channels, parameters: Parameters | None, folder: Path, p
     comparison = _compare(channels, parameters, folder, progress)
     (folder / f"{TOP}.v").write_bytes(verilog_file(comparison.parameters).read_bytes())
     return comparison
-
-
-def generate(
-    output: Location,
-    parameters: Parameters | None = None,
-    *,
-    sample_period: float | None = None,
-    clock: float = 100e6,
-    progress: Progress = SILENT,
-) -> Path:
-    """Write the core's Verilog into the folder `output`. With `sample_period`, refuse a core too slow at `clock` Hz."""
-    parameters = parameters or Parameters()
-    if sample_period is not None:
-        check_rate(parameters, sample_period, clock)
-    with new_files(output) as folder, progress.step("Generating Verilog"):
-        (folder / f"{TOP}.v").write_text(core_verilog(parameters))
-    return Path(output) / f"{TOP}.v"

@@ -17,16 +17,15 @@ from ..ground.comparison import Comparison
 from ..ground.event_file import check_event_path, write_events
 from ..ground.output import new_file
 from ..model.errors import MultipulseError
+from ..model.link import BAUD
 from ..model.parameters import Parameters
-from ..sim.bench_runner import BLOCKS
-from . import benches, demonstration, jobs
+from . import demonstration, hardware_commands, jobs
 from . import options as o
-from .progress import Progress
+from .progress import TERMINAL
 from .summaries import show_calibration, show_comparison, show_truth
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _out = Console(markup=False, highlight=False, emoji=False)
-_progress = Progress(Console(stderr=True))
 _DEFAULT = Parameters()
 
 
@@ -34,6 +33,7 @@ class Engine(StrEnum):
     FLOAT = "float"
     FIXED = "fixed"
     RTL = "rtl"
+    BOARD = "board"
 
 
 def _show_version(asked: bool) -> None:
@@ -64,7 +64,7 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Chooses the simulated pulses and noise.")] = 0,
 ) -> None:
     """Run the whole chain on a simulated detector."""
-    comparison, truths = demonstration.demo(output, seed=seed, progress=_progress)
+    comparison, truths = demonstration.demo(output, seed=seed, progress=TERMINAL)
     show_calibration(_out, (channel.calibration for channel in comparison.channels))
     show_truth(_out, truths)
     _conclude(comparison, output)
@@ -89,7 +89,7 @@ def run(
         order=order,
         trigger_length=trigger_length,
         parameters=Parameters(pulses=pulses),
-        progress=_progress,
+        progress=TERMINAL,
     )
     show_calibration(_out, (channel.calibration for channel in comparison.channels))
     _conclude(comparison, output)
@@ -107,7 +107,7 @@ def calibrate(
     """Learn each channel's template, noise model and trigger."""
     with new_file(output, [*files, *(noise or [])]) as file:
         calibration = jobs.calibrate(
-            files, noise, sample_period=sample_period, order=order, trigger_length=trigger_length, progress=_progress
+            files, noise, sample_period=sample_period, order=order, trigger_length=trigger_length, progress=TERMINAL
         )
         write_calibration(calibration, file)
     show_calibration(_out, calibration.channels)
@@ -120,10 +120,12 @@ def fit(
     calibration: o.CalibrationPath,
     output: o.OutputFile,
     engine: Annotated[
-        Engine, typer.Option(help="The float reference, the bit-accurate model, or the Verilog.")
+        Engine, typer.Option(help="The float reference, the bit-accurate model, the Verilog, or a board.")
     ] = Engine.FLOAT,
     sample_period: o.SamplePeriod = None,
     pulses: o.WindowPulses = _DEFAULT.pulses,
+    port: Annotated[str | None, typer.Option(help="The serial port, for the board engine.")] = None,
+    baud: o.Baud = BAUD,
 ) -> None:
     """Find and fit every pulse, and write an event table."""
     check_event_path(output)
@@ -132,9 +134,11 @@ def fit(
             files,
             calibration,
             engine=cast(jobs.Engine, engine.value),
+            port=port,
+            baud=baud,
             sample_period=sample_period,
             parameters=Parameters(pulses=pulses),
-            progress=_progress,
+            progress=TERMINAL,
         )
         write_events(events, file)
     print(
@@ -153,52 +157,12 @@ def compare(
     """Run all three engines, and fail if the Verilog differs from the bit-accurate model."""
     parameters = Parameters(pulses=pulses)
     _conclude(
-        jobs.compare(
-            files, calibration, output, sample_period=sample_period, parameters=parameters, progress=_progress
-        ),
+        jobs.compare(files, calibration, output, sample_period=sample_period, parameters=parameters, progress=TERMINAL),
         output,
     )
 
 
-@app.command()
-def generate(
-    output: o.OutputFolder,
-    sample_period: o.SamplePeriod = None,
-    clock: o.Clock = 100e6,
-    channels: o.Channels = _DEFAULT.channels,
-    pulses: o.WindowPulses = _DEFAULT.pulses,
-    order: o.MaxOrder = _DEFAULT.order,
-    template_length: o.TemplateLength = _DEFAULT.template_length,
-    trigger_length: o.MaxTriggerLength = _DEFAULT.trigger_length,
-) -> None:
-    """Write the core's Verilog."""
-    parameters = Parameters(
-        channels=channels, pulses=pulses, order=order, template_length=template_length, trigger_length=trigger_length
-    )
-    print(f"Wrote {jobs.generate(output, parameters, sample_period=sample_period, clock=clock, progress=_progress)}")
-
-
-@app.command()
-def simulate(
-    block: Annotated[str | None, typer.Argument(help=f"One of {', '.join(BLOCKS)}. By default all.")] = None,
-    output: o.OptionalFolder = None,
-    waves: Annotated[bool, typer.Option("--waves", help="Dump BLOCK.vcd, into --output or else here.")] = False,
-    seed: Annotated[int, typer.Option(min=0, help="Chooses the stimulus and the stalls.")] = 0,
-    channels: o.Channels = _DEFAULT.channels,
-    pulses: o.WindowPulses = _DEFAULT.pulses,
-    order: o.MaxOrder = _DEFAULT.order,
-    template_length: o.TemplateLength = _DEFAULT.template_length,
-    trigger_length: o.MaxTriggerLength = _DEFAULT.trigger_length,
-) -> None:
-    """Run the cocotb benches, which check the Verilog against the bit-accurate model."""
-    parameters = Parameters(
-        channels=channels, pulses=pulses, order=order, template_length=template_length, trigger_length=trigger_length
-    )
-    failures = benches.simulate(block, output, waves=waves, seed=seed, parameters=parameters, progress=_progress)
-    for name, failure in failures.items():
-        print(f"{name}: {'passed' if failure is None else f'FAILED: {failure}'}")
-    if any(failures.values()):
-        raise typer.Exit(1)
+app.add_typer(hardware_commands.app)
 
 
 def main() -> None:

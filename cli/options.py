@@ -48,6 +48,10 @@ Noise = Annotated[
     typer.Option("--noise", help="Noise files or folders. Without any, the samples before each trigger serve."),
 ]
 CalibrationPath = Annotated[Path, typer.Option("--calibration", "-c", help="The file that 'calibrate' wrote.")]
+OptionalCalibration = Annotated[
+    Path | None, typer.Option("--calibration", "-c", help="The calibration to load, or loaded.")
+]
+Baud = Annotated[int, typer.Option("--baud", min=1200, help="The serial link's speed.")]
 OutputFile = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write into.")]
 OptionalFolder = Annotated[Path | None, typer.Option("--output", "-o", help="The folder to write into.")]
@@ -56,7 +60,7 @@ SamplePeriod = Annotated[
     typer.Option("--sample-period", parser=parse_time, metavar="TIME", help="In seconds, or like 5.12us."),
 ]
 Clock = Annotated[
-    float, typer.Option("--clock", parser=parse_frequency, metavar="FREQUENCY", help="In hertz, or like 50MHz.")
+    float | None, typer.Option("--clock", parser=parse_frequency, metavar="FREQUENCY", help="In hertz, or like 50MHz.")
 ]
 Order = Annotated[
     int | None, typer.Option("--order", help="The whitener's order. By default the lowest that does well.")
@@ -75,7 +79,4 @@ WindowPulses = Annotated[
 MaxOrder = Annotated[int, typer.Option("--order", help="Highest whitener order.", rich_help_panel=_CORE)]
 TemplateLength = Annotated[
     int, typer.Option("--template-length", help="Longest template, a power of two.", rich_help_panel=_CORE)
-]
-MaxTriggerLength = Annotated[
-    int, typer.Option("--trigger-length", help="Longest trigger kernel.", rich_help_panel=_CORE)
 ]

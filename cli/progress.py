@@ -29,3 +29,4 @@ class Progress:
 
 
 SILENT = Progress()
+TERMINAL = Progress(Console(stderr=True))

@@ -38,3 +38,7 @@ def read_calibration(path: Location) -> Calibration:
     except ValidationError as error:
         first = error.errors()[0]
         raise MultipulseError(f"{path}: {'.'.join(map(str, first['loc'])) or 'calibration'}: {first['msg']}") from None
+
+
+def as_calibration(calibration: Calibration | Location) -> Calibration:
+    return calibration if isinstance(calibration, Calibration) else read_calibration(calibration)

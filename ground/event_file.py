@@ -22,10 +22,14 @@ def check_event_path(path: Location) -> None:
 
 def write_events(events: Table, path: Location) -> None:
     check_event_path(path)
+    write_table(events, path)
+
+
+def write_table(table: Table, path: Location) -> None:
     with new_file(path) as file, file.open("w", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow([*_NAMES, "format_version"])
-        writer.writerows((*event.item(), _VERSION) for event in events)
+        writer.writerow([*(table.dtype.names or ()), "format_version"])
+        writer.writerows((*row.item(), _VERSION) for row in table)
 
 
 def read_events(path: Location) -> Table:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from amaranth.hdl import Array, Module, Mux, Signal, signed
+from amaranth.hdl import Array, Cat, Module, Mux, Signal, signed
 
 from ..model.parameters import Parameters
-from .arithmetic import magnitude_bits, rescale, wire
+from .arithmetic import datum, magnitude_bits, rescale, wire
 from .block import EXPONENT, Block, Payloads, sink, source, taken
 from .storage import ram
 
@@ -46,7 +46,7 @@ class Accumulator(Block):
         ]
         sums = []
         for j, value in enumerate([*row.columns, row.data]):
-            own, product = Signal.like(value, name=f"own_{j}"), Signal(signed(len(value) + p.table_bits), name=f"p_{j}")
+            own, product = datum(value.shape(), f"own_{j}"), datum(signed(len(value) + p.table_bits), f"product_{j}")
             bits = p.sum_bits - p.residual_bits + len(value)
             write_port, read_port = ram(m, f"sums_{j}", signed(bits), p.columns, domain="comb")
             m.d.sync += [own.eq(value), product.eq(own * broadcast)]
@@ -62,18 +62,18 @@ class Accumulator(Block):
         is_data = wire(m, column == size, "is_data")
         value, exponent = Signal(signed(p.sum_bits)), Signal(EXPONENT)
         selected = wire(m, Mux(is_data, sums[-1], Array(sums[:-1])[column]), "selected")
-        width = wire(m, magnitude_bits(m, value), "width")
-        scaled = rescale(m, value, exponent, p.solver_fraction)
-        pending, row_end, last = Signal(), Signal(), Signal()
-        advance = wire(m, ~self.elements.valid | self.elements.ready, "advance")
+        width, advance = Signal(range(p.sum_bits)), wire(m, ~self.elements.valid | self.elements.ready, "advance")
+        m.d.sync += width.eq(magnitude_bits(m, value))
+        fetched, *later = (Signal.like(self.elements.payload, name=f"stage_{n}") for n in range(3))
+        pending = Signal(3)
+        scaled = rescale(m, value, exponent, p.solver_fraction, advance)
         with m.If(advance):
             m.d.sync += [
-                pending.eq(0),
-                self.elements.valid.eq(pending),
+                Cat(pending, self.elements.valid).eq(pending << 1),
+                later[0].eq(fetched),
+                later[1].eq(later[0]),
+                self.elements.payload.eq(later[1]),
                 self.elements.payload.value.eq(scaled),
-                self.elements.payload.row_end.eq(row_end),
-                self.elements.payload.last.eq(last),
-                self.elements.payload.pivots.eq(size),
             ]
 
         with m.FSM():
@@ -91,9 +91,12 @@ class Accumulator(Block):
                     m.next = "read diagonal"
             with m.State("read diagonal"):
                 m.d.sync += [value.eq(selected), column.eq(size)]
+                m.next = "read data"
+            with m.State("read data"):
+                m.d.sync += value.eq(selected)
                 m.next = "scale column"
             with m.State("scale column"):
-                m.d.sync += [scales.exponents[line].eq((width + 1) >> 1), value.eq(selected)]
+                m.d.sync += scales.exponents[line].eq((width + 1) >> 1)
                 m.next = "measure data"
             with m.State("measure data"):
                 m.d.sync += exponent.eq(width + p.data_headroom - scales.exponents[line])
@@ -114,11 +117,12 @@ class Accumulator(Block):
                 column_exponent = Mux(is_data, scales.data, scales.exponents[column])
                 with m.If(advance):
                     m.d.sync += [
-                        pending.eq(1),
+                        pending[0].eq(1),
+                        fetched.pivots.eq(size),
                         value.eq(selected),
                         exponent.eq(p.solver_fraction - scales.exponents[line] - column_exponent),
-                        row_end.eq(is_data),
-                        last.eq(is_data & (line + 1 == size)),
+                        fetched.row_end.eq(is_data),
+                        fetched.last.eq(is_data & (line + 1 == size)),
                         column.eq(Mux(is_data, 0, column + 1)),
                         line.eq(line + is_data),
                     ]

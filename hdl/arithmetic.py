@@ -31,6 +31,11 @@ def count_up(counter: Any) -> Any:
     return counter + ~counter.all()
 
 
+def datum(shape: Any, name: str) -> Any:
+    """A register with no reset, for data that is written before it counts. Most are, and the reset net stays small."""
+    return Signal(shape, name=name, reset_less=True)
+
+
 def wire(m: Module, value: Any, name: str) -> Any:
     """Give an expression a name, so that it is built once however often it is used."""
     signal = Signal(value.shape(), name=name)
@@ -50,11 +55,17 @@ def magnitude_bits(m: Module, value: Any) -> Any:
     return Cat(rest, *found)
 
 
-def rescale(m: Module, value: Any, exponent: Any, most: int) -> Any:
-    """`value` × 2^`exponent`, rounded, with one shifter. An exponent above `most` counts as `most`."""
-    drop = Signal(range(len(value) + most + 2))
-    m.d.comb += drop.eq(Mux(exponent > most, 0, Mux(exponent < -len(value), len(value) + most + 1, most - exponent)))
-    return wire(m, round_off(value.shift_left(most), drop), "rescaled")
+def rescale(m: Module, value: Any, exponent: Any, most: int, enable: Any = 1) -> Any:
+    """`value` × 2^`exponent`, rounded, 2 enabled cycles later. An exponent above `most` counts as `most`."""
+    held, drop = datum(value.shape(), "unscaled"), Signal(range(len(value) + most + 2))
+    halves = datum(signed(len(value) + most + 1), "halves")
+    with m.If(enable):
+        m.d.sync += [
+            held.eq(value),
+            drop.eq(Mux(exponent > most, 0, Mux(exponent < -len(value), len(value) + most + 1, most - exponent))),
+            halves.eq(held.shift_left(most + 1) >> drop),
+        ]
+    return wire(m, round_off(halves, 1), "rescaled")
 
 
 class Divider(Block):
@@ -78,21 +89,22 @@ class Divider(Block):
 
     def elaborate(self, platform: Any) -> Module:
         m, bits = Module(), len(self.quotient)
-        divisor, remainder = Signal.like(self.divisor, name="held_divisor"), Signal.like(self.divisor, name="remainder")
+        divisor, remainder = datum(len(self.divisor), "held_divisor"), datum(len(self.divisor), "remainder")
+        quotient = datum(bits, "bits")
         left = Signal(range(bits + 1))
-        brought_down = Cat(self.quotient[-1], remainder)
+        brought_down = Cat(quotient[-1], remainder)
         trial = Signal(signed(len(divisor) + 2))
-        m.d.comb += [self.busy.eq(left != 0), trial.eq(brought_down - divisor)]
+        m.d.comb += [self.quotient.eq(quotient), self.busy.eq(left != 0), trial.eq(brought_down - divisor)]
         with m.If(self.start):
             m.d.sync += [
-                Cat(self.quotient, remainder).eq(self.dividend),
+                Cat(quotient, remainder).eq(self.dividend),
                 divisor.eq(self.divisor),
                 left.eq(Const(bits)),
             ]
         with m.Elif(self.busy):
             m.d.sync += [
                 remainder.eq(Mux(trial[-1], brought_down, trial)),
-                self.quotient.eq(Cat(~trial[-1], self.quotient)),
+                quotient.eq(Cat(~trial[-1], quotient)),
                 left.eq(left - 1),
             ]
         return m

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 from amaranth.hdl import signed
 from amaranth.lib import data, stream, wiring
 
-from ..model.events import FLAG_BITS
+from ..model.events import FLAG_BITS, FRACTIONS, WIDTHS
+from ..model.packets import HOUSEKEEPING
 from ..model.parameters import Parameters
-from ..model.registers import DATA_BITS, INDEX_BITS, REGION_BITS
+from ..model.registers import ADDRESS_BITS, DATA_BITS
 
 EXPONENT = signed(8)
 """A power of two by which a value is scaled."""
@@ -18,6 +19,7 @@ class Block(wiring.Component):
 
     def __init__(self, parameters: Parameters, ports: dict[str, Any]) -> None:
         self.parameters = parameters
+        self.readbacks: list[Any] = []
         super().__init__(ports)
 
     if TYPE_CHECKING:
@@ -45,11 +47,16 @@ class Payloads:
         self.channel = channel = max((p.channels - 1).bit_length(), 1)
         level, amplitude = signed(p.level_bits), signed(p.amplitude_bits)
         pulses, columns = range(p.pulses + 1), range(p.columns + 1)
-        marks = {"origin": level, "break": 1, "fire": 1, "clipped": 1}
+        marks = {"origin": level, "break": 1, "fire": 1, "clipped": 1, "skipped": p.skip_bits}
         self.amplitudes = data.ArrayLayout(amplitude, p.basis_vectors)
 
-        self.write = data.StructLayout({"channel": channel, "address": REGION_BITS + INDEX_BITS, "data": DATA_BITS})
-        self.sample = data.StructLayout({"channel": channel, "sample": p.sample_bits, "break": 1})
+        self.write = data.StructLayout({"channel": channel, "address": ADDRESS_BITS, "data": DATA_BITS})
+        self.sample = data.StructLayout(
+            {"channel": channel, "sample": p.sample_bits, "break": 1, "skipped": p.skip_bits}
+        )
+        self.reading = data.StructLayout({"channel": channel, "sample": p.sample_bits, "break": 1})
+        self.counts = data.StructLayout({name: bits for name, bits in HOUSEKEEPING.items() if name != "channel"})
+        self.activity = data.StructLayout({"channel": channel, "fire": 1, "live": 1, "skipped": p.skip_bits})
         self.marked = data.StructLayout({"channel": channel, "level": level, **marks})
         self.whitened = data.StructLayout({"channel": channel, "value": signed(p.whitened_bits), **marks})
         self.window = data.StructLayout(
@@ -95,4 +102,17 @@ class Payloads:
             "flags": FLAG_BITS,
         }
         self.report = data.StructLayout({**measured, "gap": p.span_bits, "amplitude": amplitude})
-        self.event = data.StructLayout({**measured, "prior_level": amplitude})
+        self.measured = data.StructLayout({**measured, "prior_level": amplitude})
+        self.event = data.StructLayout(
+            {
+                "channel": channel,
+                "arrival": p.time_bits + FRACTIONS["arrival"],
+                **{name: bits if name == "variance" else signed(bits) for name, bits in WIDTHS.items()},
+                "flags": FLAG_BITS,
+            }
+        )
+
+    def config_ports(self) -> dict[str, Any]:
+        """`config.valid` writes a word. Valid or not, the word that `config` addresses comes back on `readback`,
+        a few cycles later, and a block that does not hold that word gives 0."""
+        return {"config": sink(self.write, always_ready=True), "readback": wiring.Out(DATA_BITS)}

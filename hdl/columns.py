@@ -2,18 +2,18 @@
 
 from typing import Any
 
-from amaranth.hdl import Cat, Module, Mux, Signal, signed
+from amaranth.hdl import Module, Mux, Signal, signed
 from amaranth.lib import data
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import Out
 
 from ..model.events import Flag
 from ..model.parameters import Parameters
-from ..model.registers import Region
-from .arithmetic import overflows, round_off, saturate, wire
+from .arithmetic import wire
 from .block import Block, Payloads, sink, source, taken
 from .history import History
-from .storage import ChannelStore, Table, configured, ram
+from .row_pipeline import RowPipeline
+from .storage import ChannelStore, configured, ram, with_readback
 
 
 class Columns(Block):
@@ -29,7 +29,7 @@ class Columns(Block):
         super().__init__(
             parameters,
             {
-                "config": sink(payloads.write, always_ready=True),
+                **payloads.config_ports(),
                 "windows": sink(payloads.window),
                 "samples": sink(payloads.replayed),
                 "rows": source(payloads.row),
@@ -61,7 +61,7 @@ class Columns(Block):
 
         starting = (begun != stop) & (lag(begun, "next_lag") >= 0)
         cursor_lag = lag(cursor, "cursor_lag")
-        step = _Step(m, self, store.settings, amplitude_read)
+        step = RowPipeline(m, self, store.settings, amplitude_read)
         m.d.comb += [
             store.load.eq(taken(self.windows)),
             store.channel.eq(self.windows.payload.channel),
@@ -149,79 +149,4 @@ class Columns(Block):
                     m.d.sync += left.eq(left - 1)
                     with m.If(left == 1):
                         m.next = "wait"
-        return m
-
-
-class _Step:
-    """The pipeline behind the sequencer: look up, multiply, add up. It moves only when `advance` is high.
-
-    A `pulse` step adds a tail to the row or fills a pulse's columns. A `finish` step adds the sample and the
-    baseline column, and sends the row.
-    """
-
-    def __init__(self, m: Module, block: Columns, settings: Any, amplitudes: Any) -> None:
-        p, row = block.parameters, block.rows.payload
-        control = data.StructLayout(
-            {
-                "pulse": 1,
-                "finish": 1,
-                "last": 1,
-                "slot": range(p.tails + p.pulses + 1),
-                "used": range(p.columns + 1),
-                "sample": signed(p.whitened_bits),
-            }
-        )
-        issued, looked_up, multiplied = (control(Signal(control.size, name=n)) for n in ("issued", "read", "product"))
-        self.pulse, self.finish, self.last = issued.pulse, issued.finish, issued.last
-        self.slot, self.used = issued.slot, issued.used
-        self.lag, self.age = Signal(range(p.template_length), name="lag"), Signal(p.span_bits + 1, name="age")
-        self.advance, self.saturated = (
-            wire(m, ~block.rows.valid | block.rows.ready, "advance"),
-            Signal(name="saturated"),
-        )
-
-        def look_up(name: str, region: int, index: Any) -> Any:
-            table = configured(m, block, name, Table(p, region, p.table_bits, p.template_length))
-            m.d.comb += [table.load.eq(self.advance), table.channel.eq(block.summaries.payload.channel)]
-            m.d.comb += table.index.eq(index)
-            return table.word
-
-        basis = [look_up(f"basis_{k}", Region.BASIS + k, self.lag) for k in range(p.basis_vectors)]
-        step = look_up("step", Region.STEP, Mux(self.age < settings.length, self.age, settings.length - 1))
-        m.d.comb += [
-            issued.sample.eq(block.samples.payload.value),
-            amplitudes.addr.eq(self.slot),
-            amplitudes.en.eq(self.advance),
-        ]
-
-        product_bits = p.table_bits + p.amplitude_bits
-        products = [Signal(signed(product_bits), name=f"product_{k}") for k in range(p.basis_vectors)]
-        tails = Signal(signed(product_bits + (p.tails * p.basis_vectors).bit_length()))
-        vectors, baseline = Signal(p.table_bits * p.basis_vectors), Signal(p.table_bits)
-        columns = [Signal.like(vectors, name=f"columns_{j}") for j in range(p.pulses)]
-        residual = wire(m, multiplied.sample - round_off(tails, settings.basis_shift), "residual")
-        with m.If(self.advance):
-            m.d.sync += [
-                looked_up.eq(issued),
-                multiplied.eq(looked_up),
-                vectors.eq(Cat(basis)),
-                baseline.eq(step),
-                *(product.eq(basis[k] * amplitudes.data[k]) for k, product in enumerate(products)),
-                block.rows.valid.eq(multiplied.finish),
-            ]
-            with m.If(multiplied.finish):
-                m.d.comb += self.saturated.eq(overflows(residual, p.residual_bits))
-                m.d.sync += [
-                    row.columns.eq(Cat(baseline, columns)),
-                    row.data.eq(saturate(residual, p.residual_bits)),
-                    row.used.eq(multiplied.used),
-                    row.last.eq(multiplied.last),
-                    tails.eq(0),
-                    Cat(columns).eq(0),
-                ]
-            with m.If(multiplied.pulse):
-                with m.If(multiplied.slot < p.tails):
-                    m.d.sync += tails.eq(tails + sum(products))
-                for index, column in enumerate(columns):
-                    with m.If(multiplied.slot == p.tails + index):
-                        m.d.sync += column.eq(vectors)
+        return with_readback(m, self)

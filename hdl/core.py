@@ -7,12 +7,15 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import Out
 
 from ..model.parameters import Parameters
+from ..model.registers import DATA_BITS
 from .accumulator import Accumulator
 from .block import Block, Payloads, sink, source, taken
 from .columns import Columns
 from .prior import Prior
 from .reporter import Reporter
+from .rounder import Rounder
 from .solver import Solver
+from .storage import with_readback
 from .trigger import Trigger
 from .whitener import Whitener
 from .windower import Windower
@@ -23,8 +26,11 @@ class Core(Block):
 
     Stalling `events` for long enough stalls `samples`, and loses nothing. Results do not depend on timing.
     For `channels` cycles after reset neither `config` nor `samples` is ready; every channel is then disabled.
-    A configuration write takes effect in 2 cycles. `idle` says that nothing more will come out until more goes in.
+    A configuration write takes effect in 2 cycles, and the word that `config` addresses, valid or not, is on
+    `readback` within `READ_CYCLES`. `idle` says that nothing more will come out until more goes in.
     """
+
+    READ_CYCLES = 5
 
     def __init__(self, parameters: Parameters | None = None) -> None:
         parameters = parameters or Parameters()
@@ -33,6 +39,8 @@ class Core(Block):
             parameters,
             {
                 "config": sink(payloads.write),
+                "readback": Out(DATA_BITS),
+                "activity": source(payloads.activity, always_ready=True),
                 "samples": sink(payloads.sample),
                 "events": source(payloads.event),
                 "idle": Out(1),
@@ -49,6 +57,7 @@ class Core(Block):
         m.submodules.solver = solver = Solver(p)
         m.submodules.reporter = reporter = Reporter(p)
         m.submodules.prior = prior = Prior(p)
+        m.submodules.rounder = rounder = Rounder(p)
         for producer, consumer in [
             (wiring.flipped(self.samples), trigger.i),
             (trigger.o, whitener.i),
@@ -62,7 +71,9 @@ class Core(Block):
             (solver.o, reporter.elements),
             (reporter.fitted, columns.fitted),
             (reporter.reports, prior.i),
-            (prior.o, wiring.flipped(self.events)),
+            (prior.o, rounder.i),
+            (trigger.activity, wiring.flipped(self.activity)),
+            (rounder.o, wiring.flipped(self.events)),
         ]:
             wiring.connect(m, producer, consumer)
 
@@ -77,5 +88,6 @@ class Core(Block):
         blocks = (trigger, whitener, windower, columns, reporter, prior)
         for block in blocks:
             m.d.comb += [block.config.payload.eq(write), block.config.valid.eq(writing)]
-        m.d.comb += self.idle.eq(Cat(block.idle for block in blocks).all())
-        return m
+            self.readbacks.append(block.readback)
+        m.d.comb += self.idle.eq(Cat(block.idle for block in (*blocks, rounder)).all())
+        return with_readback(m, self)

@@ -6,24 +6,23 @@ from amaranth.hdl import Module, Signal, signed
 from amaranth.lib.wiring import Out
 
 from ..model.parameters import Parameters
-from ..model.registers import Region
-from .arithmetic import round_off, saturate
+from .arithmetic import datum, round_off, saturate
 from .block import Block, Payloads, sink, source, taken
 from .history import History
-from .storage import ChannelStore, Table, configured
+from .storage import ChannelStore, Table, configured, with_readback
 
 
 class Prior(Block):
-    """Sums the unwhitened tails under each reported pulse. An event takes 7 cycles, and 2 more for each tail."""
+    """Sums the unwhitened tails under each reported pulse. An event takes 8 cycles, and 2 more for each tail."""
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
         super().__init__(
             parameters,
             {
-                "config": sink(payloads.write, always_ready=True),
+                **payloads.config_ports(),
                 "i": sink(payloads.report),
-                "o": source(payloads.event),
+                "o": source(payloads.measured),
                 "idle": Out(1),
             },
         )
@@ -31,12 +30,13 @@ class Prior(Block):
     def elaborate(self, platform: Any) -> Module:
         m, p = Module(), self.parameters
         store = configured(m, self, "store", ChannelStore(p, ("length",)))
-        levels = configured(m, self, "levels", Table(p, Region.LEVELS, p.table_bits, p.template_length))
+        levels = configured(m, self, "levels", Table(p, "levels"))
         m.submodules.history = history = History(p, signed(p.amplitude_bits))
-        report = Signal.like(self.i.payload, name="report")
+        report = datum(self.i.payload.shape(), "report")
         height, product = Signal(signed(p.amplitude_bits)), Signal(signed(p.amplitude_bits + p.table_bits))
         total = Signal(signed(len(product) + p.tails.bit_length()))
-        looked_up, multiplied = Signal(), Signal()
+        level, held_height = Signal(signed(p.table_bits)), Signal.like(height, name="held_height")
+        looked_up, fetched, multiplied = Signal(), Signal(), Signal()
         m.d.comb += [
             store.load.eq(taken(self.i)),
             store.channel.eq(self.i.payload.channel),
@@ -53,8 +53,11 @@ class Prior(Block):
         m.d.sync += [
             looked_up.eq(history.found.valid),
             height.eq(history.found.payload.entry),
-            multiplied.eq(looked_up),
-            product.eq(height * levels.word),
+            fetched.eq(looked_up),
+            level.eq(levels.word),
+            held_height.eq(height),
+            multiplied.eq(fetched),
+            product.eq(held_height * level),
         ]
         with m.If(multiplied):
             m.d.sync += total.eq(total + product)
@@ -69,7 +72,7 @@ class Prior(Block):
                 m.d.comb += history.query.valid.eq(1)
                 m.next = "sum"
             with m.State("sum"):
-                with m.If(history.query.ready):
+                with m.If(history.query.ready & ~fetched):
                     m.next = "round"
             with m.State("round"):
                 m.d.comb += history.add.valid.eq(1)
@@ -81,4 +84,4 @@ class Prior(Block):
                 m.d.comb += self.o.valid.eq(1)
                 with m.If(self.o.ready):
                     m.next = "wait"
-        return m
+        return with_readback(m, self)

@@ -1,5 +1,6 @@
 """Turns each window's solution into events."""
 
+from itertools import pairwise
 from typing import Any
 
 from amaranth.hdl import Cat, Module, Mux, Signal, signed
@@ -7,16 +8,27 @@ from amaranth.lib.wiring import Out
 
 from ..model.events import Flag
 from ..model.parameters import Parameters
-from .arithmetic import Divider, overflows, rescale, round_off, saturate, wire
+from .arithmetic import Divider, datum, overflows, rescale, round_off, saturate, wire
 from .block import EXPONENT, Block, Payloads, sink, source, taken
-from .storage import ChannelStore, configured, ram
+from .storage import ChannelStore, configured, ram, with_readback
 
-_SETTINGS = ("invert", "basis_shift", "arrival", "rise", "max_shift", "max_variance", "curvature", "mean_correction")
+_SETTINGS = (
+    "invert",
+    "basis_shift",
+    "variance_shift",
+    "variance_scale",
+    "arrival",
+    "rise",
+    "max_shift",
+    "max_variance",
+    "curvature",
+    "mean_correction",
+)
 
 
 class Reporter(Block):
     """Takes a window, its scales and its solution, in that order. Each pulse to report then goes out on `fitted`,
-    for later windows to subtract, and on `reports`. A pulse takes about 40 cycles.
+    for later windows to subtract, and on `reports`. A pulse takes about 55 cycles.
     """
 
     def __init__(self, parameters: Parameters) -> None:
@@ -24,7 +36,7 @@ class Reporter(Block):
         super().__init__(
             parameters,
             {
-                "config": sink(payloads.write, always_ready=True),
+                **payloads.config_ports(),
                 "summaries": sink(payloads.window),
                 "scales": sink(payloads.scales),
                 "elements": sink(payloads.element),
@@ -40,19 +52,12 @@ class Reporter(Block):
         m.submodules.divider = divider = Divider(p, p.amplitude_bits - 1, p.shift_bits)
         solution_write, solution_read = ram(m, "solution", signed(p.solver_bits), p.columns, domain="comb")
         diagonal_write, diagonal_read = ram(m, "diagonal", signed(p.solver_bits), p.columns, domain="comb")
-        window = Signal.like(self.summaries.payload, name="window")
-        scales = Signal.like(self.scales.payload, name="held_scales")
-        settings, element, fitted, report = (
-            store.settings,
-            self.elements.payload,
-            self.fitted.payload,
-            self.reports.payload,
-        )
-        line, column, vector = (
-            Signal(range(p.columns + 1)),
-            Signal(range(p.columns + 1)),
-            Signal(range(p.basis_vectors)),
-        )
+        window = datum(self.summaries.payload.shape(), "window")
+        scales = datum(self.scales.payload.shape(), "held_scales")
+        settings, element = store.settings, self.elements.payload
+        fitted, report = self.fitted.payload, self.reports.payload
+        line, column = Signal(range(p.columns + 1)), Signal(range(p.columns + 1))
+        vector = Signal(range(p.basis_vectors))
 
         value, exponent = Signal(signed(p.solver_bits)), Signal(EXPONENT)
         scaled = rescale(m, value, exponent, p.variance_bits + 1)
@@ -60,7 +65,7 @@ class Reporter(Block):
         own_exponent = wire(m, scales.exponents[line], "own_exponent")
         height, slope = fitted.amplitudes[0], fitted.amplitudes[1]
         steepness, timed, distance = Signal(p.amplitude_bits), Signal(), Signal(p.shift_bits)
-        # The height's correction is a chain of three products, through one multiplier.
+        # One multiplier scales the variance, and then does the three products of the height's correction.
         chain = Signal(signed(p.curvature_fraction + p.shift_bits - p.time_fraction - 2))
         factor = Signal(signed(p.amplitude_bits))
         product = Signal(signed(len(chain) + len(factor)))
@@ -83,9 +88,9 @@ class Reporter(Block):
             with m.If(condition):
                 m.d.sync += flags[which.bit_length() - 1].eq(1)
 
-        def fetch_amplitude(shift: Any) -> None:
-            m.d.sync += [value.eq(solution_read.data), line.eq(line + 1)]
-            m.d.sync += exponent.eq(scales.data - own_exponent + shift - p.solver_fraction)
+        def amplitude_operands(shift: Any) -> list[Any]:
+            power = scales.data - own_exponent + shift - p.solver_fraction
+            return [value.eq(solution_read.data), exponent.eq(power), line.eq(line + 1)]
 
         with m.FSM():
 
@@ -96,12 +101,13 @@ class Reporter(Block):
                     with m.If(taken(port)):
                         m.next = then
 
-            def multiply(state: str, then: str, *operands: Any) -> None:
-                with m.State(state):
-                    m.d.sync += operands
-                    m.next = f"{state}, multiplying"
-                with m.State(f"{state}, multiplying"):
-                    m.next = then
+            def compute(state: str, then: str, cycles: int, *operands: Any) -> None:
+                """Load the scaler, which takes 2 cycles, or the multiplier, which takes 1, and wait for it."""
+                steps = [state, *(f"{state} {cycle + 1}" for cycle in range(cycles)), then]
+                for step, following in pairwise(steps):
+                    with m.State(step):
+                        m.d.sync += operands if step == state else []
+                        m.next = following
 
             wait_for(self.summaries, "wait", "scales", window.eq(self.summaries.payload))
             wait_for(self.scales, "scales", "collect", scales.eq(self.scales.payload), line.eq(0), column.eq(0))
@@ -114,9 +120,8 @@ class Reporter(Block):
                     with m.If(element.last):
                         m.d.sync += line.eq(0)
                         m.next = "fetch baseline"
-            with m.State("fetch baseline"):
-                fetch_amplitude(p.table_fraction + p.amplitude_fraction - p.whitened_fraction)
-                m.next = "baseline"
+            baseline_shift = p.table_fraction + p.amplitude_fraction - p.whitened_fraction
+            compute("fetch baseline", "baseline", 2, *amplitude_operands(baseline_shift))
             with m.State("baseline"):
                 m.d.sync += factor.eq(amplitude)
                 flag(Flag.SINGULAR, saturated, window.flags)
@@ -125,20 +130,15 @@ class Reporter(Block):
                 origin = window.origin.shift_left(p.amplitude_fraction)
                 m.d.sync += report.baseline.eq(Mux(settings.invert, origin - factor, origin + factor))
                 m.next = "fetch variance"
-            with m.State("fetch variance"):
-                m.d.sync += [
-                    value.eq(diagonal_read.data),
-                    exponent.eq(p.variance_fraction + p.inverse_headroom - p.solver_fraction - (own_exponent << 1)),
-                    report.flags.eq(window.flags),
-                    vector.eq(0),
-                ]
-                m.next = "variance"
+            power = settings.variance_shift - (own_exponent << 1)
+            compute("fetch variance", "scale variance", 2, value.eq(diagonal_read.data), exponent.eq(power))
+            inverse = Mux(scaled < 0, 0, saturate(scaled, p.variance_bits + 1))
+            compute("scale variance", "variance", 1, chain.eq(inverse), factor.eq(settings.variance_scale))
             with m.State("variance"):
-                m.d.sync += report.variance.eq(Mux(scaled < 0, 0, saturate(scaled, p.variance_bits + 1)))
+                m.d.sync += report.variance.eq(round_off(product, p.scale_fraction))
+                m.d.sync += [report.flags.eq(window.flags), vector.eq(0)]
                 m.next = "fetch amplitude"
-            with m.State("fetch amplitude"):
-                fetch_amplitude(settings.basis_shift)
-                m.next = "amplitude"
+            compute("fetch amplitude", "amplitude", 2, *amplitude_operands(settings.basis_shift))
             with m.State("amplitude"):
                 m.d.sync += [
                     fitted.amplitudes.eq(Cat(fitted.amplitudes.as_value()[p.amplitude_bits :], amplitude)),
@@ -171,11 +171,11 @@ class Reporter(Block):
                 ]
                 flag(Flag.MISTIMED, mistimed)
                 m.next = "bend"
-            multiply("bend", "share", factor.eq(distance))
-            multiply("share", "correction", chain.eq(round_off(product, p.time_fraction)))
+            compute("bend", "share", 1, factor.eq(distance))
+            compute("share", "correction", 1, chain.eq(round_off(product, p.time_fraction)))
             to_share = p.time_fraction + p.curvature_fraction - p.correction_fraction
             share = Mux(timed, round_off(product, to_share) - settings.mean_correction, 0)
-            multiply("correction", "height", chain.eq(share), factor.eq(height))
+            compute("correction", "height", 1, chain.eq(share), factor.eq(height))
             with m.State("height"):
                 corrected = wire(m, height + round_off(product, p.correction_fraction), "corrected")
                 m.d.sync += report.height.eq(saturate(corrected, p.amplitude_bits))
@@ -197,4 +197,4 @@ class Reporter(Block):
                     with m.If(window.report == 1):
                         m.next = "wait"
         m.d.comb += self.idle.eq(self.summaries.ready)
-        return m
+        return with_readback(m, self)

@@ -7,7 +7,7 @@ from amaranth.hdl import Module, Mux, Signal, signed
 from amaranth.lib import data, wiring
 
 from ..model.parameters import Parameters
-from .arithmetic import Divider, overflows, round_off, saturate, wire
+from .arithmetic import Divider, datum, overflows, round_off, saturate, wire
 from .block import Block, Payloads, sink, source, taken
 from .storage import ram
 
@@ -38,11 +38,11 @@ class Cell(Block):
             {"valid": 1, "keep": 1, "column": range(p.columns + 1), "element": element.shape()}
         )
         issued: Any = Signal(operation)
-        factor, operand = Signal(word), Signal(word)
+        factor, operand = datum(word, "factor"), Signal(word)
         advance, busy = self._datapath(m, issued, factor, operand, kept_write)
 
         column, final_column = Signal(range(p.columns + 1)), Signal(range(p.columns + 1))
-        pivot, shift = Signal(word), Signal(range(p.pivot_floor_bits + 1))
+        pivot, shift = datum(word, "pivot"), Signal(range(p.pivot_floor_bits + 1))
         pivots, final_row, failed = Signal.like(element.pivots, name="pivots"), Signal(), Signal()
         identity = 1 << (fraction - p.inverse_headroom)
         first_row_value = Signal(word)
@@ -131,19 +131,21 @@ class Cell(Block):
     def _datapath(self, m: Module, issued: Any, factor: Any, operand: Any, kept: Any) -> tuple[Any, Any]:
         """Multiply and subtract in four stages. Returns whether they move in this cycle, and whether any is in use."""
         p, half = self.parameters, self.parameters.solver_bits // 2
-        loaded, multiplied, rounded = (Signal.like(issued, name=name) for name in ("loaded", "multiplied", "rounded"))
-        a, b = Signal.like(factor, name="a"), Signal.like(operand, name="b")
+        loaded, multiplied, rounded = (datum(issued.shape(), name) for name in ("loaded", "multiplied", "rounded"))
+        a, b = datum(factor.shape(), "a"), datum(operand.shape(), "b")
         # Two partial products fit DSP blocks, and a simulator's 64-bit words, better than one whole one.
-        high, low = Signal(signed(2 * p.solver_bits - half)), Signal(signed(p.solver_bits + half + 1))
-        product = Signal(signed(2 * p.solver_bits - p.solver_fraction + 1))
+        high, low = datum(signed(2 * p.solver_bits - half), "high"), datum(signed(p.solver_bits + half + 1), "low")
+        product = datum(signed(2 * p.solver_bits - p.solver_fraction + 1), "product")
         difference = wire(m, rounded.element.value - product, "difference")
         overflowed, saturated = Signal(), wire(m, overflows(difference, p.solver_bits), "saturated")
 
         # The spare register catches the element that is on its way when the next cell stalls.
-        result, spare, spare_valid = Signal.like(self.o.payload, name="result"), Signal.like(self.o.payload), Signal()
+        result, spare_valid = Signal.like(self.o.payload, name="result"), Signal()
+        spare, offered = datum(result.shape(), "spare"), datum(result.shape(), "offered")
         advance = ~spare_valid
         sending = rounded.valid & ~rounded.keep & advance
         m.d.comb += [
+            self.o.payload.eq(offered),
             result.eq(rounded.element),
             result.value.eq(saturate(difference, p.solver_bits)),
             result.failed.eq(rounded.element.failed | overflowed | saturated),
@@ -165,7 +167,7 @@ class Cell(Block):
             with m.If(rounded.valid):
                 m.d.sync += overflowed.eq((overflowed | saturated) & ~rounded.element.last)
         with m.If(~self.o.valid | self.o.ready):
-            m.d.sync += [self.o.valid.eq(sending | spare_valid), self.o.payload.eq(Mux(spare_valid, spare, result))]
+            m.d.sync += [self.o.valid.eq(sending | spare_valid), offered.eq(Mux(spare_valid, spare, result))]
             m.d.sync += spare_valid.eq(0)
         with m.Elif(sending):
             m.d.sync += [spare.eq(result), spare_valid.eq(1)]

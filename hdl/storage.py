@@ -1,6 +1,8 @@
 """Per-channel memories. None relies on its contents at power-up."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 from typing import Any
 
 from amaranth.hdl import Cat, Module, Mux, Shape, Signal, signed
@@ -9,8 +11,8 @@ from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
 from ..model.parameters import Parameters
-from ..model.registers import INDEX_BITS, Region, settings
-from .block import Block, Payloads, sink
+from ..model.registers import DATA_BITS, settings, tables
+from .block import Block, Payloads
 
 
 def ram(m: Module, name: str, shape: Any, depth: int, *, domain: str = "sync") -> tuple[Any, Any]:
@@ -19,24 +21,47 @@ def ram(m: Module, name: str, shape: Any, depth: int, *, domain: str = "sync") -
     return memory.write_port(), memory.read_port(domain=domain)
 
 
+def _read_back(m: Module, name: str, write_port: Any, chosen: Any) -> Any:
+    """The word at a write port's address if it was `chosen` in the last cycle, or else 0.
+
+    Sharing that address lets the two make one port of a dual-port RAM.
+    """
+    port, was_chosen = write_port.memory.read_port(), Signal(name=f"{name}_chosen")
+    m.d.comb += [port.addr.eq(write_port.addr), port.en.eq(~write_port.en)]
+    m.d.sync += was_chosen.eq(chosen)
+    word = Signal(DATA_BITS, name=f"{name}_readback")
+    m.d.comb += word.eq(Mux(was_chosen, port.data, 0))
+    return word
+
+
+def with_readback(m: Module, block: Block) -> Module:
+    """Finish a block, by gathering the words that its memories and submodules read back."""
+    m.d.sync += block.readback.eq(reduce(or_, block.readbacks))
+    block.readbacks.clear()
+    return m
+
+
 class ChannelStore(Block):
     """A block's settings and its state, for every channel.
 
     Both appear in the cycle after `load`, and stay until the next. `save` writes `updated` as the state of
     `save_channel`; a load in the same cycle still sees the old one. Reset clears everything, one channel a cycle, and
-    `ready` stays low until that is done.
+    `ready` stays low until that is done. Each of the `watchers` sees the state of its own channel, a cycle late.
     """
 
-    def __init__(self, parameters: Parameters, names: Sequence[str], state: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, parameters: Parameters, names: Sequence[str], state: dict[str, Any] | None = None, watchers: int = 0
+    ) -> None:
         payloads, known = Payloads(parameters), settings(parameters)
-        self._settings = {name: known[name] for name in names}
+        self._settings, self._watchers = {name: known[name] for name in names}, watchers
         ports = {"ready": Out(1), "load": In(1), "channel": In(payloads.channel)}
         if names:
             shapes = {name: Shape(setting.bits, setting.signed) for name, setting in self._settings.items()}
-            ports |= {"config": sink(payloads.write, always_ready=True), "settings": Out(data.StructLayout(shapes))}
+            ports |= {**payloads.config_ports(), "settings": Out(data.StructLayout(shapes))}
         if state:
             layout = data.StructLayout(state)
             ports |= {"state": Out(layout), "updated": In(layout), "save": In(1), "save_channel": In(payloads.channel)}
+            ports |= {"watch": In(payloads.channel).array(watchers), "watched": Out(layout).array(watchers)}
         super().__init__(parameters, ports)
 
     def elaborate(self, platform: Any) -> Module:
@@ -45,8 +70,8 @@ class ChannelStore(Block):
         with m.If(~self.ready):
             m.d.sync += [clearing.eq(clearing + 1), self.ready.eq(clearing == channels - 1)]
 
-        def store(name: str, output: Any, write: Any, channel: Any, value: Any) -> None:
-            write_port, read_port = ram(m, name, len(output), channels)
+        def store(name: str, output: Any, write: Any, channel: Any, value: Any) -> Any:
+            write_port, read_port = ram(m, name, output.shape(), channels)
             m.d.comb += [
                 write_port.en.eq(write | ~self.ready),
                 write_port.addr.eq(Mux(self.ready, channel, clearing)),
@@ -55,52 +80,61 @@ class ChannelStore(Block):
                 read_port.addr.eq(self.channel),
                 output.eq(read_port.data),
             ]
+            return write_port
 
+        if "state" in self.signature.members:
+            states = store("states", self.state.as_value(), self.save, self.save_channel, self.updated.as_value())
+            for index in range(self._watchers):
+                port = states.memory.read_port()
+                m.d.comb += [port.addr.eq(self.watch[index]), self.watched[index].eq(port.data)]
         for name, setting in self._settings.items():
             write = self.config.payload
-            chosen = self.config.valid & (write.address == (Region.SETTINGS << INDEX_BITS) + setting.index)
-            store(name, self.settings[name], chosen, write.channel, write.data)
-        if "state" in self.signature.members:
-            store("states", self.state.as_value(), self.save, self.save_channel, self.updated.as_value())
-        return m
+            chosen = write.address == setting.address
+            port = store(name, self.settings[name], self.config.valid & chosen, write.channel, write.data)
+            self.readbacks.append(_read_back(m, name, port, chosen))
+        return with_readback(m, self) if self._settings else m
 
 
 class Table(Block):
-    """`depth` signed words per channel, written at `first` and up in one region of the configuration space.
+    """One of `model.registers.tables`, for every channel. `word` appears in the cycle after `load`."""
 
-    `word` appears in the cycle after `load`. `depth` is a power of two that divides `first`.
-    """
-
-    def __init__(self, parameters: Parameters, region: int, bits: int, depth: int, first: int = 0) -> None:
-        payloads = Payloads(parameters)
-        self._base = (region << INDEX_BITS) + first
+    def __init__(self, parameters: Parameters, name: str) -> None:
+        payloads, self._table = Payloads(parameters), tables(parameters)[name]
         super().__init__(
             parameters,
             {
-                "config": sink(payloads.write, always_ready=True),
+                **payloads.config_ports(),
                 "load": In(1),
                 "channel": In(payloads.channel),
-                "index": In(range(depth)),
-                "word": Out(signed(bits)),
+                "index": In(range(max(self._table.words, 2))),
+                "word": Out(signed(self._table.bits)),
             },
         )
 
     def elaborate(self, platform: Any) -> Module:
         m, low, write = Module(), len(self.index), self.config.payload
-        write_port, read_port = ram(m, "words", self.word.shape(), self.parameters.channels << low)
+        # No RAM gives the old word to a second port during a write, and asking for it makes the tools double the RAM.
+        # The case never arises, as a channel that is being written is not being fitted.
+        depth = self.parameters.channels << low
+        m.submodules.words = words = Memory(shape=self.word.shape(), depth=depth, init=[], attrs={"no_rw_check": 1})
+        write_port = words.write_port()
+        read_port = words.read_port(transparent_for=[write_port])
+        chosen = write.address[low:] == self._table.address >> low
         m.d.comb += [
-            write_port.en.eq(self.config.valid & (write.address[low:] == self._base >> low)),
+            write_port.en.eq(self.config.valid & chosen),
             write_port.addr.eq(Cat(write.address[:low], write.channel)),
             write_port.data.eq(write.data),
             read_port.en.eq(self.load),
             read_port.addr.eq(Cat(self.index, self.channel)),
             self.word.eq(read_port.data),
         ]
-        return m
+        self.readbacks.append(_read_back(m, "words", write_port, chosen))
+        return with_readback(m, self)
 
 
 def configured(m: Module, parent: Block, name: str, child: Block) -> Any:
-    """Add a submodule that sees the parent's configuration writes."""
+    """Add a submodule that shares the parent's configuration port."""
     m.submodules[name] = child
     wiring.connect(m, wiring.flipped(parent.config), child.config)
+    parent.readbacks.append(child.readback)
     return child

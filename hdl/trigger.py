@@ -6,9 +6,9 @@ from amaranth.hdl import Cat, Module, Mux, Signal, signed
 from amaranth.lib.wiring import Out
 
 from ..model.parameters import Parameters
-from .arithmetic import count_up, wire
+from .arithmetic import count_up, datum, wire
 from .block import Block, Payloads, sink, source, taken
-from .storage import ChannelStore, configured, ram
+from .storage import ChannelStore, configured, ram, with_readback
 
 _SETTINGS = (
     *("enable", "signed_input", "invert"),
@@ -20,20 +20,22 @@ class Trigger(Block):
     """Turns samples into levels, and marks the sample on which each pulse fires.
 
     The kernel's weights lie on a line, so the convolution is two running sums, whatever its length.
-    Takes a sample every 5 cycles, and offers it 5 cycles later. A channel's first sample after reset is a break.
+    Takes a sample every 6 cycles, and offers it 6 cycles later, with a note on `activity`. Every sample of a disabled
+    channel is a break, and so is the first after it is enabled.
     Samples for a channel that the core does not have are discarded.
     """
 
-    CYCLES = 5
+    CYCLES = 6
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
         super().__init__(
             parameters,
             {
-                "config": sink(payloads.write, always_ready=True),
+                **payloads.config_ports(),
                 "i": sink(payloads.sample),
                 "o": source(payloads.marked),
+                "activity": source(payloads.activity, always_ready=True),
                 "idle": Out(1),
             },
         )
@@ -43,7 +45,7 @@ class Trigger(Block):
         slot_bits = p.trigger_length.bit_length()
         excess_bits = p.level_bits + 2 * slot_bits + 1
         layout = {
-            "age": max(p.span_bits, slot_bits),  # Samples since the break. 0 only after reset.
+            "age": max(p.span_bits, slot_bits),  # Samples since the break. 0 only while disabled.
             "origin": signed(p.level_bits),
             "slot": slot_bits,
             "total": signed(p.level_bits + slot_bits),  # Σ level[n - i], for i from 1 to m
@@ -58,12 +60,15 @@ class Trigger(Block):
         settings, length = store.settings, store.settings.trigger_length
         line_write, line_read = ram(m, "delay_line", signed(p.level_bits), p.channels << slot_bits)
 
-        sample = Signal.like(self.i.payload, name="sample")
-        state = Signal.like(store.state, name="state")
+        sample = datum(self.i.payload.shape(), "sample")
+        state = datum(store.state.shape(), "state")
         value = Signal(signed(p.level_bits))
         level, oldest = Signal.like(value, name="level"), Signal.like(value, name="oldest")
         excess, bar, cast = Signal(signed(excess_bits)), Signal(excess_bits), Signal(excess_bits - 1)
-        restart = Signal()
+        newest_term, total_term, oldest_term = (Signal.like(excess, name=f"term_{n}") for n in range(3))
+        restart, note = Signal(), self.activity.payload
+        m.d.sync += [self.activity.valid.eq(store.save), note.live.eq(settings.enable)]
+        m.d.comb += [note[name].eq(self.o.payload[name]) for name in ("channel", "fire", "skipped")]
         m.d.comb += [
             store.channel.eq(self.i.payload.channel),
             store.load.eq(taken(self.i)),
@@ -85,7 +90,7 @@ class Trigger(Block):
             with m.State("load"):
                 extended = Cat(sample.sample, sample.sample[-1] & settings.signed_input)
                 m.d.sync += [value.eq(extended), state.eq(store.state), restart.eq(0)]
-                with m.If(sample["break"] | (store.state.age == 0)):
+                with m.If(sample["break"] | (store.state.age == 0) | ~settings.enable):
                     m.d.sync += [state.eq(0), state.origin.eq(extended), restart.eq(1)]
                 m.next = "subtract"
             with m.State("subtract"):
@@ -93,19 +98,25 @@ class Trigger(Block):
                     level.eq(Mux(settings.invert, state.origin - value, value - state.origin)),
                     oldest.eq(Mux(state.age >= length, line_read.data, 0)),
                 ]
+                m.next = "multiply"
+            with m.State("multiply"):
+                m.d.sync += [
+                    newest_term.eq(settings.trigger_weight * level),
+                    total_term.eq(Cat(1, length) * state.total),
+                    oldest_term.eq((length + 1) * oldest),
+                ]
                 m.next = "convolve"
             with m.State("convolve"):
-                convolved = settings.trigger_weight * level + (state.moment << 1) + state.moment
-                convolved -= Cat(1, length) * state.total
+                convolved = newest_term - total_term + (state.moment << 1) + state.moment
                 m.d.comb += line_write.en.eq(1)
                 m.d.sync += [
                     excess.eq(Mux(settings.enable & (state.age >= settings.blank), convolved, 0)),
                     bar.eq(settings.threshold + state.shadow),
                     cast.eq((state.best * settings.shadow)[p.shadow_fraction :]),
-                    state.moment.eq(state.moment + state.total + level - (length + 1) * oldest),
+                    state.moment.eq(state.moment + state.total + level - oldest_term),
                     state.total.eq(state.total + level - oldest),
                     state.slot.eq(state.slot + 1),
-                    state.age.eq(count_up(state.age)),
+                    state.age.eq(Mux(settings.enable, count_up(state.age), 0)),
                 ]
                 m.next = "decide"
             with m.State("decide"):
@@ -119,11 +130,12 @@ class Trigger(Block):
                         self.o.payload.level.eq(level),
                         self.o.payload.origin.eq(state.origin),
                         self.o.payload["break"].eq(restart),
+                        self.o.payload.skipped.eq(sample.skipped),
                         self.o.payload.fire.eq(fire),
                         self.o.payload.clipped.eq(offset.all() | ~offset.any()),
                     ]
                     m.next = "wait"
-        return m
+        return with_readback(m, self)
 
     @staticmethod
     def _pick_peak(m: Module, state: Any, updated: Any, settings: Any, excess: Any, bar: Any, cast: Any) -> Any:

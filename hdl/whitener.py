@@ -7,27 +7,26 @@ from amaranth.lib import data
 from amaranth.lib.wiring import Out
 
 from ..model.parameters import Parameters
-from ..model.registers import FEEDBACK_TAPS, Region
-from .arithmetic import overflows, round_off
+from .arithmetic import datum, overflows, round_off
 from .block import Block, Payloads, sink, source, taken
-from .storage import ChannelStore, Table, configured, ram
+from .storage import ChannelStore, Table, configured, ram, with_readback
 
 
 class Whitener(Block):
     """Whitens each channel's levels, and passes their marks along.
 
     One forward and one feedback tap are done each cycle, so a channel costs only the order that it uses.
-    Takes a sample every `order` + 5 cycles, and offers it that many cycles later.
+    Takes a sample every `order` + 6 cycles, and offers it that many cycles later.
     """
 
-    OVERHEAD = 5
+    OVERHEAD = 6
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
         super().__init__(
             parameters,
             {
-                "config": sink(payloads.write, always_ready=True),
+                **payloads.config_ports(),
                 "i": sink(payloads.marked),
                 "o": source(payloads.whitened),
                 "idle": Out(1),
@@ -41,20 +40,22 @@ class Whitener(Block):
         # Only the newest `filled` entries of the past count, so clearing the state is clearing that number.
         layout = {"level": signed(p.level_bits), "slot": range(slots), "filled": count, "still": count}
         store = configured(m, self, "store", ChannelStore(p, ("order", "dc_gain"), layout))
-        forward = configured(m, self, "forward", Table(p, Region.TAPS, p.coefficient_bits, slots))
-        feedback = configured(m, self, "feedback", Table(p, Region.TAPS, p.coefficient_bits, slots, FEEDBACK_TAPS))
+        forward = configured(m, self, "forward", Table(p, "forward"))
+        feedback = configured(m, self, "feedback", Table(p, "feedback"))
         entry = data.StructLayout({"difference": signed(p.level_bits + 1), "output": signed(p.state_bits)})
         past_write, past_read = ram(m, "past", entry, p.channels * slots)
         state, order = store.state, store.settings.order
 
-        marked = Signal.like(self.i.payload, name="marked")
+        marked = datum(self.i.payload.shape(), "marked")
         tap, filled, still = Signal(count), Signal(count), Signal(count)
         difference, delayed = Signal(signed(p.level_bits + 1)), Signal(signed(p.level_bits + 1))
         sum_shape = signed(p.state_bits + p.coefficient_fraction)
         driven, fed_back = Signal(signed(sum_shape.width - p.state_fraction)), Signal(sum_shape)
         total, direct = Signal(sum_shape), Signal(signed(p.state_bits))
         output = Signal(signed(p.state_bits))
-        multiplied = Signal()
+        forward_tap, feedback_tap = (Signal.like(forward.word, name=f"{n}_tap") for n in ("forward", "feedback"))
+        past_input, past_output = Signal.like(difference, name="past_input"), Signal.like(output, name="past_output")
+        fetched, multiplied = Signal(), Signal()
         newest = (state.slot - 1 - tap)[: len(state.slot)]
         m.d.comb += [
             store.channel.eq(self.i.payload.channel),
@@ -64,7 +65,12 @@ class Whitener(Block):
         for table in (forward, feedback):
             m.d.comb += [table.load.eq(1), table.channel.eq(marked.channel), table.index.eq(tap)]
 
-        m.d.sync += multiplied.eq(0)
+        m.d.sync += [
+            fetched.eq(0),
+            multiplied.eq(fetched),
+            driven.eq(forward_tap * past_input),
+            fed_back.eq(feedback_tap * past_output),
+        ]
         with m.If(multiplied):
             m.d.sync += total.eq(total + driven.shift_left(p.state_fraction) - fed_back)
         with m.If(self.o.ready):
@@ -87,21 +93,24 @@ class Whitener(Block):
                     direct.eq((store.settings.dc_gain * marked.level).shift_left(p.state_fraction - p.table_fraction)),
                     tap.eq(1),
                 ]
-                m.next = "multiply"
-            with m.State("multiply"):
+                m.next = "fetch"
+            with m.State("fetch"):
                 # The memories show tap - 1 now, and are being asked for `tap`.
                 known = tap <= filled
                 m.d.sync += [
-                    driven.eq(forward.word * delayed),
-                    fed_back.eq(Mux(known, feedback.word * past_read.data.output, 0)),
+                    forward_tap.eq(forward.word),
+                    feedback_tap.eq(feedback.word),
+                    past_input.eq(delayed),
+                    past_output.eq(Mux(known, past_read.data.output, 0)),
                     delayed.eq(Mux(known, past_read.data.difference, 0)),
-                    multiplied.eq(1),
+                    fetched.eq(1),
                     tap.eq(tap + 1),
                 ]
                 with m.If(tap >= order):
-                    m.next = "add"
-            with m.State("add"):
-                m.next = "round"
+                    m.next = "drain"
+            with m.State("drain"):
+                with m.If(~fetched):
+                    m.next = "round"
             with m.State("round"):
                 m.d.sync += output.eq(round_off(total, p.coefficient_fraction))
                 m.next = "send"
@@ -111,7 +120,10 @@ class Whitener(Block):
                     m.d.sync += [
                         self.o.valid.eq(1),
                         self.o.payload.value.eq(round_off(direct + output, p.guard_bits)),
-                        *(self.o.payload[n].eq(marked[n]) for n in ("channel", "origin", "break", "fire", "clipped")),
+                        *(
+                            self.o.payload[n].eq(marked[n])
+                            for n in ("channel", "origin", "break", "fire", "clipped", "skipped")
+                        ),
                     ]
                     m.next = "wait"
 
@@ -126,4 +138,4 @@ class Whitener(Block):
             store.updated.filled.eq(filled + (filled < order)),
             store.updated.still.eq(Mux(in_dead_band, still + 1, 0)),
         ]
-        return m
+        return with_readback(m, self)

@@ -8,9 +8,9 @@ from amaranth.lib.wiring import Out
 
 from ..model.events import Flag
 from ..model.parameters import Parameters
-from .arithmetic import count_up, wire
+from .arithmetic import count_up, datum, wire
 from .block import Block, Payloads, sink, source, taken
-from .storage import ChannelStore, configured, ram
+from .storage import ChannelStore, configured, ram, with_readback
 
 
 class Windower(Block):
@@ -26,11 +26,13 @@ class Windower(Block):
         payloads = Payloads(parameters)
         self._queue_depth = max(parameters.channels, 4)
         self._ticket_bits = (self._queue_depth + 2).bit_length()
-        self._job = data.StructLayout({"window": payloads.window, "ticket": self._ticket_bits})
+        self._job = data.StructLayout(
+            {"window": payloads.window, "index": parameters.span_bits - 1, "ticket": self._ticket_bits}
+        )
         super().__init__(
             parameters,
             {
-                "config": sink(payloads.write, always_ready=True),
+                **payloads.config_ports(),
                 "i": sink(payloads.whitened),
                 "windows": source(payloads.window),
                 "samples": source(payloads.replayed),
@@ -47,12 +49,13 @@ class Windower(Block):
         cutter_idle = self._cut(m, write_port, queue, replayed)
         replay_idle = self._replay(m, read_port, queue, replayed)
         m.d.comb += self.idle.eq(cutter_idle & replay_idle & (queue.level == 0))
-        return m
+        return with_readback(m, self)
 
     def _cut(self, m: Module, buffer: Any, queue: Any, replayed: Any) -> Any:
         p, span = self.parameters, self.parameters.span_bits
         layout = {
-            "now": p.time_bits,
+            "now": span,  # Counts the samples in the buffer.
+            "time": p.time_bits,  # Counts those that were lost too.
             "onsets": data.ArrayLayout(span, p.pulses),  # Low bits, of the pulses not yet reported.
             "count": range(p.pulses + 1),
             "gap": span,
@@ -65,8 +68,8 @@ class Windower(Block):
         }
         store = configured(m, self, "store", ChannelStore(p, ("delay", "lead", "reach", "settle", "guard"), layout))
         settings, updated = store.settings, store.updated
-        sample, state = Signal.like(self.i.payload, name="sample"), Signal.like(store.state, name="state")
-        job: Any = Signal(self._job)
+        sample, state = datum(self.i.payload.shape(), "sample"), datum(store.state.shape(), "state")
+        job = datum(self._job, "job")
         window = job.window
         horizon, end, back = Signal(span), Signal(span), Signal(span)
         at_least, waiting, idle = Signal.like(state.count, name="at_least"), Signal(), Signal()
@@ -82,7 +85,7 @@ class Windower(Block):
         ]
 
         def since(earlier: Any, later: Any) -> Any:
-            return (later[:span] - earlier)[:span]
+            return (later - earlier)[:span]
 
         with m.FSM(name="cutter"):
             with m.State("wait"):
@@ -91,7 +94,7 @@ class Windower(Block):
                 with m.If(taken(self.i)):
                     m.next = "load"
             with m.State("load"):
-                m.d.sync += [state.eq(store.state), horizon.eq(store.state.now[:span] - settings.delay)]
+                m.d.sync += [state.eq(store.state), horizon.eq(store.state.now - settings.delay)]
                 m.next = "decide"
             with m.State("decide"):
                 clear = wire(m, state.since_fire >= settings.guard, "clear_of_last_pulse")
@@ -114,7 +117,8 @@ class Windower(Block):
                 start, age = wire(m, state.now - back, "start"), wire(m, state.since_break - back, "age")
                 m.d.sync += [
                     window.channel.eq(sample.channel),
-                    window.start.eq(start),
+                    window.start.eq(state.time - back),
+                    job.index.eq(start),
                     window.length.eq(end - start[:span]),
                     window.count.eq(state.count),
                     window.report.eq(0),
@@ -150,6 +154,7 @@ class Windower(Block):
         m.d.comb += [
             updated.eq(state),
             updated.now.eq(state.now + 1),
+            updated.time.eq(state.time + sample.skipped + 1),
             *(updated[name].eq(count_up(state[name])) for name in ("since_break", "since_fire", "since_clip")),
         ]
         with m.If(sample["break"]):
@@ -174,25 +179,32 @@ class Windower(Block):
         job: Any = self._job(queue.r_data)
         span, idle = self.parameters.span_bits, Signal()
         index, left = Signal(span - 1), Signal(span)
+        # This queue keeps the consumer's `ready` away from the buffer's many memory blocks.
+        m.submodules.outlet = outlet = fifo.SyncFIFO(width=self.parameters.whitened_bits, depth=2)
+        fetched = Signal()
         m.d.comb += [
             self.windows.payload.eq(job.window),
             buffer.addr.eq(Cat(index, job.window.channel)),
-            buffer.en.eq(~self.samples.valid | self.samples.ready),
-            self.samples.payload.value.eq(buffer.data),
+            buffer.en.eq(outlet.w_rdy),
+            outlet.w_en.eq(fetched),
+            outlet.w_data.eq(buffer.data),
+            outlet.r_en.eq(self.samples.ready),
+            self.samples.valid.eq(outlet.r_rdy),
+            self.samples.payload.value.eq(outlet.r_data),
             replayed.save_channel.eq(job.window.channel),
             replayed.updated.ticket.eq(job.ticket),
         ]
-        with m.If(self.samples.ready):
-            m.d.sync += self.samples.valid.eq(0)
+        with m.If(outlet.w_rdy):
+            m.d.sync += fetched.eq(0)
         with m.FSM(name="replay"):
             with m.State("announce"):
-                m.d.comb += [self.windows.valid.eq(queue.r_rdy), idle.eq(~self.samples.valid)]
-                m.d.sync += [index.eq(job.window.start), left.eq(job.window.length)]
+                m.d.comb += [self.windows.valid.eq(queue.r_rdy), idle.eq(~fetched & ~self.samples.valid)]
+                m.d.sync += [index.eq(job.index), left.eq(job.window.length)]
                 with m.If(taken(self.windows)):
                     m.next = "replay"
             with m.State("replay"):
                 with m.If(buffer.en):
-                    m.d.sync += [self.samples.valid.eq(1), index.eq(index + 1), left.eq(left - 1)]
+                    m.d.sync += [fetched.eq(1), index.eq(index + 1), left.eq(left - 1)]
                     with m.If(left == 1):
                         m.d.comb += [queue.r_en.eq(1), replayed.save.eq(1)]
                         m.next = "announce"

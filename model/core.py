@@ -10,6 +10,7 @@ from .image import Image
 from .parameters import Parameters
 from .prior import Prior
 from .reporter import report
+from .rounder import round_event
 from .solver import solve
 from .stream import Block
 from .trigger import Trigger
@@ -43,5 +44,5 @@ class FixedChannel:
         for pulse in report(window, flags, solution, system.exponents, self.image, self._parameters):
             self._columns.remember(pulse.gap, pulse.amplitudes, pulse.failed)
             prior = self._prior.push(pulse.gap, int(pulse.amplitudes[0]))
-            events.append((pulse.arrival, pulse.height, pulse.variance, pulse.baseline, prior, int(pulse.flags)))
+            events.append(round_event(pulse, prior, self._parameters))
         return events

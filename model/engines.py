@@ -8,9 +8,8 @@ from threadpoolctl import threadpool_limits
 from .calibration import ChannelCalibration
 from .core import FixedChannel
 from .errors import MultipulseError
-from .events import Table, to_events
+from .events import Table, to_events, to_fits
 from .floating import FloatChannel
-from .image import Image
 from .parameters import Parameters
 from .stream import Block, Ints, Recording, closing_block
 
@@ -61,12 +60,12 @@ def fit_fixed(
     parameters = (parameters or Parameters()).grown_for([calibration])
     engine = FixedChannel(calibration, parameters)
     words = np.concatenate([engine.push(block) for block in feed(recording, calibration, advance)])
-    return words_to_events(words, engine.image, recording, parameters)
+    return words_to_events(words, recording, parameters)
 
 
-def words_to_events(words: Table, image: Image, recording: Recording, parameters: Parameters) -> Table:
+def words_to_events(words: Table, recording: Recording, parameters: Parameters) -> Table:
     """One channel's output words as an event table. The sample counter may wrap, but not twice between events."""
-    fits = image.to_fits(words)
+    fits = to_fits(words)
     # Two corrected arrivals can cross by twice the largest shift. A longer step back is the counter wrapping.
     crossing = 2 << (parameters.shift_bits - parameters.time_fraction)
     fits["position"] += np.cumsum(np.diff(fits["position"], prepend=0) < -crossing) * float(1 << parameters.time_bits)

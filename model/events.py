@@ -29,7 +29,12 @@ class Flag(IntFlag):
     """An earlier pulse's tail reaches the window, but its fit failed or there were too many to remember."""
 
 
-FLAG_BITS = 16
+FLAG_BITS = 8
+
+WIDTHS = {"height": 24, "variance": 12, "baseline": 20, "prior_level": 18}
+FRACTIONS = {"arrival": 8, "height": 6, "variance": 10, "baseline": 2, "prior_level": 1}
+MANTISSA_BITS = 7
+"""The words of an event. `variance` is a floating-point code; the others in `WIDTHS` are signed."""
 
 WORDS = np.dtype([(name, np.int64) for name in ("arrival", "height", "variance", "baseline", "prior_level", "flags")])
 """One channel's events as the integers on the core's output port."""
@@ -41,6 +46,19 @@ FITS = np.dtype([("position", "f8"), *_MEASURED])
 
 EVENTS = np.dtype([("channel", "i8"), ("sample", "f8"), ("time", "f8"), *_MEASURED])
 """The event table; `docs/formats.md` describes its columns."""
+
+
+def to_fits(words: Table) -> Table:
+    """Events in counts and samples. This only changes units."""
+    fits = np.zeros(len(words), FITS)
+    fits["position"], fits["flags"] = words["arrival"] / 2 ** FRACTIONS["arrival"], words["flags"]
+    for name in ("height", "baseline", "prior_level"):
+        fits[name] = words[name] / 2 ** FRACTIONS[name]
+    exponent = np.maximum((words["variance"] >> MANTISSA_BITS) - 1, 0)
+    # The code dropped low bits, so the middle of its range is the best guess.
+    variance = (words["variance"] - (exponent << MANTISSA_BITS) + 0.5) * 2.0**exponent - 0.5
+    fits["sigma"] = np.sqrt(variance / 2 ** FRACTIONS["variance"])
+    return fits
 
 
 def to_events(fits: Table, recording: Recording) -> Table:

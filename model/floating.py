@@ -91,7 +91,7 @@ class FloatChannel:
             prior = sum(before[0] * self._levels[distance] for distance, (before, _) in earlier)
             self._history.add(gap, (amplitudes, failed))
             level = window.origin + cal.polarity * solution[0]
-            events.append((onset + cal.arrival + shift, height, sigma, level, prior, flags))
+            events.append((window.skipped + onset + cal.arrival + shift, height, sigma, level, prior, flags))
         return events
 
 

@@ -1,5 +1,6 @@
 """A channel's calibration as the integers that the core holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from .arithmetic import saturate
 from .calibration import ChannelCalibration
 from .errors import MultipulseError
-from .events import FITS, Table
+from .events import FRACTIONS
 from .parameters import Parameters
-from .registers import DATA_BITS, FEEDBACK_TAPS, INDEX_BITS, Region, settings
+from .registers import DATA_BITS, register_map, settings
 from .stream import Floats, Ints
 from .trigger import TriggerWords, kernel
 from .whitener import Taps
@@ -26,8 +27,6 @@ class Image:
     step: Ints
     """The whitened constant that starts at a break. Its last word holds for ever."""
     levels: Ints
-    sigma_scale: float
-    """Counts per square root of an event's variance word."""
 
     @classmethod
     def of(cls, calibration: ChannelCalibration, parameters: Parameters) -> "Image":
@@ -39,28 +38,29 @@ class Image:
 
     def writes(self, parameters: Parameters) -> list[tuple[int, int]]:
         """The addresses and data that load this channel. It is disabled first and enabled last."""
-        layout = settings(parameters)
-        enable = layout["enable"].index
-        words = [(enable, 0), *((layout[name].index, value) for name, value in self.settings.items())]
-        tables = [
-            (Region.TAPS, 0, self.taps.forward),
-            (Region.TAPS, FEEDBACK_TAPS, self.taps.feedback),
-            (Region.STEP, 0, self.step),
-            (Region.LEVELS, 0, self.levels),
-            *((Region.BASIS + k, 0, vector) for k, vector in enumerate(self.basis)),
-        ]
-        for region, first, table in tables:
-            words += enumerate(table.tolist(), (region << INDEX_BITS) + first)
-        return [(address, value % (1 << DATA_BITS)) for address, value in [*words, (enable, 1)]]
+        layout = register_map(parameters)
+        contents = {
+            **{name: [value] for name, value in self.settings.items()},
+            "forward": self.taps.forward.tolist(),
+            "feedback": self.taps.feedback.tolist(),
+            "step": self.step.tolist(),
+            "levels": self.levels.tolist(),
+            **{f"basis_{k}": vector for k, vector in enumerate(self.basis.tolist())},
+        }
+        words = [word for name, values in contents.items() for word in enumerate(values, layout[name].address)]
+        enable = layout["enable"].address
+        return [(enable, 0), *((address, value % (1 << DATA_BITS)) for address, value in words), (enable, 1)]
 
-    def to_fits(self, words: Table) -> Table:
-        """Events in counts and samples. This only changes units."""
-        fits, unit = np.zeros(len(words), FITS), 1 << Parameters.amplitude_fraction
-        fits["position"] = words["arrival"] / (1 << Parameters.time_fraction)
-        for name in ("height", "baseline", "prior_level"):
-            fits[name] = words[name] / unit
-        fits["sigma"], fits["flags"] = self.sigma_scale * np.sqrt(words["variance"]), words["flags"]
-        return fits
+
+def load_sequence(calibrations: Sequence[ChannelCalibration], parameters: Parameters) -> list[tuple[int, int]]:
+    """The byte addresses and data that load these channels into a processor after reset, as its channels 0, 1, 2..."""
+    if len(calibrations) > parameters.channels:
+        raise MultipulseError(f"there are {len(calibrations)} channels to load, but the core has {parameters.channels}")
+    select = register_map(parameters)["channel"].address
+    images = [Image.of(calibration, parameters) for calibration in calibrations]
+    return [
+        (4 * a, data) for slot, image in enumerate(images) for a, data in [(select, slot), *image.writes(parameters)]
+    ]
 
 
 def _check_fits(calibration: ChannelCalibration, parameters: Parameters) -> None:
@@ -79,7 +79,8 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
     taps, trigger = Taps.of(cal.whitener, p), TriggerWords.of(cal.trigger)
     basis = taps.filter(np.array(cal.basis))
     fraction = p.table_fraction - int(np.frexp(np.abs(basis).max())[1])
-    sigma_scale = cal.whitener.noise_rms * taps.scale * 2.0 ** (fraction - p.variance_fraction / 2)
+    variance_unit = 2.0 ** FRACTIONS["variance"]
+    mantissa, exponent = np.frexp((cal.whitener.noise_rms * taps.scale * 2.0**fraction) ** 2 * variance_unit)
     values = {
         "signed_input": int(cal.signed),
         "invert": int(cal.polarity < 0),
@@ -99,7 +100,9 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         "arrival": cal.arrival,
         "rise": cal.rise,
         "max_shift": int(cal.max_shift * (1 << p.time_fraction)),
-        "max_variance": int(min((cal.max_sigma / sigma_scale) ** 2, (1 << p.variance_bits) - 2)),
+        "max_variance": int(min(cal.max_sigma**2 * variance_unit, (1 << p.variance_bits - 1) - 2)),
+        "variance_shift": int(exponent) + p.inverse_headroom - p.solver_fraction,
+        "variance_scale": int(mantissa * (1 << p.scale_fraction)),
         "curvature": int(cal.curvature * (1 << p.curvature_fraction)),
         "mean_correction": round(cal.curvature * cal.mean_square_shift * (1 << p.correction_fraction)),
     }
@@ -108,4 +111,4 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         if abs(value) >> (layout[name].bits - layout[name].signed) or (value < 0 and not layout[name].signed):
             raise MultipulseError(f"sets {name} to {value}, which does not fit its {layout[name].bits}-bit register")
     step = np.append(to_table(taps.filter(np.ones(cal.length - 1)), p.table_fraction), taps.dc_gain)
-    return Image(values, taps, to_table(basis, fraction), step, to_table(cal.levels, p.table_fraction), sigma_scale)
+    return Image(values, taps, to_table(basis, fraction), step, to_table(cal.levels, p.table_fraction))

@@ -74,7 +74,11 @@ class Parameters:
     shift_bits: ClassVar[int] = 19
     """Arrival can be corrected by up to 128 samples, the trigger jitter of the slowest pulses."""
     variance_bits: ClassVar[int] = 32
-    """One register, with room for a variance 1,000 times an isolated pulse's."""
+    """One register. With 10 fraction bits it holds a σ from 0.1 to 1,400 counts."""
+    scale_fraction: ClassVar[int] = 16
+    """The scale from the inverse to a variance is good to 3 parts in 10⁵."""
+    skip_bits: ClassVar[int] = 32
+    """Samples lost in one overload: hours of them."""
     shadow_fraction: ClassVar[int] = 12
     """The trigger's ringing allowance is a share of the last peak, as small as 10⁻³."""
     curvature_fraction: ClassVar[int] = 28
@@ -174,11 +178,6 @@ class Parameters:
     @property
     def solver_bits(self) -> int:
         return self.solver_integer + self.solver_fraction
-
-    @property
-    def variance_fraction(self) -> int:
-        """Puts an isolated pulse's variance between 2⁸ and 2²², whatever its template."""
-        return 2 * self.table_bits + 18
 
 
 def _power_of_two(at_least: int) -> int:

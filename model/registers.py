@@ -1,21 +1,28 @@
-"""The core's configuration space, the same for every channel and every set of parameters."""
+"""The register map. The hardware, its SystemRDL, its C header and its page of documentation all come from here.
 
-from dataclasses import dataclass
+Addresses here count 32-bit words; on the bus they are four times as large. They do not depend on the parameters.
+"""
+
+from dataclasses import dataclass, fields
 from enum import IntEnum
 
 from .parameters import Parameters
 
-INDEX_BITS = 16
-REGION_BITS = 4
+INDEX_BITS = 15
+ADDRESS_BITS = INDEX_BITS + 3
 DATA_BITS = 32
+FIRST_SETTING = 0x100
+"""From here up, addresses belong to the selected channel's calibration."""
 FEEDBACK_TAPS = 8
 """Where the feedback taps start in `Region.TAPS`."""
+IDENTITY = 0x4D50_0001
+"""'MP', and the version of this map."""
 
 
 class Region(IntEnum):
     """An address is `region << INDEX_BITS | index`."""
 
-    SETTINGS = 0
+    REGISTERS = 0
     TAPS = 1
     STEP = 2
     LEVELS = 3
@@ -24,41 +31,109 @@ class Region(IntEnum):
 
 
 @dataclass(frozen=True)
-class Setting:
-    index: int
+class Register:
+    address: int
     bits: int
     meaning: str
     signed: bool = False
+    """Signed words read back with their sign extended."""
+    access: str = "rw"
+    reset: int | None = 0
+    words: int = 1
 
 
-def settings(parameters: Parameters) -> dict[str, Setting]:
-    """The words of `Region.SETTINGS`. Reset clears them all."""
+def controls(parameters: Parameters) -> dict[str, Register]:
+    """The registers that all channels share."""
+    sizes = {
+        f"size_{field.name}": Register(0x20 + index, 32, f"The parameter {field.name}", access="r", reset=value)
+        for index, field in enumerate(fields(parameters))
+        for value in [getattr(parameters, field.name)]
+    }
+    return {
+        "identity": Register(0, 32, "0x4D50, then the version of this map", access="r", reset=IDENTITY),
+        "idle": Register(1, 1, "Nothing more will be sent until more samples come", access="r", reset=None),
+        "use_adc": Register(2, 1, "Take samples from the adc port, not from s_axis"),
+        "channel": Register(3, 12, "The channel whose counters and calibration the map shows"),
+        "apid": Register(4, 11, "The APID of event packets. Housekeeping has the next", reset=0x100),
+        "packet_timeout": Register(5, 32, "Cycles after which an event packet is sent though not full", reset=1 << 22),
+        "housekeeping_period": Register(6, 32, "Cycles between rounds of housekeeping, or 0 for none"),
+        "flush": Register(7, 1, "Write 1 to send the open event packet now", access="w"),
+        "send_housekeeping": Register(8, 1, "Write 1 to send a round of housekeeping now", access="w"),
+        **sizes,
+    }
+
+
+def counters() -> dict[str, Register]:
+    """The selected channel's counters. They start at 0 on reset, and wrap."""
+    meanings = {
+        "triggers": "Pulses that fired the trigger",
+        "events": "Events that left the fit. The channel is drained when this equals triggers",
+        "flagged": "Events with any flag",
+        "lost": "Samples that the adc port had to drop (low 32 bits)",
+        "live": "Samples taken while enabled (low 32 bits)",
+    }
+    return {name: Register(0x80 + i, 32, meaning, access="r") for i, (name, meaning) in enumerate(meanings.items())}
+
+
+def settings(parameters: Parameters) -> dict[str, Register]:
+    """The single words of a channel's calibration."""
     p, span = parameters, parameters.span_bits
     taps = p.trigger_length.bit_length()
-    return {
-        "enable": Setting(0, 1, "The trigger may fire"),
-        "signed_input": Setting(1, 1, "Samples are two's complement"),
-        "invert": Setting(2, 1, "Pulses go downwards"),
-        "trigger_length": Setting(3, taps, "Samples that the trigger's line is extrapolated from, m"),
-        "trigger_weight": Setting(4, 2 * taps - 1, "The newest sample's weight, m(m - 1)/2"),
-        "threshold": Setting(5, p.sample_bits + 2 * taps - 1, "Trigger threshold, in counts × trigger_weight"),
-        "blank": Setting(6, span, "Samples after a break in which no peak counts"),
-        "hold": Setting(7, span, "Samples for which a peak must stand"),
-        "shadow": Setting(8, p.shadow_fraction, "Share of a peak that is added to the threshold"),
-        "fade": Setting(9, span, "Samples in which that addition halves"),
-        "order": Setting(10, p.order.bit_length(), "Whitener taps in use"),
-        "dc_gain": Setting(11, p.table_fraction, "The whitener's gain at zero frequency"),
-        "delay": Setting(12, span, "Samples from the template's start to the trigger's firing"),
-        "lead": Setting(13, span, "Samples from a window's start to its first pulse"),
-        "reach": Setting(14, span, "Samples from a window's first pulse to its end"),
-        "settle": Setting(15, span, "Samples after which a pulse is reported"),
-        "guard": Setting(16, span, "Fewest samples from a pulse to a window's end"),
-        "length": Setting(17, span, "Table words in use"),
-        "basis_shift": Setting(18, 6, "Bits to drop from amplitude × basis word to get a whitened sample"),
-        "arrival": Setting(19, span, "Samples from the template's start to the arrival"),
-        "rise": Setting(20, span, "A pulse with no more samples than this is flagged as truncated"),
-        "max_shift": Setting(21, p.shift_bits, "A larger arrival correction is flagged as mistimed"),
-        "max_variance": Setting(22, p.variance_bits, "A larger variance is flagged as uncertain"),
-        "curvature": Setting(23, p.curvature_fraction - 3, "Height correction per squared shift", signed=True),
-        "mean_correction": Setting(24, p.correction_fraction - 2, "Taken off that correction", signed=True),
+    # New settings go at the end, as the order gives the addresses. A negative width is signed.
+    layout = {
+        "enable": (1, "The trigger may fire. The rest can be written only while this is 0 and the channel drained"),
+        "signed_input": (1, "Samples are two's complement"),
+        "invert": (1, "Pulses go downwards"),
+        "trigger_length": (taps, "Samples that the trigger's line is extrapolated from, m"),
+        "trigger_weight": (2 * taps - 1, "The newest sample's weight, m(m - 1)/2"),
+        "threshold": (p.sample_bits + 2 * taps - 1, "Trigger threshold, in counts times trigger_weight"),
+        "blank": (span, "Samples after a break in which no peak counts"),
+        "hold": (span, "Samples for which a peak must stand"),
+        "shadow": (p.shadow_fraction, "Share of a peak that is added to the threshold"),
+        "fade": (span, "Samples in which that addition halves"),
+        "order": (p.order.bit_length(), "Whitener taps in use"),
+        "dc_gain": (p.table_fraction, "The whitener's gain at zero frequency"),
+        "delay": (span, "Samples from the template's start to the trigger's firing"),
+        "lead": (span, "Samples from a window's start to its first pulse"),
+        "reach": (span, "Samples from a window's first pulse to its end"),
+        "settle": (span, "Samples after which a pulse is reported"),
+        "guard": (span, "Fewest samples from a pulse to a window's end"),
+        "length": (span, "Table words in use"),
+        "basis_shift": (6, "Bits to drop from amplitude times basis word to get a whitened sample"),
+        "arrival": (span, "Samples from the template's start to the arrival"),
+        "rise": (span, "A pulse with no more samples than this is flagged as truncated"),
+        "max_shift": (p.shift_bits, "A larger arrival correction is flagged as mistimed"),
+        "max_variance": (p.variance_bits, "A larger variance is flagged as uncertain"),
+        "curvature": (3 - p.curvature_fraction, "Height correction per squared shift"),
+        "mean_correction": (2 - p.correction_fraction, "Taken off that correction"),
+        "variance_shift": (6, "With variance_scale, turns the inverse's diagonal into counts squared"),
+        "variance_scale": (p.scale_fraction, "A fraction from 1/2 to 1"),
     }
+    return {
+        name: Register(FIRST_SETTING + index, abs(bits), meaning, signed=bits < 0)
+        for index, (name, (bits, meaning)) in enumerate(layout.items())
+    }
+
+
+def tables(parameters: Parameters) -> dict[str, Register]:
+    """The arrays of a channel's calibration. Reset does not clear them."""
+    p = parameters
+
+    def table(region: int, meaning: str) -> Register:
+        return Register(region << INDEX_BITS, p.table_bits, meaning, signed=True, reset=None, words=p.template_length)
+
+    def taps(first: int, meaning: str) -> Register:
+        address = (Region.TAPS << INDEX_BITS) + first
+        return Register(address, p.coefficient_bits, meaning, signed=True, reset=None, words=p.order)
+
+    return {
+        "forward": taps(0, "The whitener's forward taps"),
+        "feedback": taps(FEEDBACK_TAPS, "The whitener's feedback taps"),
+        "step": table(Region.STEP, "The whitened baseline after a break"),
+        "levels": table(Region.LEVELS, "The template from its arrival on, for prior levels"),
+        **{f"basis_{k}": table(Region.BASIS + k, f"Whitened basis vector {k}") for k in range(p.basis_vectors)},
+    }
+
+
+def register_map(parameters: Parameters) -> dict[str, Register]:
+    return controls(parameters) | counters() | settings(parameters) | tables(parameters)

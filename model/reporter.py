@@ -48,8 +48,9 @@ def report(
         column = 1 + p.basis_vectors * index
         scaled = [amplitude(column + k, settings["basis_shift"]) for k in range(p.basis_vectors)]
         (height, _), (slope, _) = scaled[:2]
-        exponent = p.variance_fraction + p.inverse_headroom - p.solver_fraction - 2 * exponents[column]
-        variance = max(rescale(int(solution[column, 1 + column]), exponent, p.variance_bits + 1)[0], 0)
+        exponent = settings["variance_shift"] - 2 * exponents[column]
+        inverse = max(rescale(int(solution[column, 1 + column]), exponent, p.variance_bits + 1)[0], 0)
+        variance = round_off(inverse * settings["variance_scale"], p.scale_fraction)
 
         timed = abs(slope) < height << (p.shift_bits - p.time_fraction)
         distance = (abs(slope) << p.time_fraction) // height if timed else 0
@@ -59,7 +60,9 @@ def report(
             share = round_off(bend * distance, p.time_fraction + p.curvature_fraction - p.correction_fraction)
             height += round_off((share - settings["mean_correction"]) * height, p.correction_fraction)
         height, too_high = rescale(height, 0, p.amplitude_bits)
-        arrival = ((onset + settings["arrival"]) << p.time_fraction) + (distance if slope < 0 else -distance)
+        arrival = ((window.skipped + onset + settings["arrival"]) << p.time_fraction) + (
+            distance if slope < 0 else -distance
+        )
         own = (
             Flag.SINGULAR * (too_high or any(saturated for _, saturated in scaled))
             | Flag.TRUNCATED * (window.end - onset <= settings["rise"])

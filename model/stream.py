@@ -20,6 +20,8 @@ class Block:
 
     samples: Ints
     breaks: Marks
+    skipped: int = 0
+    """Samples lost just before the first, which must then be a break. They count towards later events' times."""
 
 
 class Recording(Protocol):

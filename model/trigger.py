@@ -58,6 +58,7 @@ class Marked:
     breaks: Marks
     fires: Marks
     clipped: Marks
+    skipped: int
 
 
 class Trigger:
@@ -85,7 +86,7 @@ class Trigger:
         fires = _find_peaks(
             excess, breaks, self._state, words.threshold, words.blank, words.hold, words.shadow, words.fade
         )
-        return Marked(levels, origins, breaks, fires, np.isin(samples, self._range))
+        return Marked(levels, origins, breaks, fires, np.isin(samples, self._range), block.skipped)
 
 
 @numba.njit(cache=True)

@@ -37,6 +37,8 @@ class Window:
     """Samples from the last break to the start, at most `Parameters.template_length`."""
     origin: int
     clipped: bool
+    skipped: int
+    """Samples lost before this window, which positions leave out."""
 
     @property
     def end(self) -> int:
@@ -55,7 +57,7 @@ class Windower:
         self._settings, self._delay, self._parameters = settings, delay, parameters
         self._pending: list[int] = []
         self._reported: int | None = None
-        self._break = self._origin = 0
+        self._break = self._origin = self._skipped = 0
         self._position = 0
         self._samples: NDArray = np.zeros(0, np.int64)
         self._clipped = np.zeros(0, bool)
@@ -76,6 +78,7 @@ class Windower:
                     end = horizon if horizon - self._pending[-1] >= self._settings.guard else now
                     windows.append(self._close(now, end, at_least=len(self._pending)))
                 self._reported, self._break, self._origin = None, now, int(marked.origins[index])
+                self._skipped += marked.skipped * (index == 0)
             else:
                 if len(self._pending) == self._parameters.pulses:
                     windows.append(self._close(now, horizon, at_least=self._parameters.pulses // 2))
@@ -108,4 +111,5 @@ class Windower:
             age=min(start - self._break, self._parameters.template_length),
             origin=self._origin,
             clipped=bool(self._clipped[start - base : now - base].any()),
+            skipped=self._skipped,
         )

@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 from xml.etree import ElementTree
 
+import numpy as np
 from cocotb_tools import config
 from cocotb_tools.runner import Runner, get_runner
 
@@ -21,19 +22,26 @@ from ..hdl.columns import Columns
 from ..hdl.core import Core
 from ..hdl.prior import Prior
 from ..hdl.reporter import Reporter
+from ..hdl.rounder import Rounder
 from ..hdl.solver import Solver
 from ..hdl.trigger import Trigger
-from ..hdl.verilog import to_verilog
+from ..hdl.verilog import TOP, processor_verilog, to_verilog
 from ..hdl.whitener import Whitener
 from ..hdl.windower import Windower
+from ..model.calibration import ChannelCalibration
+from ..model.engines import feed
 from ..model.errors import MultipulseError
+from ..model.image import load_sequence
 from ..model.parameters import Parameters
-from .toolchain import LINT_WAIVERS, cached, hardware_digest, verilator_environment
+from ..model.stream import Recording
+from .toolchain import NO_LINT, cached, hardware_digest, verilator_environment
 
 BLOCKS: dict[str, Callable[[Parameters], Block]] = {
     block.__name__.lower(): block
-    for block in (Trigger, Whitener, Windower, Columns, Accumulator, Solver, Reporter, Prior, Core)
+    for block in (Trigger, Whitener, Windower, Columns, Accumulator, Solver, Reporter, Prior, Rounder, Core)
 }
+BENCHES = (*BLOCKS, "processor", "adc")
+"""The last two drive the Verilog that `generate` delivers."""
 
 
 def _runner() -> Runner:
@@ -42,11 +50,12 @@ def _runner() -> Runner:
     return runner
 
 
-def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = False) -> Path:
+def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = False, optimise: str = "-O1") -> Path:
     """A cocotb simulation of the module `top`. `key` must change whenever the Verilog does."""
 
     def build(scratch: Path) -> Path:
         environment = verilator_environment(scratch)
+        environment["MAKEFLAGS"] += f" OPT_FAST={optimise} -j{os.cpu_count()}"
         (scratch / "design.v").write_text(verilog())
         with mock.patch.dict(os.environ, environment):
             try:
@@ -59,7 +68,7 @@ def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = Fa
                         "unique",
                         "--no-public-flat-rw",
                         str(_ports_only(scratch, top)),
-                        *LINT_WAIVERS,
+                        *NO_LINT,
                     ],
                     timescale=("1ns", "1ps"),
                     waves=waves,
@@ -111,9 +120,24 @@ def run_cocotb(program: Path, module: str, test: str, settings: object, keep: Pa
 
 def run_bench(block: str, parameters: Parameters, seed: int, keep: Path | None, waves: bool) -> str | None:
     """Returns why the bench failed, or None if it passed. Its log, results and waveform go into `keep`."""
-    top = f"multipulse_{block}"
-    program = build_bench(
-        top, repr(parameters) + hardware_digest(), lambda: to_verilog(BLOCKS[block](parameters), top), waves
-    )
-    settings = {"parameters": asdict(parameters), "seed": seed}
-    return run_cocotb(program, f"{__package__}.benches.blocks", block, settings, keep, waves)
+    key, settings = repr(parameters) + hardware_digest(), {"parameters": asdict(parameters), "seed": seed}
+    if block in BLOCKS:
+        top, module = f"multipulse_{block}", "blocks"
+        program = build_bench(top, key, lambda: to_verilog(BLOCKS[block](parameters), top), waves)
+    else:
+        program, module = build_bench(TOP, key, lambda: processor_verilog(parameters), waves), "interfaces"
+    return run_cocotb(program, f"{__package__}.benches.{module}", block, settings, keep, waves)
+
+
+def replay_over_axi(
+    channel: tuple[Recording, ChannelCalibration], parameters: Parameters, program: Path | None = None
+) -> bytes:
+    """The packets that the delivered Verilog, or another build of it, sends for one recording."""
+    program = program or build_bench(TOP, repr(parameters) + hardware_digest(), lambda: processor_verilog(parameters))
+    samples = [np.column_stack([np.zeros(len(b.samples), int), b.samples, b.breaks]) for b in feed(*channel)]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder) / "job.npz", writes=load_sequence([channel[1]], parameters), samples=np.vstack(samples))
+        settings = {"parameters": asdict(parameters), "seed": 0, "folder": folder}
+        if failure := run_cocotb(program, f"{__package__}.benches.interfaces", "replay", settings, None, False):
+            raise MultipulseError(f"{channel[0].name}: the replay failed: {failure}")
+        return (Path(folder) / "packets.bin").read_bytes()

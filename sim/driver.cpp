@@ -7,7 +7,7 @@
 #include <cstdint>
 #include <cstdio>
 
-#include "Vcore.h"
+#include "Vtop.h"
 #include "verilated.h"
 
 namespace {
@@ -18,16 +18,16 @@ constexpr uint64_t kPatience = 100000000;
 class Bench {
  public:
   explicit Bench(VerilatedContext* context) : core_(context) {
-    core_.config_valid = core_.samples_valid = core_.events_ready = 0;
+    core_.config_valid = core_.samples_valid = core_.events_ready = core_.samples_skipped = 0;
     core_.rst = 1;
-    for (int i = 0; i < 3; i++) tick(core_.rst);
+    for (int i = 0; i < 16; i++) tick(core_.rst);
     core_.rst = 0;
     core_.events_ready = 1;
   }
 
   bool configure(uint64_t word, uint64_t data) {
     core_.config_channel = channel(word);
-    core_.config_address = word & 0xfffff;
+    core_.config_address = word & 0x3ffff;
     core_.config_data = data;
     return transfer(core_.config_valid, core_.config_ready);
   }
@@ -79,7 +79,7 @@ class Bench {
     return high;
   }
 
-  Vcore core_;
+  Vtop core_;
   uint64_t cycles_ = 0;
 };
 

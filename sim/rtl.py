@@ -1,8 +1,6 @@
 """The `rtl` engine: whole recordings through the generated Verilog, in Verilator."""
 
 import contextlib
-import os
-import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -12,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ..hdl.block import Payloads
-from ..hdl.verilog import TOP, core_verilog
+from ..hdl.core import Core
+from ..hdl.verilog import to_verilog
 from ..model.calibration import ChannelCalibration
 from ..model.engines import Advance, feed, words_to_events
 from ..model.errors import MultipulseError
@@ -20,8 +19,9 @@ from ..model.events import WORDS, Table
 from ..model.image import Image
 from ..model.parameters import Parameters
 from ..model.stream import Block, Recording
-from .toolchain import LINT_WAIVERS, cached, hardware_digest, verilator_environment
+from .toolchain import build_program, cached, hardware_digest
 
+TOP = "multipulse_core"
 _DRIVER = Path(__file__).with_name("driver.cpp")
 _FRAMES = 4096
 
@@ -38,7 +38,7 @@ def verilog_file(parameters: Parameters) -> Path:
     """The core's Verilog, from the cache if it was generated before. This is the file that the simulation is of."""
 
     def build(scratch: Path) -> Path:
-        (scratch / "core.v").write_text(core_verilog(parameters))
+        (scratch / "core.v").write_text(to_verilog(Core(parameters), TOP))
         return scratch / "core.v"
 
     return cached(f"{TOP}.v", repr(parameters) + hardware_digest(), build)
@@ -46,20 +46,9 @@ def verilog_file(parameters: Parameters) -> Path:
 
 def build_driver(parameters: Parameters) -> Path:
     """The simulation program, from the cache if it was built before."""
-
-    def build(scratch: Path) -> Path:
-        environment = os.environ | verilator_environment(scratch)
-        sources = [shutil.copy(source, scratch) for source in (verilog_file(parameters), _DRIVER)]
-        command = [
-            *("verilator", "--cc", "--exe", "--build", "-j", "0", "-O3", "--prefix", "Vcore", "--top-module", TOP),
-            *("--x-assign", "fast", "--x-initial", "unique", "-MAKEFLAGS", "OPT_FAST=-O1", *LINT_WAIVERS, *sources),
-        ]
-        result = subprocess.run(command, cwd=scratch, env=environment, capture_output=True, text=True, check=False)
-        if result.returncode:
-            raise MultipulseError(f"Verilator could not build the simulation:\n{result.stderr.strip()[-2000:]}")
-        return scratch / "obj_dir" / "Vcore"
-
-    return cached("driver", repr(parameters) + hardware_digest() + _DRIVER.read_text(), build)
+    return build_program(
+        TOP, repr(parameters) + hardware_digest(), lambda: verilog_file(parameters).read_text(), _DRIVER
+    )
 
 
 def fit_rtl(
@@ -95,10 +84,7 @@ def fit_rtl(
     for name, column in zip(WORDS.names or (), ports.T[1:], strict=True):
         sign = 1 << (layout[name].width - 1) if getattr(layout[name].shape, "signed", False) else 0
         words[name] = (column ^ sign) - sign
-    events = [
-        words_to_events(words[ports[:, 0] == slot], image, recording, parameters)
-        for slot, ((recording, _), image) in enumerate(zip(channels, images, strict=True))
-    ]
+    events = [words_to_events(words[ports[:, 0] == slot], r, parameters) for slot, (r, _) in enumerate(channels)]
     return RtlRun(events, int(raw[-1]))
 
 

@@ -5,6 +5,7 @@ import importlib.metadata
 import importlib.util
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -14,6 +15,9 @@ import platformdirs
 from filelock import FileLock
 
 from ..model.errors import MultipulseError
+
+NO_LINT = ("-Wno-lint", "-Wno-fatal")
+"""Lint is a test of its own. A simulation should not fail on the style of some unusual size of core."""
 
 _PACKAGES = {
     "g++": "g++ (Debian, Ubuntu) or gcc-c++ (Fedora)",
@@ -70,13 +74,27 @@ def cached(name: str, key: str, build: Callable[[Path], Path]) -> Path:
 
 
 def hardware_digest() -> str:
-    """Changes with any source file that the Verilog is made from."""
-    hdl, model = (Path(__file__).resolve().parent.parent / folder for folder in ("hdl", "model"))
-    sources = [*sorted(hdl.glob("*.py")), *(model / f"{name}.py" for name in ("parameters", "registers", "events"))]
+    """Changes with any source file that Verilog is made from."""
+    hdl, boards, model = (Path(__file__).resolve().parent.parent / folder for folder in ("hdl", "boards", "model"))
+    shared = [model / f"{name}.py" for name in ("parameters", "registers", "events", "packets", "link")]
+    sources = [*sorted(hdl.glob("*.py")), *(boards / f"{name}.py" for name in ("bridge", "source", "uart")), *shared]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
-LINT_WAIVERS = [
-    f"-Wno-{name}" for name in ("CASEINCOMPLETE", "CASEOVERLAP", "WIDTHEXPAND", "WIDTHTRUNC", "UNSIGNED", "CMPCONST")
-]
-"""Amaranth sizes every expression exactly and relies on Verilog's own extension, truncation and case order."""
+def build_program(top: str, key: str, verilog: Callable[[], str], driver: Path) -> Path:
+    """The module `top` and a C++ driver as one program. `key` must change whenever the Verilog does."""
+
+    def build(scratch: Path) -> Path:
+        environment = os.environ | verilator_environment(scratch)
+        (scratch / "design.v").write_text(verilog())
+        command = [
+            *("verilator", "--cc", "--exe", "--build", "-j", "0", "-O3", "--prefix", "Vtop", "--top-module", top),
+            *("--x-assign", "fast", "--x-initial", "unique", "-MAKEFLAGS", "OPT_FAST=-O1", *NO_LINT),
+            *("design.v", shutil.copy(driver, scratch)),
+        ]
+        result = subprocess.run(command, cwd=scratch, env=environment, capture_output=True, text=True, check=False)
+        if result.returncode:
+            raise MultipulseError(f"Verilator could not build the simulation:\n{result.stderr.strip()[-2000:]}")
+        return scratch / "obj_dir" / "Vtop"
+
+    return cached(driver.stem, key + driver.read_text(), build)

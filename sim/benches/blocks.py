@@ -30,7 +30,7 @@ async def _bench(dut: Any, inputs: dict[str, str], outputs: dict[str, str]) -> N
 
 @cocotb.test()
 async def trigger(dut: Any) -> None:
-    await _bench(dut, {"i": "samples"}, {"o": "marked"})
+    await _bench(dut, {"i": "samples"}, {"o": "marked", "activity": "activity"})
 
 
 @cocotb.test()
@@ -67,7 +67,12 @@ async def reporter(dut: Any) -> None:
 
 @cocotb.test()
 async def prior(dut: Any) -> None:
-    await _bench(dut, {"i": "reports"}, {"o": "events"})
+    await _bench(dut, {"i": "reports"}, {"o": "measured"})
+
+
+@cocotb.test()
+async def rounder(dut: Any) -> None:
+    await _bench(dut, {"i": "measured"}, {"o": "events"})
 
 
 @cocotb.test()

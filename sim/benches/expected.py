@@ -7,11 +7,12 @@ import numpy as np
 
 from ...model.accumulator import System, accumulate
 from ...model.columns import Columns, Rows
-from ...model.events import Flag
+from ...model.events import WORDS, Flag
 from ...model.image import Image
 from ...model.parameters import Parameters
 from ...model.prior import Prior
 from ...model.reporter import report
+from ...model.rounder import round_event
 from ...model.solver import solve
 from ...model.stream import Block, Ints
 from ...model.trigger import Trigger
@@ -67,7 +68,8 @@ class Expected:
 
     def _sample(self, channel: _Channel) -> None:
         part = slice(channel.position, channel.position + 1)
-        block, slot = Block(channel.block.samples[part], channel.block.breaks[part]), channel.slot
+        skipped = 977 * channel.position * int(channel.block.breaks[channel.position])
+        block, slot = Block(channel.block.samples[part], channel.block.breaks[part], skipped), channel.slot
         channel.position += 1
         marked = channel.trigger.push(block)
         whitened = channel.whitener.push(marked.levels, marked.breaks)
@@ -77,7 +79,10 @@ class Expected:
             ("marked", {"level": marked.levels, **marks}),
             ("whitened", {"value": whitened, **marks}),
         ):
-            self.streams[name].append({"channel": slot} | {field: int(values[0]) for field, values in fields.items()})
+            self.streams[name].append(
+                {"channel": slot, "skipped": skipped} | {field: int(values[0]) for field, values in fields.items()}
+            )
+        self.streams["activity"].append({"channel": slot, "fire": int(marked.fires[0]), "live": 1, "skipped": skipped})
         for window in channel.windower.push(marked, whitened):
             self._window(channel, window)
 
@@ -85,7 +90,7 @@ class Expected:
         p, streams, offsets = self.parameters, self.streams, [onset - window.start for onset in window.onsets]
         header = {
             "channel": channel.slot,
-            "start": window.start,
+            "start": window.start + window.skipped,
             "length": len(window.samples),
             "offsets": _pack(offsets, p.span_bits),
             "count": len(offsets),
@@ -105,7 +110,10 @@ class Expected:
             event = {name: getattr(pulse, name) for name in ("arrival", "height", "variance", "baseline", "flags")}
             event["channel"] = channel.slot
             streams["reports"].append(event | {"gap": pulse.gap, "amplitude": amplitude})
-            streams["events"].append(event | {"prior_level": channel.prior.push(pulse.gap, amplitude)})
+            prior = channel.prior.push(pulse.gap, amplitude)
+            streams["measured"].append(event | {"prior_level": prior})
+            words = zip(WORDS.names or (), round_event(pulse, prior, p), strict=True)
+            streams["events"].append({"channel": channel.slot, **dict(words)})
 
     def _equations(self, rows: Rows, offsets: list[int]) -> System:
         p = self.parameters

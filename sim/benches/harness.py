@@ -52,8 +52,9 @@ class _Sink(_Port):
     held = False
 
     def drive(self) -> None:
-        assert self.ready is not None
-        self.ready.value = self.taking = self.willing()
+        self.taking = self.ready is None or self.willing()
+        if self.ready is not None:
+            self.ready.value = self.taking
 
     def sample(self) -> bool:
         if not self.valid.value:
@@ -95,8 +96,8 @@ async def check_block(
     sinks = [_Sink(dut, name, payloads, chance) for name, payloads in outputs.items()]
     for source in [*loader, *sources]:
         source.valid.value = 0
-    for cycle in range(channels + 6):
-        dut.rst.value = cycle < 2
+    for cycle in range(channels + 20):
+        dut.rst.value = cycle < 16
         await _cycle(dut, [])
     for ports in (loader, [*sources, *sinks]):
         waited = 0

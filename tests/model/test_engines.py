@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 from detector_files import FAST_NOISE, NOISE_FILES, fast_calibration, real_noise

@@ -1,0 +1,151 @@
+"""Everything on a board but its clock: the processor, behind a serial link. `model.link` has the protocol."""
+
+from typing import Any
+
+from amaranth.hdl import Cat, ClockDomain, ClockSignal, DomainRenamer, Module, Mux, ResetSignal, Signal
+from amaranth.lib import fifo
+from amaranth.lib.crc import catalog
+from amaranth.lib.wiring import In, Out
+
+from ..hdl.block import Block
+from ..hdl.processor import Processor
+from ..model import link
+from ..model.parameters import Parameters
+from .source import PulseSource
+from .uart import Uart
+
+_RESET_CYCLES = 16
+
+
+class Bridge(Block):
+    """`leds` are a heartbeat, and two that change with each command and each packet."""
+
+    def __init__(self, parameters: Parameters, divisor: int) -> None:
+        self._divisor = divisor
+        super().__init__(parameters, {"rx": In(1, init=1), "tx": Out(1), "leds": Out(3)})
+
+    def elaborate(self, platform: Any) -> Module:
+        m, p = Module(), self.parameters
+        m.domains.processor = domain = ClockDomain(local=True)
+        resetting, in_reset, beat = Signal(), Signal(init=1, reset_less=True), Signal(25)
+        m.d.sync += [in_reset.eq(resetting | ResetSignal()), beat.eq(beat + 1)]
+        m.submodules.processor = processor = DomainRenamer("processor")(Processor(p))
+        m.submodules.source = source = DomainRenamer("processor")(PulseSource(p))
+        m.submodules.uart = uart = Uart(p, self._divisor)
+        m.submodules.inbox = inbox = fifo.SyncFIFOBuffered(width=8, depth=link.BUFFER_BYTES + 1)
+        m.d.comb += [
+            domain.clk.eq(ClockSignal()),
+            domain.rst.eq(in_reset),
+            uart.rx.eq(self.rx),
+            self.tx.eq(uart.tx),
+            self.leds[0].eq(beat[-1]),
+            inbox.w_data.eq(uart.received.payload),
+            inbox.w_en.eq(uart.received.valid),
+            processor.adc_clk.eq(ClockSignal()),
+            processor.adc_valid.eq(source.o.valid),
+            *(getattr(processor, f"adc_{name}").eq(source.o.payload[name]) for name in ("channel", "sample", "break")),
+        ]
+
+        # Replies go out between packets.
+        reply, unsent, in_packet = Signal(8 * link.REPLY_BYTES), Signal(range(link.REPLY_BYTES + 1)), Signal()
+        packets = processor.m_axis
+        with m.If(in_reset):
+            m.d.sync += in_packet.eq(0)
+        with m.Elif((unsent != 0) & ~in_packet):
+            m.d.comb += [uart.send.valid.eq(1), uart.send.payload.eq(reply[-8:])]
+            with m.If(uart.send.ready):
+                m.d.sync += [reply.eq(reply << 8), unsent.eq(unsent - 1)]
+        with m.Else():
+            m.d.comb += [uart.send.valid.eq(packets.tvalid), uart.send.payload.eq(packets.tdata)]
+            m.d.comb += packets.tready.eq(uart.send.ready)
+            with m.If(packets.tvalid & packets.tready):
+                m.d.sync += [in_packet.eq(~packets.tlast), self.leds[2].eq(self.leds[2] ^ packets.tlast)]
+        self._obey(m, inbox, processor, source, resetting, reply, unsent)
+        return m
+
+    def _obey(
+        self, m: Module, inbox: Any, processor: Any, source: Any, resetting: Any, reply: Any, unsent: Any
+    ) -> None:
+        m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
+        axi, stream = processor.s_axil, processor.s_axis
+        command, left, refused = Signal(8 * link.COMMAND_BYTES), Signal(range(_RESET_CYCLES + 1)), Signal()
+        value, target, code = command[:32], command[32:56], command[56:]
+        m.d.comb += [
+            crc.data.eq(inbox.r_data),
+            crc.valid.eq(inbox.r_rdy & inbox.r_en),
+            *(address.eq(target) for address in (axi.awaddr, axi.araddr)),
+            *(axi.wdata.eq(value), axi.wstrb.eq(15), axi.bready.eq(1), axi.rready.eq(1)),
+            *(stream.tid.eq(target), stream.tuser.eq(value[8])),
+            *(source.frames.eq(value), source.interval.eq(target)),
+        ]
+        with m.FSM():
+            with m.State("code"):
+                m.d.comb += [inbox.r_en.eq(1), crc.start.eq(1)]
+                m.d.sync += [command.eq(inbox.r_data), left.eq(link.COMMAND_BYTES - 1), refused.eq(0)]
+                with m.If(inbox.r_rdy & (inbox.r_data != 0)):
+                    m.next = "arguments"
+            with m.State("arguments"):
+                m.d.comb += inbox.r_en.eq(1)
+                with m.If(inbox.r_rdy):
+                    m.d.sync += [command.eq(Cat(inbox.r_data, command)), left.eq(left - 1)]
+                    with m.If(left == 1):
+                        m.next = "decode"
+            with m.State("decode"):
+                m.d.sync += left.eq(_RESET_CYCLES)
+                with m.Switch(code):
+                    for known in link.Command:
+                        with m.Case(known.value):
+                            m.next = known.name
+                    with m.Default():
+                        m.d.sync += refused.eq(1)
+                        m.next = "reply"
+            with m.State("RESET"):
+                m.d.comb += resetting.eq(1)
+                m.d.sync += left.eq(left - 1)
+                with m.If(left == 0):
+                    m.next = "reply"
+            with m.State("WRITE"):
+                # The processor takes an address and its data in the same cycle.
+                m.d.comb += [axi.awvalid.eq(1), axi.wvalid.eq(1)]
+                with m.If(axi.awready):
+                    m.next = "response"
+            with m.State("READ"):
+                m.d.comb += axi.arvalid.eq(1)
+                with m.If(axi.arready):
+                    m.next = "response"
+            with m.State("response"):
+                with m.If(axi.rvalid):
+                    m.d.sync += [value.eq(axi.rdata), refused.eq(axi.rresp != 0)]
+                    m.next = "reply"
+                with m.If(axi.bvalid):
+                    m.d.sync += refused.eq(axi.bresp != 0)
+                    m.next = "reply"
+            with m.State("PULSES"):
+                m.d.comb += source.start.eq(1)
+                m.next = "reply"
+            with m.State("SAMPLES"):
+                m.d.comb += inbox.r_en.eq(value[:8] != 0)
+                m.d.sync += stream.tdata[8:].eq(inbox.r_data)
+                with m.If(value[:8] == 0):
+                    m.next = "reply"
+                with m.Elif(inbox.r_rdy):
+                    m.next = "low byte"
+            with m.State("low byte"):
+                m.d.comb += inbox.r_en.eq(1)
+                m.d.sync += stream.tdata[:8].eq(inbox.r_data)
+                with m.If(inbox.r_rdy):
+                    m.next = "sample"
+            with m.State("sample"):
+                # While the processor listens to the source it never takes this, and waiting would block a reset.
+                m.d.comb += stream.tvalid.eq(1)
+                with m.If(stream.tready | processor.using_adc):
+                    m.d.sync += [value.eq(value[:8] - 1), refused.eq(refused | processor.using_adc)]
+                    m.next = "SAMPLES"
+            with m.State("reply"):
+                with m.If(unsent == 0):
+                    m.d.sync += [
+                        reply.eq(Cat(crc.crc, value, Mux(refused, link.REFUSED, link.DONE))),
+                        unsent.eq(link.REPLY_BYTES),
+                        self.leds[1].eq(~self.leds[1]),
+                    ]
+                    m.next = "code"

@@ -1,0 +1,157 @@
+"""The host's end of the serial link to a board. `model.link` has the protocol."""
+
+import secrets
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from itertools import pairwise, zip_longest
+
+import numpy as np
+import serial
+
+from ..model import link, packets, registers
+from ..model.calibration import ChannelCalibration
+from ..model.engines import Advance, feed, words_to_events
+from ..model.errors import MultipulseError
+from ..model.events import WORDS, Table
+from ..model.image import load_sequence
+from ..model.link import Command
+from ..model.parameters import Parameters
+from ..model.stream import Block, Recording
+from .telemetry import Packets
+
+PATIENCE = 10.0
+"""Seconds of silence after which a board counts as gone."""
+
+
+@contextmanager
+def connect(port: str, baud: int = link.BAUD) -> Iterator["Link"]:
+    """A link to a board that has just been reset."""
+    try:
+        device = serial.Serial(port, baud, timeout=PATIENCE, write_timeout=PATIENCE, exclusive=True)
+    except (serial.SerialException, ValueError) as error:
+        raise MultipulseError(f"{port}: cannot be opened as a serial port ({error})") from None
+    try:
+        with device:
+            yield Link(device)
+    except serial.SerialException as error:
+        raise MultipulseError(f"{port}: the link failed ({error})") from None
+
+
+class Link:
+    """Commands go out ahead of their replies, as far as the board's buffer allows. Every reply's CRC is checked."""
+
+    def __init__(self, device: serial.Serial) -> None:
+        self._device = device
+        self._unanswered: deque[bytes] = deque()
+        self._value = 0
+        self.telemetry = bytearray()
+        self._reset()
+        self._map = registers.register_map(Parameters())
+        if self.read("identity") != registers.IDENTITY:
+            raise self._error("the board's firmware is of another release; build and load it again")
+        self.parameters = Parameters(**{field.name: self.read(f"size_{field.name}") for field in fields(Parameters)})
+
+    def _error(self, cause: str) -> MultipulseError:
+        return MultipulseError(f"{self._device.port}: {cause}")
+
+    def _reset(self) -> None:
+        """Whatever the board was doing or is still sending, skip to the reply to this reset."""
+        nonce = secrets.token_bytes(4)
+        command = bytes([Command.RESET, 0, 0, 0]) + nonce
+        self._device.write(bytes(link.COMMAND_BYTES + 2 * link.MOST_SAMPLES) + command)
+        reply = bytes([link.DONE]) + nonce + packets.crc(command).to_bytes(2)
+        if not self._device.read_until(reply).endswith(reply):
+            raise self._error("no multipulse board answers; check the bitstream, the port and --baud")
+
+    def _receive(self, count: int) -> bytes:
+        data = b""
+        while len(data) < count:
+            if not (more := self._device.read(count - len(data))):
+                raise self._error("the board has stopped answering")
+            data += more
+        return data
+
+    def _await_reply(self) -> None:
+        damaged = self._error("bytes were damaged on the link; check the cable, or build with a lower --baud")
+        while (first := self._receive(1))[0] not in (link.DONE, link.REFUSED):
+            packet = first + self._receive(packets.PRIMARY_BYTES - 1)
+            length = int.from_bytes(packet[-2:])
+            if length > packets.data_length(packets.MOST_EVENTS * packets.size(packets.EVENT)):
+                raise damaged
+            packet += self._receive(length + 1)
+            if packets.crc(packet):
+                raise damaged
+            self.telemetry += packet
+        reply, command = self._receive(link.REPLY_BYTES - 1), self._unanswered.popleft()
+        if int.from_bytes(reply[4:]) != packets.crc(command):
+            raise damaged
+        if first[0] == link.REFUSED:
+            raise self._error(f"the board refused {Command(command[0]).name} {int.from_bytes(command[1:4]):#x}")
+        self._value = int.from_bytes(reply[:4])
+
+    def send(self, code: Command, target: int, value: int = 0, data: bytes = b"") -> None:
+        command = bytes([code]) + target.to_bytes(3) + value.to_bytes(4) + data
+        while len(command) + sum(map(len, self._unanswered)) > link.BUFFER_BYTES:
+            self._await_reply()
+        self._device.write(command)
+        self._unanswered.append(command)
+
+    def write(self, name: str, value: int) -> None:
+        self.send(Command.WRITE, 4 * self._map[name].address, value)
+
+    def read(self, name: str) -> int:
+        self.send(Command.READ, 4 * self._map[name].address)
+        while self._unanswered:
+            self._await_reply()
+        return self._value
+
+    def load(self, calibrations: Sequence[ChannelCalibration]) -> None:
+        try:
+            writes = load_sequence(calibrations, self.parameters)
+        except MultipulseError as error:
+            raise self._error(str(error)) from None
+        for address, value in writes:
+            self.send(Command.WRITE, address, value)
+
+    def stream(self, slot: int, block: Block) -> None:
+        for first, last in pairwise(sorted({0, *np.flatnonzero(block.breaks).tolist(), len(block.samples)})):
+            for start in range(first, last, link.MOST_SAMPLES):
+                samples = block.samples[start : min(start + link.MOST_SAMPLES, last)]
+                value = int(block.breaks[start]) << 8 | len(samples)
+                self.send(Command.SAMPLES, slot, value, (samples & 0xFFFF).astype(">u2").tobytes())
+
+    def drain(self) -> None:
+        """Wait until the board has sent all that it can."""
+        deadline = time.monotonic() + 6 * PATIENCE
+        while not self.read("idle"):
+            if time.monotonic() > deadline:
+                raise self._error("the board does not finish")
+            self.write("flush", 1)
+
+    def collect(self, recordings: Sequence[Recording]) -> list[Table]:
+        """Each recording's events, once the board's own counts confirm that nothing is missing."""
+        self.drain()
+        self.write("send_housekeeping", 1)
+        self.drain()
+        received = Packets()
+        received.read(bytes(self.telemetry))
+        words, books = received.words, {row["channel"]: row for row in received.housekeeping}
+        events = []
+        for slot, recording in enumerate(recordings):
+            own, counts = words.get(slot, np.zeros(0, WORDS)), books.get(slot)
+            if counts is None or (counts["live"], counts["triggers"]) != (len(recording) + 1, len(own)):
+                raise self._error(f"the board's counts for {recording.name} do not match what was sent and received")
+            events.append(words_to_events(own, recording, self.parameters))
+        return events
+
+    def replay(self, channels: Sequence[tuple[Recording, ChannelCalibration]], advance: Advance | None) -> list[Table]:
+        """Load the calibrations, send the recordings, and collect their events."""
+        self.load([calibration for _, calibration in channels])
+        for blocks in zip_longest(*(feed(*channel, advance) for channel in channels)):
+            for slot, block in enumerate(blocks):
+                if block is not None:
+                    self.stream(slot, block)
+        return self.collect([recording for recording, _ in channels])

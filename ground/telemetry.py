@@ -1,0 +1,102 @@
+"""Reading telemetry, and finding the way back after damage."""
+
+import mmap
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..model import packets
+from ..model.errors import MultipulseError
+from ..model.events import WORDS, Table
+from .output import Location
+
+HOUSEKEEPING = np.dtype([("cycle", "i8"), *((name, "i8") for name in packets.HOUSEKEEPING)])
+
+_HEADER_BYTES = packets.size(packets.HEADER)
+# A telemetry packet with a secondary header, not part of a group.
+_START = re.compile(rb"[\x08-\x0f].[\xc0-\xff]", re.DOTALL)
+
+
+@dataclass
+class Packets:
+    """What a stream of packets held. Channels are numbered as on the core's ports."""
+
+    count: int = 0
+    missing: int = 0
+    """Packets that the sequence counts say were sent, but that are damaged or absent."""
+    restarts: int = 0
+    """Times that a sequence count went back to 0, as it does when the core is reset."""
+    damaged_bytes: int = 0
+    _events: defaultdict[int, list[tuple[int, ...]]] = field(default_factory=lambda: defaultdict(list))
+    _housekeeping: list[tuple[int, ...]] = field(default_factory=list)
+    _next_sequence: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def words(self) -> dict[int, Table]:
+        return {channel: np.array(self._events[channel], WORDS) for channel in sorted(self._events)}
+
+    @property
+    def housekeeping(self) -> Table:
+        return np.array(self._housekeeping, HOUSEKEEPING)
+
+    def read(self, data: bytes | mmap.mmap) -> None:
+        """Take every whole packet. A bad one's length may be wrong, so the search goes on from its second byte."""
+        position = covered = 0
+        while match := _START.search(data, position):
+            start, length = match.start(), _packet_length(data[match.start() : match.start() + _HEADER_BYTES])
+            packet = data[start : start + length]
+            position = start + 1
+            if length and len(packet) == length and packets.crc(packet) == 0:
+                self._take(packet)
+                position, covered = start + length, covered + length
+        self.damaged_bytes += len(data) - covered
+
+    def _take(self, packet: bytes) -> None:
+        header = packets.unpack(packets.HEADER, packet)
+        sequence, modulus = header["sequence_count"], 1 << packets.HEADER["sequence_count"]
+        expected = self._next_sequence.get(header["apid"], sequence)
+        if sequence == 0 and 0 < expected < modulus - 1000:
+            self.restarts += 1
+        else:
+            self.missing += (sequence - expected) % modulus
+        self._next_sequence[header["apid"]] = (sequence + 1) % modulus
+        self.count += 1
+        if header["kind"] == packets.EVENT_KIND:
+            for channel, words in packets.events_in(packet):
+                self._events[channel].append(words)
+        else:
+            counts = packets.unpack(packets.HOUSEKEEPING, packet[_HEADER_BYTES:])
+            self._housekeeping.append((header["time"], *(counts[name] for name in packets.HOUSEKEEPING)))
+
+
+def _packet_length(start: bytes) -> int:
+    """The length in bytes, or 0 if the core would not write this header."""
+    header = packets.unpack(packets.HEADER, start)
+    if len(start) < _HEADER_BYTES or any(header[name] != value for name, value in packets.FIXED.items()):
+        return 0
+    body = header["data_length"] - packets.data_length(0)
+    events, rest = divmod(body, packets.size(packets.EVENT))
+    plausible = {
+        packets.EVENT_KIND: rest == 0 and 1 <= events <= packets.MOST_EVENTS,
+        packets.HOUSEKEEPING_KIND: body == packets.size(packets.HOUSEKEEPING),
+    }
+    return _HEADER_BYTES + body + packets.CRC_BYTES if plausible.get(header["kind"]) else 0
+
+
+def read_packets(path: Location) -> Packets:
+    found = Packets()
+    try:
+        with Path(path).open("rb") as file:
+            if Path(path).stat().st_size == 0:
+                found.read(file.read())  # A pipe has no size, and cannot be mapped.
+            else:
+                with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+                    found.read(data)
+    except OSError as error:
+        raise MultipulseError(f"{path}: {error.strerror}") from None
+    if found.count == 0:
+        raise MultipulseError(f"{path}: holds no undamaged multipulse packet of telemetry version {packets.VERSION}")
+    return found

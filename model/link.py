@@ -1,0 +1,50 @@
+"""The serial link's protocol, shared by the board tops and the host.
+
+A command is 8 bytes, high byte first: its code, a 3-byte `target` and a 4-byte `value`. Each gets a 7-byte reply:
+`DONE` or `REFUSED`, a 4-byte value, and the CRC of the command as it was received. Telemetry packets travel between
+replies; no packet starts with those two bytes. A host leaves at most `BUFFER_BYTES` unanswered.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from .stream import Ints
+
+
+class Command(IntEnum):
+    """A zero byte where a code is due is skipped, so enough zeros end any half-sent command."""
+
+    RESET = 1
+    """Resets the processor, and replies with `value`."""
+    WRITE = 2
+    """Writes `value` at the byte address `target`."""
+    READ = 3
+    SAMPLES = 4
+    """The low 8 bits of `value` count the 2-byte samples that follow, for channel `target`. Bit 8 breaks the first."""
+    PULSES = 5
+    """Starts the built-in source: `value` frames and a closing break, with `target` cycles between samples."""
+
+
+DONE, REFUSED = 0xE0, 0xE1
+COMMAND_BYTES, REPLY_BYTES = 8, 7
+MOST_SAMPLES = 255
+BUFFER_BYTES = 2048
+BAUD = 921_600
+SOURCE_SEED = 0x2545F491
+
+
+def source_samples(frames: int) -> Ints:
+    """What the built-in source gives channel 0. Channel n gets the same plus n.
+
+    Pulses of two heights come once in 512 samples, and rise in 4 and decay in 64, over white noise.
+    """
+    samples, random, slow, fast = np.zeros(frames, np.int64), SOURCE_SEED, 0, 0
+    for frame in range(frames):
+        samples[frame] = 4000 + (slow - fast) // 256 + sum(random >> bit & 15 for bit in (12, 18, 24))
+        kick = (2 + (random >> 9 & 1)) * 2**19 if random % 512 == 0 else 0
+        slow, fast = slow - slow // 64 + kick, fast - fast // 4 + kick
+        random ^= random << 13 & 0xFFFFFFFF
+        random ^= random >> 17
+        random ^= random << 5 & 0xFFFFFFFF
+    return samples

@@ -1,0 +1,74 @@
+"""The layout of telemetry, shared by the hardware that writes it and the ground that reads it.
+
+Each part lists its fields from the first bit sent. A negative width is a signed field.
+"""
+
+import binascii
+
+from .events import FLAG_BITS, FRACTIONS, WIDTHS, WORDS
+
+VERSION = 1
+EVENT_KIND, HOUSEKEEPING_KIND = 0, 1
+MOST_EVENTS = 64
+
+HEADER = {
+    # The CCSDS space packet's primary header.
+    "ccsds_version": 3,
+    "type": 1,
+    "has_secondary_header": 1,
+    "apid": 11,
+    "sequence_flags": 2,
+    "sequence_count": 14,
+    "data_length": 16,
+    # The secondary header. `time` is a sample number in event packets, and a clock cycle in housekeeping.
+    "version": 4,
+    "kind": 4,
+    "time": 48,
+}
+FIXED = {"ccsds_version": 0, "type": 0, "has_secondary_header": 1, "sequence_flags": 3, "version": VERSION}
+
+EVENT = {
+    "channel": 12,
+    "flags": FLAG_BITS,
+    "offset": -26,  # The arrival, less the header's time.
+    **{name: bits if name == "variance" else -bits for name, bits in WIDTHS.items()},
+}
+EVENT_COUNTS = {"channel": 16, "triggers": 32, "events": 32, "flagged": 32}
+SAMPLE_COUNTS = {"lost": 48, "live": 48}
+HOUSEKEEPING = EVENT_COUNTS | SAMPLE_COUNTS
+
+PRIMARY_BYTES, CRC_BYTES = 6, 2
+
+
+def size(part: dict[str, int]) -> int:
+    """In bytes."""
+    return sum(map(abs, part.values())) // 8
+
+
+def data_length(body_bytes: int) -> int:
+    """The primary header's field: one less than the bytes that follow that header."""
+    return size(HEADER) - PRIMARY_BYTES + body_bytes + CRC_BYTES - 1
+
+
+def unpack(part: dict[str, int], data: bytes) -> dict[str, int]:
+    """The fields of a part that starts `data`."""
+    bits, values = int.from_bytes(data[: size(part)]), {}
+    for name, width in reversed(part.items()):
+        bits, value = divmod(bits, 1 << abs(width))
+        values[name] = value - (value >> (-width - 1) << -width) if width < 0 else value
+    return values
+
+
+def events_in(packet: bytes) -> list[tuple[int, tuple[int, ...]]]:
+    """Each event's channel, and its fields in the order of `WORDS`."""
+    base, events = unpack(HEADER, packet)["time"] << FRACTIONS["arrival"], []
+    for start in range(size(HEADER), len(packet) - CRC_BYTES, size(EVENT)):
+        fields = unpack(EVENT, packet[start : start + size(EVENT)])
+        fields["arrival"] = base + fields["offset"]
+        events.append((fields["channel"], tuple(fields[name] for name in WORDS.names or ())))
+    return events
+
+
+def crc(data: bytes) -> int:
+    """CRC-16 with the polynomial 0x1021, starting from all ones. It is 0 over a whole, undamaged packet."""
+    return binascii.crc_hqx(data, 0xFFFF)

@@ -1,0 +1,143 @@
+"""Benches for the delivered Verilog, through its AXI and ADC ports."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import cocotb
+import numpy as np
+from cocotb.triggers import ClockCycles
+
+from ...model import packets, registers
+from ...model.calibration import ChannelCalibration
+from ...model.core import FixedChannel
+from ...model.events import FRACTIONS
+from ...model.image import Image, load_sequence
+from ...model.parameters import Parameters
+from ...model.stream import Block
+from .axi import OKAY, SLAVE_ERROR, Host
+from .stimulus import example_channel
+
+
+async def _start(dut: Any) -> tuple[Host, Parameters, dict[str, Any]]:
+    settings = json.loads(os.environ["MULTIPULSE_BENCH"])
+    parameters = Parameters(**settings["parameters"])
+    host = Host(dut, parameters, settings["seed"])
+    await host.start()
+    return host, parameters, settings
+
+
+def _samples(slot: int, block: Block) -> list[tuple[int, int, int]]:
+    return [(slot, sample, int(mark)) for sample, mark in zip(block.samples.tolist(), block.breaks, strict=True)]
+
+
+def _model(calibration: ChannelCalibration, p: Parameters, block: Block, start: int = 0) -> list[tuple[int, ...]]:
+    """The events of a channel that is enabled, or starts again, at the sample `start`."""
+    words = FixedChannel(calibration, p).push(block)
+    words["arrival"] += start << FRACTIONS["arrival"]
+    return words.tolist()
+
+
+def _check(host: Host, slot: int, expected: list[tuple[int, ...]], **counts: int) -> None:
+    got = host.events(slot)
+    for index, (ours, model) in enumerate(zip(got, expected, strict=False)):
+        assert ours == model, f"channel {slot}, event {index} is {ours}, the model has {model}"
+    assert len(got) == len(expected) > 0, f"channel {slot} sent {len(got)} events, the model has {len(expected)}"
+    counts |= {"triggers": len(got), "events": len(got), "flagged": sum(words[-1] != 0 for words in got)}
+    for name, count in counts.items():
+        assert host.books(slot)[name] == count, (
+            f"channel {slot} counts {host.books(slot)}, the model has {name} {count}"
+        )
+
+
+@cocotb.test()
+async def processor(dut: Any) -> None:
+    """Streams several channels, and replaces and reads back one's calibration while the others run."""
+    host, p, settings = await _start(dut)
+    host.adc_clock.stop()
+    for name, register in registers.controls(p).items():
+        assert register.reset is None or await host.read(name) == register.reset, f"{name} has the wrong reset value"
+    assert await host.write("identity", 0) == await host.write("apid", 1, size=1) == SLAVE_ERROR
+    assert await host.write("channel", p.channels) == await host.write(4 * 0x7F, 0) == SLAVE_ERROR
+    await host.read(4 * 0x7F, SLAVE_ERROR)
+    await host.write("apid", 0x2A4)
+    await host.write("packet_timeout", 20_000)
+    await host.write("housekeeping_period", 30_000)
+
+    channels = [example_channel(index, settings["seed"], p) for index in range(min(p.channels, 3))]
+    await host.load(load_sequence([calibration for calibration, _ in channels], p))
+    assert await host.write("threshold", 0) == SLAVE_ERROR, "an enabled channel's calibration was overwritten"
+    (first_calibration, first), (new_calibration, new) = channels[0], example_channel(3, settings["seed"], p)
+    others = [_samples(slot, block) for slot, (_, block) in enumerate(channels)][1:]
+    mixed = sorted((position, sample) for stream in others for position, sample in enumerate(stream))
+    background = cocotb.start_soon(host.send([sample for _, sample in mixed]))
+
+    # Channel 0 is disabled with a window open. Its next sample closes that window.
+    cut = 300
+    await host.send(_samples(0, first)[:cut])
+    await host.write("channel", 0)
+    await ClockCycles(dut.clk, 3000)
+    await host.write("enable", 0)
+    await host.send([(0, 0, 0)] * 5)
+    for _ in range(5000):
+        if await host.read("triggers") == await host.read("events"):
+            break
+    writes = [(4 * address, value) for address, value in Image.of(new_calibration, p).writes(p)]
+    await host.load(writes)
+    for address, value in writes[1:]:
+        assert await host.read(address) == value, f"{address:#x} does not read back as it was written"
+    await host.send(_samples(0, new))
+    await background
+    await host.write("housekeeping_period", 0)
+    await host.finish()
+
+    closed = Block(first.samples[: cut + 1], np.append(first.breaks[:cut], True))
+    expected = _model(first_calibration, p, closed) + _model(new_calibration, p, new, cut + 5)
+    _check(host, 0, expected, live=cut + len(new.samples), lost=0)
+    for slot, (calibration, block) in list(enumerate(channels))[1:]:
+        _check(host, slot, _model(calibration, p, block), live=len(block.samples), lost=0)
+    assert {packets.unpack(packets.HEADER, packet)["apid"] for packet in host.packets} == {0x2A4, 0x2A5}
+    assert len(host.of_kind(packets.HOUSEKEEPING_KIND)) > p.channels, "no housekeeping came by itself"
+    assert await host.read("live") == cut + len(new.samples)
+
+
+@cocotb.test()
+async def adc(dut: Any) -> None:
+    """Overloads the ADC port from another clock. The loss is counted, and later events are right and on time."""
+    host, p, settings = await _start(dut)
+    calibration, block = example_channel(0, settings["seed"], p)
+    await host.load(load_sequence([calibration], p))
+    assert await host.write("use_adc", 1) == OKAY
+    await ClockCycles(dut.clk, 10)
+
+    async def convert(samples: list[tuple[int, int, int]], cycles: int) -> None:
+        await ClockCycles(dut.adc_clk, 1)
+        for channel, sample, mark in samples:
+            dut.adc_channel.value, dut.adc_sample.value, dut.adc_break.value = channel, sample & 0xFFFF, mark
+            for valid, wait in ((1, 1), (0, cycles - 1))[: 1 + (cycles > 1)]:
+                dut.adc_valid.value = valid
+                await ClockCycles(dut.adc_clk, wait)
+        dut.adc_valid.value = 0
+
+    # The flood is far below the pulses' baseline, so without a break the step would trigger.
+    flood = 2000 + 2 * p.channels
+    await convert([(0, 100, 0)] * flood, 1)
+    await host.finish()
+    taken = host.books(0)["live"]
+    await convert(_samples(0, block), 60)
+    await host.finish()
+    assert 0 < taken < flood / 2, "the flood did not overload the core"
+    _check(host, 0, _model(calibration, p, block, flood), live=taken + len(block.samples), lost=flood - taken)
+
+
+@cocotb.test()
+async def replay(dut: Any) -> None:
+    """Loads the `writes` and streams the `samples` of the file `job.npz`, and leaves the packets beside it."""
+    host, _, settings = await _start(dut)
+    host.adc_clock.stop()
+    job = np.load(Path(settings["folder"]) / "job.npz")
+    await host.load(job["writes"].tolist())
+    await host.send(job["samples"].tolist())
+    await host.finish()
+    (Path(settings["folder"]) / "packets.bin").write_bytes(b"".join(host.packets))
