@@ -41,7 +41,7 @@ class Board:
 def _lattice(
     synthesis: str, multipliers: dict[str, float], ram: dict[str, float], lut_ram: str, flip_flop: str
 ) -> Family:
-    luts = {"LUT4": 1, "WIDEFN9": 2, "CCU2*": 2, lut_ram: 6}
+    luts: dict[str, float] = {"LUT4": 1, "WIDEFN9": 2, "CCU2*": 2, lut_ram: 6}
     return Family(
         synthesis, {"luts": luts, "flip_flops": {flip_flop: 1}, "multipliers": multipliers, "block_rams": ram}
     )

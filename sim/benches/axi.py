@@ -33,8 +33,8 @@ class Host:
         self.adc_clock = Clock(dut.adc_clk, 7, "ns", impl="gpi", period_high=3)
         self.adc_clock.start()
         dut.rst.value = 1
-        for name in ("adc", "s_axis_t", "s_axil_aw", "s_axil_w", "s_axil_ar"):
-            getattr(dut, "adc_valid" if name == "adc" else f"{name}valid").value = 0
+        for name in ("adc_", "s_axis_t", "s_axil_aw", "s_axil_w", "s_axil_ar"):
+            getattr(dut, f"{name}valid").value = 0
         await ClockCycles(dut.clk, 16)
         self.bus = AxiLiteMaster(AxiLiteBus.from_prefix(dut, "s_axil"), dut.clk)
         self.source = AxiStreamSource(AxiStreamBus.from_prefix(dut, "s_axis"), dut.clk, byte_size=16)

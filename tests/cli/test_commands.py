@@ -104,8 +104,10 @@ def test_compare_fails_and_names_the_first_difference(folder, monkeypatch):
         ("fit data.npy -c cal.json -o data.npy", "data.npy: names an input file"),
         ("calibrate data.npy -o cal.json", "data.npy: a .npy file does not say how fast it was sampled"),
         ("run cal.json -o out", "cal.json: this is not an LJH file"),
-        ("generate --channels 500 --sample-period 5.12us -o out", "need a 1074 MHz clock"),
+        ("generate --channels 500 --sample-period 5.12us -o out", "need a 1172 MHz clock"),
         ("generate --pulses 0 -o out", "pulses is 0"),
+        ("fit data.npy -c cal.json --engine board -o e.csv", "--engine board and --port go together"),
+        ("decode data.npy -o e.csv", "data.npy: holds no undamaged multipulse packet"),
         ("simulate adder", "choose one of trigger"),
     ],
 )

@@ -2,8 +2,9 @@ import re
 
 import pytest
 
+from multipulse.hdl.rates import check_rate
 from multipulse.hdl.solver import Solver
-from multipulse.hdl.verilog import check_rate, to_verilog
+from multipulse.hdl.verilog import to_verilog
 from multipulse.model import MultipulseError, Parameters
 
 
@@ -22,6 +23,6 @@ def test_the_solver_is_a_line_of_like_cells_joined_only_to_their_neighbours():
 
 
 def test_too_many_channels_for_the_clock_are_refused():
-    assert check_rate(Parameters(channels=60), 12.8e-6, 100e6) == pytest.approx(60 * 11 / 12.8e-6)
-    with pytest.raises(MultipulseError, match="cores of at most 46 channels"):
+    check_rate(Parameters(channels=42), 5.12e-6, 100e6)
+    with pytest.raises(MultipulseError, match="cores of at most 42 channels"):
         check_rate(Parameters(channels=60), 5.12e-6, 100e6)

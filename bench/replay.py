@@ -1,0 +1,31 @@
+"""Streams all of regress_chan1.ljh through the delivered Verilog with cocotbext-axi and random stalls, parses the
+packets with ccsdspy, and compares them with the bit-accurate model.
+
+Usage: python bench/replay.py
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from multipulse.cli import calibrate
+from multipulse.ground import open_recordings
+from multipulse.model import Parameters
+from multipulse.model.core import FixedChannel
+from multipulse.model.engines import feed
+from multipulse.sim.bench_runner import replay_over_axi
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+import detector_files as files
+import peer_parser
+
+if __name__ == "__main__":
+    (recording,) = open_recordings(files.real(files.FAST_PULSES))
+    (calibration,) = calibrate(files.real(files.FAST_PULSES), files.real(files.FAST_NOISE)).channels
+    telemetry, model = replay_over_axi((recording, calibration), Parameters()), FixedChannel(calibration, Parameters())
+    events, housekeeping = peer_parser.parse(telemetry)
+    expected = np.concatenate([model.push(block) for block in feed(recording, calibration)]).tolist()
+    size = (len(telemetry) - 41 * len(housekeeping["channel"])) / len(events)
+    print(f"{len(events)} events, {size:.2f} bytes each with their headers; equal to the model's: {events == expected}")
+    sys.exit(events != expected)

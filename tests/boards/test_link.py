@@ -1,0 +1,66 @@
+import os
+
+import numpy as np
+import pytest
+import serial
+from detector_files import FAST_PULSES, fast_calibration, real
+
+from multipulse.cli import emulate, fit, self_test
+from multipulse.ground import link
+from multipulse.model import Calibration, MultipulseError, Parameters, fit_fixed
+from multipulse.model.link import Command
+
+BOARD = Parameters(channels=2, pulses=3)
+
+
+@pytest.fixture(scope="module")
+def port():
+    with emulate(BOARD) as name:
+        yield name
+
+
+def test_a_real_file_through_the_serial_link_gives_the_models_events(port):
+    calibration = Calibration(channels=(fast_calibration(),))
+    events = fit(real(FAST_PULSES), calibration, engine="board", port=port)
+    assert len(events) >= 300
+    np.testing.assert_array_equal(events, fit(real(FAST_PULSES), calibration, engine="fixed", parameters=BOARD))
+
+
+def test_the_built_in_source_passes_the_self_test(port):
+    assert self_test(port, frames=5000) >= 10
+
+
+def test_a_new_host_takes_over_from_one_that_stopped_in_mid_command(port, detector, calibration):
+    with serial.Serial(port) as device:
+        device.write(bytes([Command.SAMPLES, 0, 0, 0, 0, 0, 0, 200, 1, 2, 3]))
+    recordings = [detector.observe(3000 + 500 * n, 400, channel=n).recording for n in range(2)]
+    with link.connect(port) as board:
+        assert board.parameters == BOARD
+        tables = board.replay([(recording, calibration) for recording in recordings], None)
+    for recording, events in zip(recordings, tables, strict=True):
+        np.testing.assert_array_equal(events, fit_fixed(recording, calibration, BOARD))
+
+
+def test_a_byte_damaged_on_the_way_is_noticed(port):
+    with link.connect(port) as board, pytest.raises(MultipulseError, match="damaged on the link"):
+        write = board._device.write
+        board._device.write = lambda command: write(command[:-1] + bytes([command[-1] ^ 1]))
+        board.read("identity")
+
+
+def test_too_many_channels_for_the_board_are_refused(port, calibration):
+    with link.connect(port) as board, pytest.raises(MultipulseError, match="3 channels to load, but the core has 2"):
+        board.load([calibration] * 3)
+
+
+def test_a_silent_or_missing_port_is_reported(monkeypatch, tmp_path):
+    monkeypatch.setattr(link, "PATIENCE", 0.2)
+    ends = os.openpty()
+    for name, cause in (
+        (os.ttyname(ends[1]), "no multipulse board answers"),
+        (str(tmp_path / "tty"), "cannot be opened"),
+    ):
+        with pytest.raises(MultipulseError, match=f"{name}: {cause}"), link.connect(name):
+            pass
+    for end in ends:
+        os.close(end)

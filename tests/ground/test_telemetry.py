@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from peer_parser import crc16
+
+from multipulse.cli import decode
+from multipulse.ground.telemetry import Packets
+from multipulse.model import Calibration, MultipulseError
+
+
+def packet(sequence, events=3):
+    """Events of channel 0 at samples 1000 × sequence + 0, -1, -2..., with height -2.5 and sigma 2."""
+    fields = [(0, 12), (8, 8), (None, 26), (-160, 24), (5 * 128 + 128, 12), (4 * 4000, 20), (21, 18)]
+    bits = "".join(f"{(-256 * n if v is None else v) % 2**w:0{w}b}" for n in range(events) for v, w in fields)
+    body = b"\x10" + (1000 * sequence).to_bytes(6) + int(bits, 2).to_bytes(15 * events)
+    start = b"\x09\x00" + (0xC000 + sequence % 2**14).to_bytes(2) + (len(body) + 1).to_bytes(2) + body
+    return start + crc16(start).to_bytes(2)
+
+
+def test_decodes_the_documented_layout(tmp_path, calibration):
+    (tmp_path / "t.bin").write_bytes(packet(1) + packet(2, 1))
+    telemetry = decode(tmp_path / "t.bin", Calibration(channels=(calibration.model_copy(update={"channel": 41}),)))
+    assert telemetry.events["sample"].tolist() == [1000, 999, 998, 2000]
+    assert telemetry.events[0].item() == pytest.approx((41, 1000, 12.8e-3, -2.5, 2, 4000, 10.5, 8), rel=0.003)
+    assert (telemetry.packets, telemetry.missing_packets, telemetry.damaged_bytes) == (2, 0, 0)
+
+
+@given(start=st.integers(0, 59), removed=st.integers(0, 60), junk=st.binary(max_size=80))
+def test_damage_costs_only_the_damaged_packet(start, removed, junk):
+    damaged = packet(6)[:start] + junk + packet(6)[start + removed :]
+    found = Packets()
+    found.read(packet(5) + damaged + packet(7) + packet(8)[:-1])
+    survived = packet(6) in damaged
+    assert set(found.words[0]["arrival"][::3] // 256_000) == {5, 7} | ({6} if survived else set())
+    assert found.missing == (not survived)
+    assert found.damaged_bytes == len(damaged) - 60 * survived + 59
+
+
+def test_sequence_counts_wrap():
+    found = Packets()
+    found.read(b"".join(map(packet, [16382, 16383, 16384, 16387])))
+    assert (found.count, found.missing, found.restarts) == (4, 2, 0)
+
+
+@pytest.mark.parametrize("content", [b"", np.random.default_rng(0).bytes(100_000)], ids=["empty", "random"])
+def test_a_file_without_packets_is_refused(tmp_path, content):
+    (tmp_path / "t.bin").write_bytes(content)
+    with pytest.raises(MultipulseError, match=r"t\.bin: holds no undamaged"):
+        decode(tmp_path / "t.bin")

@@ -1,0 +1,91 @@
+import hashlib
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from systemrdl import RDLCompiler
+
+from multipulse.cli import generate
+from multipulse.ground import write_calibration
+from multipulse.hdl.register_files import register_page
+from multipulse.model import Calibration, MultipulseError, Parameters
+from multipulse.sim.toolchain import verilator_environment
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def delivered(tmp_path_factory, calibration):
+    folder = tmp_path_factory.mktemp("delivery")
+    write_calibration(Calibration(channels=(calibration,)), folder / "cal.json")
+    generate(folder / "out", calibration=folder / "cal.json")
+    return folder / "out"
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_another_process_in_another_place_gives_the_same_bytes(delivered, tmp_path):
+    command = [sys.executable, "-m", "multipulse.cli", "generate", "-c", delivered.parent / "cal.json", "-o", "again"]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONHASHSEED": "123"}, check=True)
+    assert contents(tmp_path / "again") == contents(delivered)
+
+
+def test_the_manifest_lists_every_file(delivered):
+    files = contents(delivered)
+    manifest = json.loads(files.pop("manifest.json"))
+    assert manifest["sha256"] == {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    assert manifest["rates"]["slowest_clock_mhz"] == pytest.approx(16 * 12 / 12.8)
+
+
+def test_the_verilog_is_plain(delivered):
+    verilog = (delivered / "multipulse.v").read_text()
+    assert not re.search(rf"\\|\.py\b|{re.escape(str(ROOT))}|{re.escape(sys.prefix)}|\binitial\b", verilog)
+    assert all(
+        re.fullmatch(r"multipulse(_[a-z0-9_]+)?", name) for name in re.findall(r"^module (\S+)\(", verilog, re.M)
+    )
+    ports = set(re.findall(r"\w+", re.search(r"^module multipulse\((.*?)\);", verilog, re.M | re.S)[1]))
+    assert ports <= set(re.findall(r"`(\w+)`", (ROOT / "docs/integration.md").read_text()))
+
+
+def test_fusesoc_loads_the_core_and_verilators_lint_passes(delivered, tmp_path):
+    command = [sys.executable, "-m", "fusesoc.main", "--cores-root", delivered, "run", "--target", "lint", "multipulse"]
+    environment = os.environ | verilator_environment(tmp_path) | {"XDG_CACHE_HOME": str(tmp_path)}
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr[-3000:]
+    assert "--lint-only" in next(tmp_path.rglob("*.vc")).read_text()
+    assert "%Warning" not in result.stdout + result.stderr
+
+
+def test_the_systemrdl_and_the_c_header_compile_and_agree(delivered, tmp_path):
+    compiler = RDLCompiler()
+    compiler.compile_file(delivered / "multipulse.rdl")
+    addresses = {register.inst_name: register.raw_absolute_address for register in compiler.elaborate().top.registers()}
+    checks = [f'_Static_assert(MULTIPULSE_{n.upper()}_ADDRESS == {a}, "{n}");' for n, a in addresses.items()]
+    (tmp_path / "use.c").write_text("\n".join(['#include "multipulse.h"', *checks, ""]))
+    subprocess.run(
+        ["gcc", "-std=c11", "-Wall", "-Wpedantic", "-Werror", "-fsyntax-only", "-I", delivered, tmp_path / "use.c"],
+        check=True,
+    )
+    writes = [
+        tuple(int(n, 16) for n in line.split(","))
+        for line in (delivered / "calibration-writes.csv").read_text().split()[1:]
+    ]
+    assert writes[:2] == [(addresses["channel"], 0), (addresses["enable"], 0)]
+    assert writes[-1] == (addresses["enable"], 1)
+
+
+def test_the_manuals_register_page_is_current():
+    assert (ROOT / "docs/registers.md").read_text() == register_page(Parameters())
+
+
+def test_a_calibration_too_large_for_the_core_is_refused(tmp_path, calibration):
+    two = Calibration(channels=(calibration, calibration.model_copy(update={"channel": 1})))
+    with pytest.raises(MultipulseError, match="2 channels to load, but the core has 1"):
+        generate(tmp_path / "out", Parameters(channels=1), calibration=two)
+    assert not list(tmp_path.iterdir())

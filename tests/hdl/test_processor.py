@@ -1,0 +1,35 @@
+import numpy as np
+import peer_parser
+import pytest
+from detector_files import FAST_PULSES, fast_calibration, real
+
+from multipulse.cli import decode, simulate
+from multipulse.ground import open_recordings
+from multipulse.model import ArrayRecording, Parameters, fit_fixed
+from multipulse.model.core import FixedChannel
+from multipulse.model.engines import feed
+from multipulse.model.stream import excerpt
+from multipulse.sim.bench_runner import replay_over_axi
+
+SMALL = Parameters(channels=3, pulses=3)
+
+
+@pytest.mark.parametrize("bench", ["processor", "adc"])
+def test_the_interfaces(bench):
+    assert simulate(bench, parameters=SMALL) == {bench: None}
+
+
+def test_real_pulses_over_axi_give_the_models_events_in_packets(tmp_path):
+    # The whole file takes minutes in cocotb, so that is in bench/replay.py.
+    cal, samples = fast_calibration(), excerpt(open_recordings(real(FAST_PULSES))[0], 0, 12 * 1024).samples
+    recording = ArrayRecording(samples, cal.sample_period, record_length=1024)
+    telemetry, model = replay_over_axi((recording, cal), SMALL), FixedChannel(cal, SMALL)
+    events, housekeeping = peer_parser.parse(telemetry)
+    assert len(events) >= 12
+    assert events == np.concatenate([model.push(block) for block in feed(recording, cal)]).tolist()
+    assert housekeeping["channel"].tolist() == [0, 1, 2]
+    assert housekeeping["triggers"].tolist() == housekeeping["events"].tolist() == [len(events), 0, 0]
+    assert housekeeping["live"].tolist() == [len(samples) + 1, 0, 0]
+    (tmp_path / "packets.bin").write_bytes(telemetry)
+    decoded = decode(tmp_path / "packets.bin", sample_period=cal.sample_period)
+    np.testing.assert_array_equal(decoded.events, fit_fixed(recording, cal, SMALL))
