@@ -64,6 +64,7 @@ def build(
     sample_period: float | None = None,
     clock: float | None = None,
     baud: int = link.BAUD,
+    seed: int = 1,
     progress: Progress = SILENT,
 ) -> dict[str, Any]:
     """Build for a board or a device into the folder `output`, and return what `report.json` there holds.
@@ -79,7 +80,9 @@ def build(
         check_rate(parameters, sample_period, clock or _FASTEST_CLOCK)
     clock = clock or max(_USUAL_CLOCK, slowest_clock(parameters, sample_period) if sample_period else 0)
     with new_files(output) as folder:
-        report = build_board(board, parameters, clock, baud, folder, progress.step) | {"sample_period": sample_period}
+        report = build_board(board, parameters, clock, baud, seed, folder, progress.step) | {
+            "sample_period": sample_period
+        }
         (folder / "report.json").write_text(json.dumps(report, indent=1) + "\n")
     return report
 

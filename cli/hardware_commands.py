@@ -80,6 +80,7 @@ def build(
     sample_period: o.SamplePeriod = None,
     clock: o.Clock = None,
     baud: o.Baud = BAUD,
+    seed: Annotated[int, typer.Option(min=1, max=1 << 30, help="Chooses the placement.")] = 1,
     channels: o.Channels = _DEFAULT.channels,
     pulses: o.WindowPulses = _DEFAULT.pulses,
     order: o.MaxOrder = _DEFAULT.order,
@@ -88,7 +89,7 @@ def build(
     """Make a bitstream, a Vivado project or a synthesis report. The clock is 50 MHz or as needed, unless given."""
     parameters = Parameters(channels=channels, pulses=pulses, order=order, template_length=template_length)
     report = hardware.build(
-        board, output, parameters, sample_period=sample_period, clock=clock, baud=baud, progress=TERMINAL
+        board, output, parameters, sample_period=sample_period, clock=clock, baud=baud, seed=seed, progress=TERMINAL
     )
     for resource, used in report["resources"].items():
         print(f"{resource:12}{used:8}" + (f" of {report['capacity'][resource]}" if report["capacity"] else ""))

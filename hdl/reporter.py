@@ -15,6 +15,7 @@ from .storage import ChannelStore, configured, ram, with_readback
 _SETTINGS = (
     "invert",
     "basis_shift",
+    "slope_shift",
     "variance_shift",
     "variance_scale",
     "arrival",
@@ -64,7 +65,7 @@ class Reporter(Block):
         amplitude, saturated = saturate(scaled, p.amplitude_bits), overflows(scaled, p.amplitude_bits)
         own_exponent = wire(m, scales.exponents[line], "own_exponent")
         height, slope = fitted.amplitudes[0], fitted.amplitudes[1]
-        steepness, timed, distance = Signal(p.amplitude_bits), Signal(), Signal(p.shift_bits)
+        steepness, timed, distance = Signal(len(slope << settings.slope_shift)), Signal(), Signal(p.shift_bits)
         # One multiplier scales the variance, and then does the three products of the height's correction.
         chain = Signal(signed(p.curvature_fraction + p.shift_bits - p.time_fraction - 2))
         factor = Signal(signed(p.amplitude_bits))
@@ -149,7 +150,7 @@ class Reporter(Block):
                 with m.If(vector == p.basis_vectors - 1):
                     m.next = "judge"
             with m.State("judge"):
-                m.d.sync += steepness.eq(abs(slope))
+                m.d.sync += steepness.eq(abs(slope) << settings.slope_shift)
                 flag(Flag.TRUNCATED, (window.length - window.offsets[0])[: p.span_bits] <= settings.rise)
                 flag(Flag.UNCERTAIN, report.variance > settings.max_variance)
                 m.next = "start division"

@@ -20,9 +20,8 @@ TOP = "multipulse"
 
 LINT_WAIVERS = {
     "WIDTHEXPAND": "Operands are narrower than their result, and Verilog extends them as Amaranth intends.",
-    "WIDTHTRUNC": "Comparisons with zero and memory addresses are written without a cast.",
+    "WIDTHTRUNC": "A vector is compared with zero by `!`, and a result is cut to the bits that are used.",
     "CASEINCOMPLETE": "Each signal gets a default before its case statement, so no latch is made.",
-    "CASEOVERLAP": "If-else chains become casez statements, in which the first match wins.",
 }
 """Verilator's lint classes that the generated style sets off, and why each is harmless."""
 
@@ -73,8 +72,11 @@ def to_verilog(block: Block, name: str) -> str:
     )
     if yosys.returncode:
         raise MultipulseError(f"Yosys could not write the Verilog: {yosys.stderr.strip()[-500:]}")
-    # Yosys names this register, which makes `always @*` blocks run at time 0, after a line of its own source.
-    return re.sub(r"\\\$auto\$verilog_backend\S+ ", "time_zero", yosys.stdout)
+    # Yosys has a register that makes `always @*` blocks run at time 0, named after a line of its own source. It
+    # leaves that out of blocks that assign only a constant, and those would never run.
+    verilog = re.sub(r"\\\$auto\$verilog_backend\S+ ", "time_zero", yosys.stdout)
+    verilog = re.sub(r"\\(\w+) ", r"\1_", verilog)  # Names that are Verilog keywords.
+    return re.sub(r"always @\*\n +(\S+ = \d+'[hdb]\w+;)", r"always @* begin if (time_zero) begin end \1 end", verilog)
 
 
 def processor_verilog(parameters: Parameters) -> str:

@@ -78,7 +78,11 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
 
     taps, trigger = Taps.of(cal.whitener, p), TriggerWords.of(cal.trigger)
     basis = taps.filter(np.array(cal.basis))
-    fraction = p.table_fraction - int(np.frexp(np.abs(basis).max())[1])
+    largest = int(np.frexp(np.abs(basis).max())[1])
+    fraction = p.table_fraction - largest
+    # A slow pulse's slope is a small part of its height, and would lose most of its bits.
+    slope_shift = int(np.clip(largest - np.frexp(np.abs(basis[1]).max())[1], 0, 7))
+    basis[1] *= 2**slope_shift
     variance_unit = 2.0 ** FRACTIONS["variance"]
     mantissa, exponent = np.frexp((cal.whitener.noise_rms * taps.scale * 2.0**fraction) ** 2 * variance_unit)
     values = {
@@ -97,6 +101,7 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         **dict(cal.window),
         "length": cal.length,
         "basis_shift": fraction + p.amplitude_fraction - p.whitened_fraction,
+        "slope_shift": slope_shift,
         "arrival": cal.arrival,
         "rise": cal.rise,
         "max_shift": int(cal.max_shift * (1 << p.time_fraction)),

@@ -108,6 +108,7 @@ def settings(parameters: Parameters) -> dict[str, Register]:
         "mean_correction": (2 - p.correction_fraction, "Taken off that correction"),
         "variance_shift": (6, "With variance_scale, turns the inverse's diagonal into counts squared"),
         "variance_scale": (p.scale_fraction, "A fraction from 1/2 to 1"),
+        "slope_shift": (3, "Bits by which basis vector 1 was scaled up, to fill its words"),
     }
     return {
         name: Register(FIRST_SETTING + index, abs(bits), meaning, signed=bits < 0)

@@ -47,7 +47,7 @@ def report(
     for index, (onset, gap) in enumerate(zip(window.onsets[: window.report], window.gaps, strict=False)):
         column = 1 + p.basis_vectors * index
         scaled = [amplitude(column + k, settings["basis_shift"]) for k in range(p.basis_vectors)]
-        (height, _), (slope, _) = scaled[:2]
+        height, slope = scaled[0][0], scaled[1][0] << settings["slope_shift"]
         exponent = settings["variance_shift"] - 2 * exponents[column]
         inverse = max(rescale(int(solution[column, 1 + column]), exponent, p.variance_bits + 1)[0], 0)
         variance = round_off(inverse * settings["variance_scale"], p.scale_fraction)
