@@ -22,7 +22,7 @@ def parse(telemetry, apid=0x100):
     """Events as tuples of the core's output words, and the housekeeping as arrays."""
     assert all(crc16(packet) == 0 for packet in ccsdspy.utils.iter_packet_bytes(io.BytesIO(telemetry)))
     streams = split_by_apid(io.BytesIO(telemetry), valid_apids=[apid, apid + 1])
-    body = PacketArray("body", "uint", 8, array_shape="expand")
+    body = PacketArray(name="body", data_type="uint", bit_length=8, array_shape="expand")
     layout = ccsdspy.VariableLength([*SECONDARY, body, PacketField("crc", "uint", 16)])
     packets, events = layout.load(streams[apid], include_primary_header=True), []
     assert packets["CCSDS_SEQUENCE_COUNT"].tolist() == list(range(len(packets["body"])))

@@ -120,11 +120,14 @@ async def adc(dut: Any) -> None:
                 await ClockCycles(dut.adc_clk, wait)
         dut.adc_valid.value = 0
 
-    # The flood is far below the pulses' baseline, so without a break the step would trigger.
-    flood = 2000 + 2 * p.channels
-    await convert([(0, 100, 0)] * flood, 1)
-    await host.finish()
-    taken = host.books(0)["live"]
+    # Flood until the last sample is a dropped one, which is not counted yet. The pulses then start with a break that
+    # only the core has marked, and without it their fits would take in the flood's far lower level.
+    flood = taken = lost = 0
+    for extra in range(10):
+        if taken + lost == flood:
+            await convert([(0, 100, 0)] * (2000 + 4 * p.channels + extra), 1)
+            await host.finish()
+            flood, taken, lost = flood + 2000 + 4 * p.channels + extra, host.books(0)["live"], host.books(0)["lost"]
     await convert(_samples(0, block), 60)
     await host.finish()
     assert 0 < taken < flood / 2, "the flood did not overload the core"

@@ -27,7 +27,7 @@ def test_a_real_file_through_the_serial_link_gives_the_models_events(port):
 
 
 def test_the_built_in_source_passes_the_self_test(port):
-    assert self_test(port, frames=5000) >= 10
+    assert self_test(port, frames=8000) >= 10
 
 
 def test_a_new_host_takes_over_from_one_that_stopped_in_mid_command(port, detector, calibration):
