@@ -23,7 +23,7 @@ SMALL = Parameters(
     channels=1, pulses=2, order=2, template_length=128, trigger_length=7, tails=16, table_bits=14, solver_fraction=24
 )
 # All of `synth` except the step that turns memories into flip-flops, as every device has memories of its own.
-TO_GATES = "opt -fast -full; techmap; opt -fast; abc -fast; opt -fast; splitnets; clean -purge"
+TO_GATES = "opt -fast -full; techmap; opt -fast; abc; opt -fast; splitnets; clean -purge"
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,5 +1,6 @@
 """Sums the normal equations, and scales them for the solver."""
 
+from itertools import pairwise
 from typing import Any
 
 from amaranth.hdl import Array, Cat, Module, Mux, Signal, signed
@@ -41,7 +42,8 @@ class Accumulator(Block):
             multiplied_new.eq(line == size),
             broadcast.eq(row.columns[line]),
             adding.eq(multiplying),
-            added_line.eq(multiplied_line),
+            # Every memory hangs on this address, so it comes straight from a register, and follows `line` a cycle late.
+            added_line.eq(Mux(multiplying, multiplied_line, line)),
             added_new.eq(multiplied_new),
         ]
         sums = []
@@ -51,7 +53,7 @@ class Accumulator(Block):
             write_port, read_port = ram(m, f"sums_{j}", signed(bits), p.columns, domain="comb")
             m.d.sync += [own.eq(value), product.eq(own * broadcast)]
             m.d.comb += [
-                read_port.addr.eq(Mux(adding, added_line, line)),
+                read_port.addr.eq(added_line),
                 write_port.addr.eq(added_line),
                 write_port.en.eq(adding),
                 write_port.data.eq(Mux(added_new, 0, read_port.data) + product),
@@ -64,15 +66,18 @@ class Accumulator(Block):
         selected = wire(m, Mux(is_data, sums[-1], Array(sums[:-1])[column]), "selected")
         width, advance = Signal(range(p.sum_bits)), wire(m, ~self.elements.valid | self.elements.ready, "advance")
         m.d.sync += width.eq(magnitude_bits(m, value))
-        fetched, *later = (Signal.like(self.elements.payload, name=f"stage_{n}") for n in range(3))
-        pending = Signal(3)
-        scaled = rescale(m, value, exponent, p.solver_fraction, advance)
+        fetched, *later = (Signal.like(self.elements.payload, name=f"stage_{n}") for n in range(4))
+        pending, line_exponent, column_exponent = Signal(4), Signal(6), Signal(6)
+        unscaled, power = datum(value.shape(), "chosen"), Signal(EXPONENT)
+        scaled = rescale(m, unscaled, power, p.solver_fraction, advance)
         with m.If(advance):
             m.d.sync += [
                 Cat(pending, self.elements.valid).eq(pending << 1),
-                later[0].eq(fetched),
-                later[1].eq(later[0]),
-                self.elements.payload.eq(later[1]),
+                line_exponent.eq(scales.exponents[line]),
+                column_exponent.eq(Mux(is_data, scales.data, scales.exponents[column])),
+                unscaled.eq(value),
+                power.eq(p.solver_fraction - line_exponent - column_exponent),
+                *(after.eq(before) for before, after in pairwise([fetched, *later, self.elements.payload])),
                 self.elements.payload.value.eq(scaled),
             ]
 
@@ -96,31 +101,31 @@ class Accumulator(Block):
                 m.d.sync += value.eq(selected)
                 m.next = "scale column"
             with m.State("scale column"):
-                m.d.sync += scales.exponents[line].eq((width + 1) >> 1)
+                m.d.sync += exponent.eq((width + 1) >> 1)
                 m.next = "measure data"
             with m.State("measure data"):
-                m.d.sync += exponent.eq(width + p.data_headroom - scales.exponents[line])
+                m.d.sync += [scales.exponents[line].eq(exponent), exponent.eq(width + p.data_headroom - exponent)]
+                m.d.sync += [line.eq(line + 1), column.eq(line + 1)]
                 m.next = "scale data"
             with m.State("scale data"):
                 with m.If(exponent > scales.data):
                     m.d.sync += scales.data.eq(exponent)
-                m.d.sync += [line.eq(line + 1), column.eq(line + 1)]
                 m.next = "read diagonal"
-                with m.If(line + 1 == size):
+                with m.If(is_data):
                     m.next = "send scales"
             with m.State("send scales"):
                 m.d.comb += self.scales.valid.eq(1)
                 m.d.sync += [line.eq(0), column.eq(0)]
                 with m.If(self.scales.ready):
-                    m.next = "send matrix"
-            with m.State("send matrix"):
-                column_exponent = Mux(is_data, scales.data, scales.exponents[column])
+                    m.next = "turn to line"
+            with m.State("turn to line"):
+                m.next = "send line"
+            with m.State("send line"):
                 with m.If(advance):
                     m.d.sync += [
                         pending[0].eq(1),
-                        fetched.pivots.eq(size),
                         value.eq(selected),
-                        exponent.eq(p.solver_fraction - scales.exponents[line] - column_exponent),
+                        fetched.pivots.eq(size),
                         fetched.row_end.eq(is_data),
                         fetched.last.eq(is_data & (line + 1 == size)),
                         column.eq(Mux(is_data, 0, column + 1)),
@@ -128,6 +133,8 @@ class Accumulator(Block):
                     ]
                     with m.If(is_data & (line + 1 == size)):
                         m.next = "finish"
+                    with m.Elif(is_data):
+                        m.next = "turn to line"
             with m.State("finish"):
                 with m.If(advance):
                     m.d.sync += [line.eq(0), size.eq(0)]

@@ -63,7 +63,7 @@ class Reporter(Block):
         value, exponent = Signal(signed(p.solver_bits)), Signal(EXPONENT)
         scaled = rescale(m, value, exponent, p.variance_bits + 1)
         amplitude, saturated = saturate(scaled, p.amplitude_bits), overflows(scaled, p.amplitude_bits)
-        own_exponent = wire(m, scales.exponents[line], "own_exponent")
+        own_exponent = scales.exponents[0]  # They move down as `line` moves on.
         height, slope = fitted.amplitudes[0], fitted.amplitudes[1]
         steepness, timed, distance = Signal(len(slope << settings.slope_shift)), Signal(), Signal(p.shift_bits)
         # One multiplier scales the variance, and then does the three products of the height's correction.
@@ -91,7 +91,8 @@ class Reporter(Block):
 
         def amplitude_operands(shift: Any) -> list[Any]:
             power = scales.data - own_exponent + shift - p.solver_fraction
-            return [value.eq(solution_read.data), exponent.eq(power), line.eq(line + 1)]
+            move_on = [line.eq(line + 1), scales.exponents.eq(scales.exponents.as_value()[len(own_exponent) :])]
+            return [value.eq(solution_read.data), exponent.eq(power), *move_on]
 
         with m.FSM():
 
