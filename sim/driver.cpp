@@ -29,7 +29,10 @@ class Bench {
     core_.config_channel = channel(word);
     core_.config_address = word & 0x3ffff;
     core_.config_data = data;
-    return transfer(core_.config_valid, core_.config_ready);
+    if (!transfer(core_.config_valid, core_.config_ready)) return false;
+    // A sample that came sooner than this after the write that enables its channel would find it still disabled.
+    for (int i = 0; i < 2; i++) tick(core_.idle);
+    return true;
   }
 
   bool push(uint64_t word) {
