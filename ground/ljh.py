@@ -98,7 +98,7 @@ class _Header:
         if not start:
             raise MultipulseError(f"{path}: the file is empty")
         if start.lstrip().startswith(b"{"):
-            raise MultipulseError(f"{path}: this looks like LJH 3; only LJH 2.0 to 2.2 can be read")
+            raise MultipulseError(f"{path}: this is not an LJH file of version 2; it is JSON, or LJH 3")
         end = re.search(rb"(?:^|(\r\n|\r|\n))#End of Header(\r\n|\r|\n)", start, re.IGNORECASE)
         if end is None:
             cause = "the header is cut off" if b"#LJH" in start[:16].upper() else "this is not an LJH file"
