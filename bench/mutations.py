@@ -21,6 +21,7 @@ MUTATIONS = [
     ("columns", "row_pipeline", "round_off(shifted.halves, 1)", "shifted.halves.shift_right(1)"),
     ("accumulator", "accumulator", "own * broadcast", "own * broadcast | 1"),
     ("solver", "solver", "high + low.shift_right(half)", "high - low.shift_right(half)"),
+    ("judge", "judge", "before + squared.square - noise", "before + squared.square"),
     ("reporter", "reporter", "height + round_off(product,", "height - round_off(product,"),
     ("prior", "curve", "bow.shift_left(2)", "bow.shift_left(1)"),
     ("rounder", "rounder", "(fine.variance >> exponent)", "(fine.variance >> exponent + 1)"),

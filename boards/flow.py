@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..hdl.triplication import triplicated
 from ..hdl.verilog import LANE, TOP, processor_verilog, uninitialised_memories
 from ..model.errors import MultipulseError
 from ..model.parameters import Parameters
@@ -33,7 +34,7 @@ def write_project(board: Board, parameters: Parameters, clock: float, baud: int,
     divisor = round(clock / baud)
     if divisor < 8 or abs(clock / divisor / baud - 1) > 0.02:
         raise MultipulseError(f"a {clock / 1e6:g} MHz clock cannot make {baud} baud within 2 %; choose a lower --baud")
-    with uninitialised_memories():
+    with uninitialised_memories(), triplicated(parameters):
         plan = board.platform().prepare(Top(parameters, board.pll, clock, divisor, board.reset), _NAME, emit_src=False)
     kept = ("il", "lpf") if board.nextpnr else ("v", "xdc", "tcl")
     for suffix in kept:

@@ -115,10 +115,14 @@ MaxOrder = Annotated[int | None, typer.Option("--order", help="Highest whitener 
 TemplateLength = Annotated[
     int | None, typer.Option("--template-length", help="Longest template, in samples.", rich_help_panel=_CORE)
 ]
+Harden = Annotated[
+    bool | None,
+    typer.Option("--harden", help="Protect every register and memory against radiation.", rich_help_panel=_CORE),
+]
 
 
 def given(**values: int | None) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
+    return {name: int(value) for name, value in values.items() if value is not None}
 
 
 def core(path: Path | None, **values: int | None) -> Parameters:

@@ -80,7 +80,7 @@ class JoinedLjh:
     def blocks(self) -> Iterator[Block]:
         first, pieces = 0, self.pieces
         for records in self.file.read():
-            samples, breaks = records["samples"].astype(np.int32), np.zeros(records["samples"].shape, bool)
+            samples, breaks = records["samples"].astype(np.uint16), np.zeros(records["samples"].shape, bool)
             part = slice(*np.searchsorted(pieces.records, [first, first + len(records)]))
             odd, first = pieces.records[part] - first, first + len(records)
             breaks[odd, 0] = pieces.breaks[part]

@@ -121,7 +121,7 @@ class Link:
             for start in range(first, last, link.MOST_SAMPLES):
                 samples = block.samples[start : min(start + link.MOST_SAMPLES, last)]
                 value = int(block.breaks[start]) << 8 | len(samples)
-                self.send(Command.SAMPLES, slot, value, (samples & 0xFFFF).astype(">u2").tobytes())
+                self.send(Command.SAMPLES, slot, value, samples.astype(">u2").tobytes())
 
     def drain(self) -> None:
         """Wait until the board has sent all that it can."""

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 from scipy.interpolate import CubicSpline
 
-from ..model.stream import excerpt, positions_of
+from ..model.stream import as_signed, excerpt, positions_of
 from .comparison import APART, ChannelResult
 
 DOTS_PER_INCH = 110
@@ -58,6 +58,7 @@ def _pileup(channel: ChannelResult) -> Figure:
 
     start = max(centre - cal.length - span, 0)
     block = excerpt(channel.recording, start, centre + span)
+    block = as_signed(block) if cal.signed else block
     breaks = start + np.flatnonzero(block.breaks)
     begin, end = (
         breaks[breaks <= centre].max(initial=start),

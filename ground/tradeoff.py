@@ -131,9 +131,8 @@ def _points(
     filters.sort(key=lambda f: -f.before - f.after)
     allowed = [np.flatnonzero(trusted & isolated(events["time"], f.before, f.after)) for f in filters]
     graded = np.full(len(events), np.nan)
-    for f, rows, found in zip(
-        filters, allowed, apply_filters(recording, filters, [arrivals[r] for r in allowed]), strict=True
-    ):
+    results = apply_filters(recording, filters, [arrivals[r] for r in allowed], signed=calibration.signed)
+    for f, rows, found in zip(filters, allowed, results, strict=True):
         heights = np.full(len(events), np.nan)
         heights[rows] = found
         kept = np.isfinite(heights)

@@ -16,31 +16,39 @@ class Accumulator(Block):
 
     One multiplier and one small memory hold each column of `[A | b]`. A row of the window takes one cycle for each
     column that it uses, in which that column's value goes to every multiplier. `used` must not fall within a window.
-    The sums are exact. No rows are taken while the matrix is being sent, at one element a cycle.
+    It also goes out on `terms`. The sums are exact. No rows are taken while the matrix is being sent, at one element a
+    cycle.
     """
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
         super().__init__(
             parameters,
-            {"rows": sink(payloads.row), "scales": source(payloads.scales), "elements": source(payloads.element)},
+            {
+                "rows": sink(payloads.row),
+                "terms": source(payloads.term),
+                "scales": source(payloads.scales),
+                "elements": source(payloads.element),
+            },
         )
 
     def elaborate(self, platform: Any) -> Module:
         m, p = Module(), self.parameters
-        row, scales = self.rows.payload, self.scales.payload
+        row, term, scales = self.rows.payload, self.terms.payload, self.scales.payload
         index = range(p.columns + 1)
         line, column, size = Signal(index), Signal(index), Signal(index)
+        m.d.comb += [term.value.eq(row.columns[line]), term.row_end.eq(line + 1 == row.used)]
+        m.d.comb += [term[name].eq(row[name]) for name in ("data", "used", "carried", "last")]
 
         # Multiply, then add. A line of the matrix that this window has not touched yet counts as zero.
-        summing, broadcast = Signal(), Signal(signed(p.table_bits))
+        summing, broadcast = wire(m, taken(self.terms), "summing"), Signal(signed(p.table_bits))
         multiplying, multiplied_line, multiplied_new = Signal(), Signal(index), Signal()
         adding, added_line, added_new = Signal(), Signal(index), Signal()
         m.d.sync += [
             multiplying.eq(summing),
             multiplied_line.eq(line),
             multiplied_new.eq(line == size),
-            broadcast.eq(row.columns[line]),
+            broadcast.eq(term.value),
             adding.eq(multiplying),
             # Every memory hangs on this address, so it comes straight from a register, and follows `line` a cycle late.
             added_line.eq(Mux(multiplying, multiplied_line, line)),
@@ -83,8 +91,8 @@ class Accumulator(Block):
 
         with m.FSM():
             with m.State("sum"):
-                m.d.comb += [summing.eq(self.rows.valid), self.rows.ready.eq(line + 1 == row.used)]
-                with m.If(self.rows.valid):
+                m.d.comb += [self.terms.valid.eq(self.rows.valid), self.rows.ready.eq(self.terms.ready & term.row_end)]
+                with m.If(summing):
                     m.d.sync += line.eq(Mux(self.rows.ready, 0, line + 1))
                     with m.If(line == size):
                         m.d.sync += size.eq(size + 1)

@@ -6,7 +6,7 @@ from amaranth.hdl import signed
 from amaranth.lib import data, stream, wiring
 
 from ..model.events import FLAG_BITS, FRACTIONS, WIDTHS
-from ..model.packets import HOUSEKEEPING
+from ..model.packets import EVENT_COUNTS, SAMPLE_COUNTS, UPSET_COUNTS
 from ..model.parameters import Parameters
 from ..model.registers import ADDRESS_BITS, DATA_BITS
 
@@ -48,22 +48,29 @@ class Payloads:
         level, amplitude = signed(p.level_bits), signed(p.amplitude_bits)
         pulses, columns = range(p.pulses + 1), range(p.columns + 1)
         marks = {"time": p.time_bits, "origin": p.sample_bits, "break": 1, "onset": 1, "clipped": 1}
+        marks["loudness"] = p.loudness_bits  # At an onset, and else 0.
         serial = range(p.tails)
         self.amplitudes = data.ArrayLayout(amplitude, p.basis_vectors)
 
         self.write = data.StructLayout({"channel": channel, "address": ADDRESS_BITS, "data": DATA_BITS})
         self.sample = data.StructLayout(
-            {"channel": channel, "sample": p.sample_bits, "break": 1, "skipped": p.skip_bits}
+            # A `shed` sample is a break, and counts as lost.
+            {"channel": channel, "sample": p.sample_bits, "break": 1, "shed": 1, "skipped": p.skip_bits}
         )
         self.reading = data.StructLayout({"channel": channel, "sample": p.sample_bits, "break": 1})
-        self.counts = data.StructLayout({name: bits for name, bits in HOUSEKEEPING.items() if name != "channel"})
-        self.activity = data.StructLayout({"channel": channel, "fire": 1, "live": 1, "skipped": p.skip_bits})
+        self.counts = data.StructLayout(
+            {n: bits for n, bits in (EVENT_COUNTS | SAMPLE_COUNTS).items() if n != "channel"}
+        )
+        self.upsets = data.StructLayout(UPSET_COUNTS)
+        self.activity = data.StructLayout({"channel": channel, "fire": 1, "live": 1, "shed": 1, "skipped": p.skip_bits})
         self.marked = data.StructLayout(
             {
                 "channel": channel,
                 "value": p.sample_bits,
                 "break": 1,
                 "fire": 1,
+                "loudness": p.loudness_bits,
+                "wrapped": 1,
                 "flush": 1,  # The samples held before this break are wanted.
                 "delay": range(p.delay_length),
                 "skipped": p.skip_bits,
@@ -85,19 +92,17 @@ class Payloads:
                 "gap": p.span_bits,
                 "age": p.span_bits,
                 "origin": p.sample_bits,
+                "loudness": p.loudness_bits,
                 "flags": FLAG_BITS,
             }
         )
+        self.verdict = data.StructLayout({**self.window.members, "misfits": p.pulses})
         # A row holds one sample more than its `extra`.
         self.summed = data.StructLayout({"total": signed(p.whitened_bits + p.coarsest), "extra": p.coarsest})
-        self.row = data.StructLayout(
-            {
-                "columns": data.ArrayLayout(signed(p.table_bits), p.columns),
-                "data": signed(p.residual_bits),
-                "used": columns,  # Columns that have begun. The rest are 0.
-                "last": 1,
-            }
-        )
+        # `used` are the columns that have begun. The rest are 0.
+        row = {"data": signed(p.residual_bits), "used": columns, "carried": 1, "last": 1}
+        self.row = data.StructLayout({"columns": data.ArrayLayout(signed(p.table_bits), p.columns), **row})
+        self.term = data.StructLayout({"value": signed(p.table_bits), "row_end": 1, **row})
         self.scales = data.StructLayout({"exponents": data.ArrayLayout(6, p.columns), "data": 6})
         self.element = data.StructLayout(
             {
@@ -108,6 +113,10 @@ class Payloads:
                 "failed": 1,  # Complete on the last element.
             }
         )
+        # A line of the solution, its diagonal element, and the exponents of its own column and of the data.
+        self.unknown = data.StructLayout(
+            {"value": signed(p.solver_bits), "inverse": signed(p.solver_bits), "exponent": 6, "data": 6}
+        )
         self.fitted = data.StructLayout(
             {
                 "channel": channel,
@@ -116,6 +125,7 @@ class Payloads:
                 "amplitudes": self.amplitudes,
                 "carry": signed(p.carry_bits),
                 "failed": 1,
+                "misfit": 1,
                 "last": 1,  # Of its window.
             }
         )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from amaranth.hdl import Module, Signal
+from amaranth.hdl import Module, Mux, Signal
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
@@ -10,6 +10,7 @@ from ..model import registers
 from ..model.parameters import Parameters
 from .block import Block, Payloads, source
 from .core import Core
+from .pipeline import fields
 
 _SLAVE_ERROR = 2
 
@@ -34,6 +35,7 @@ class Bus(Block):
     These get SLVERR and change nothing: a write of less than a word, to a read-only register, of a channel number that
     the core lacks, or to the calibration of a channel that is enabled or still has pulses to report; and any access
     to an unused address below the calibration. A `controls` field of access "w" is high for one cycle.
+    `calibrating` covers the cycles in which the core's memories see an access.
     """
 
     def __init__(self, parameters: Parameters) -> None:
@@ -48,7 +50,9 @@ class Bus(Block):
                 "config": source(payloads.write),
                 "readback": In(registers.DATA_BITS),
                 "counts": In(payloads.counts),
+                "upsets": In(payloads.upsets),
                 "idle": In(1),
+                "calibrating": Out(1),
             },
         )
 
@@ -65,7 +69,7 @@ class Bus(Block):
         m.d.sync += [self.controls[name].eq(0) for name, register in shared.items() if register.access == "w"]
         m.d.sync += drained.eq(self.counts.triggers == self.counts.events)
 
-        with m.FSM():
+        with m.FSM() as fsm:
             with m.State("wait"):
                 can_write = axi.awvalid & axi.wvalid
                 with m.If(self.config.ready & (can_write | axi.arvalid)):
@@ -94,6 +98,8 @@ class Bus(Block):
                 m.d.comb += [axi.bvalid.eq(writing), axi.rvalid.eq(~writing)]
                 with m.If((axi.bvalid & axi.bready) | (axi.rvalid & axi.rready)):
                     m.next = "wait"
+        busy = fsm.ongoing("look up") | fsm.ongoing("answer")
+        m.d.sync += self.calibrating.eq(busy & (request.address >= registers.FIRST_SETTING) & self.config.ready)
         return m
 
     def _read(self, m: Module, shared: dict[str, registers.Register], refused: Any) -> None:
@@ -102,7 +108,7 @@ class Bus(Block):
             for name, register in shared.items():
                 with m.Case(register.address):
                     if name in registers.counters():
-                        m.d.sync += self.axi.rdata.eq(self.counts[name])
+                        m.d.sync += self.axi.rdata.eq((fields(self.counts) | fields(self.upsets))[name])
                     elif "w" in register.access:
                         m.d.sync += self.axi.rdata.eq(self.controls[name])
                     else:
@@ -124,8 +130,11 @@ class Bus(Block):
                             m.d.sync += refused.eq(1)
             with m.Case(registers.settings(p)["enable"].address):
                 m.d.comb += self.config.valid.eq(1)
-                m.d.sync += enabled.eq(request.data[0])
+                m.d.sync += [
+                    enabled.eq(Mux(self.config.ready, request.data[0], enabled)),
+                    refused.eq(~self.config.ready),
+                ]
             with m.Default():
-                allowed = (request.address >= registers.FIRST_SETTING) & ~enabled & drained
+                allowed = (request.address >= registers.FIRST_SETTING) & ~enabled & drained & self.config.ready
                 m.d.comb += self.config.valid.eq(allowed)
                 m.d.sync += refused.eq(~allowed)

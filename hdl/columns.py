@@ -14,7 +14,7 @@ from .history import History
 from .row_pipeline import RowPipeline
 from .storage import ChannelStore, configured, ram, with_readback
 
-IN_FLIGHT = 4
+IN_FLIGHT = 8
 """Windows that can be on their way through the solver at once."""
 
 
@@ -75,7 +75,7 @@ class Columns(Block):
             history.add.payload.entry.eq(Cat(fitted.amplitudes, fitted.failed)),
             carry_write.en.eq(taken(self.fitted)),
             carry_write.addr.eq(fitted.channel),
-            carry_write.data.eq(Cat(fitted.carry, fitted.failed)),
+            carry_write.data.eq(Cat(fitted.carry, fitted.failed | fitted.misfit)),
             carry_read.addr.eq(window.channel),
             offset_read.addr.eq(cursor),
             amplitude_write.addr.eq(oldest - 1),
@@ -84,6 +84,7 @@ class Columns(Block):
             step.total.eq(total),
             step.extra.eq(extra),
             step.used.eq(1 + Mux(cursor > p.tails, cursor - p.tails, 0) * p.basis_vectors),
+            step.carried.eq(carrying),
             step.last.eq(left == 0),
         ]
 
@@ -108,7 +109,7 @@ class Columns(Block):
                     m.d.comb += [offset_write.en.eq(1), amplitude_write.en.eq(1), offset_write.addr.eq(oldest - 1)]
                     m.d.comb += offset_write.data.eq(window.offsets[0] - found.distance)
                     m.d.sync += oldest.eq(oldest - 1)
-                    with m.If(found.entry.failed):
+                    with m.If(found.entry.failed & (found.distance < settings.length)):
                         flag(Flag.BAD_TAIL)
                 with m.If(history.query.ready):
                     with m.If(history.forgotten):

@@ -12,6 +12,7 @@ from .accumulator import Accumulator
 from .block import Block, Payloads, sink, source, taken
 from .columns import IN_FLIGHT, Columns
 from .delay import Delay
+from .judge import Judge
 from .pipeline import queue
 from .prior import Prior
 from .reporter import Reporter
@@ -32,6 +33,7 @@ class Core(Block):
     For `channels` cycles after reset `config` is not ready and no sample moves on; every channel is then disabled.
     A configuration write takes effect in 2 cycles, and the word that `config` addresses, valid or not, is on
     `readback` within `READ_CYCLES`. `idle` says that nothing more will come out until more goes in.
+    While `fitting`, an event is due. `crowded` says that half the room for waiting windows is taken.
     """
 
     READ_CYCLES = 5
@@ -47,6 +49,8 @@ class Core(Block):
                 "activity": source(payloads.activity, always_ready=True),
                 "samples": sink(payloads.sample),
                 "events": source(payloads.event),
+                "crowded": Out(1),
+                "fitting": Out(1),
                 "idle": Out(1),
             },
         )
@@ -60,14 +64,18 @@ class Core(Block):
         m.submodules.columns = columns = Columns(p)
         m.submodules.accumulator = accumulator = Accumulator(p)
         m.submodules.solver = solver = Solver(p)
+        m.submodules.judge = judge = Judge(p)
         m.submodules.reporter = reporter = Reporter(p)
         m.submodules.prior = prior = Prior(p)
         m.submodules.rounder = rounder = Rounder(p)
         summaries, scales = (
-            queue(m, name, getattr(reporter, name).payload.shape(), IN_FLIGHT) for name in ("summaries", "scales")
+            queue(m, name, getattr(judge, name).payload.shape(), IN_FLIGHT) for name in ("summaries", "scales")
         )
         # The accumulator is free again while the solver's first cell still divides.
         systems = queue(m, "systems", solver.i.payload.shape(), WAITING_ELEMENTS)
+        solutions = queue(m, "solutions", solver.o.payload.shape(), WAITING_ELEMENTS)
+        # The reporter takes none of a window's unknowns before the judge has sent them all.
+        unknowns = queue(m, "unknowns", judge.unknowns.payload.shape(), max(p.columns, 16))
         for producer, consumer in [
             (wiring.flipped(self.samples), trigger.i),
             (trigger.o, delay.i),
@@ -77,12 +85,17 @@ class Core(Block):
             (windower.sums, columns.sums),
             (columns.rows, accumulator.rows),
             (columns.summaries, summaries[0]),
-            (summaries[1], reporter.summaries),
+            (summaries[1], judge.summaries),
             (accumulator.scales, scales[0]),
-            (scales[1], reporter.scales),
+            (scales[1], judge.scales),
             (accumulator.elements, systems[0]),
             (systems[1], solver.i),
-            (solver.o, reporter.elements),
+            (solver.o, solutions[0]),
+            (solutions[1], judge.elements),
+            (accumulator.terms, judge.terms),
+            (judge.unknowns, unknowns[0]),
+            (unknowns[1], reporter.unknowns),
+            (judge.verdicts, reporter.verdicts),
             (reporter.fitted, columns.fitted),
             (reporter.reports, prior.i),
             (prior.o, rounder.i),
@@ -100,8 +113,12 @@ class Core(Block):
             writing.eq(taken(self.config) & (self.config.payload.channel < p.channels)),
         ]
         blocks = (trigger, whitener, windower, columns, reporter, prior)
-        for block in blocks:
+        for block in (*blocks, judge):
             m.d.comb += [block.config.payload.eq(write), block.config.valid.eq(writing)]
             self.readbacks.append(block.readback)
         m.d.comb += self.idle.eq(Cat(block.idle for block in (*blocks, delay, rounder)).all())
+        m.d.comb += self.crowded.eq(windower.crowded)
+        m.d.comb += self.fitting.eq(
+            windower.windows.valid | ~(columns.idle & reporter.idle & prior.idle & rounder.idle)
+        )
         return with_readback(m, self)

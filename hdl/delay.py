@@ -45,7 +45,7 @@ class Delay(Block):
             level=Mux(restart, 0, held - read.origin),
             restart=restart,
             onset=read.real & read.fire,
-            clipped=~read.void & (held.all() | ~held.any()),
+            clipped=read.wrapped | (~read.void & (held.all() | ~held.any())),
             time=(read.time - read.back)[: p.time_bits],
         )
         m.d.comb += [

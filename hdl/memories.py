@@ -10,6 +10,8 @@ from amaranth.lib.memory import Memory
 
 from ..model.parameters import Parameters
 from .processor import Processor
+from .protection import check_bits
+from .storage import CalibrationMemory
 
 
 @dataclass(frozen=True)
@@ -28,18 +30,19 @@ class Ram:
 
 
 def memories(lane: Parameters) -> list[Ram]:
-    marked = _all_marked(replace(lane, lut_ram_bits=4096, sample_cycles=1))
-    return [replace(ram, in_luts=ram.in_luts and ram.width <= lane.lut_ram_bits) for ram in marked]
+    marked = _all_marked(replace(lane, lut_ram_bits=4096, sample_cycles=1, harden=0))
+    plain = [replace(ram, in_luts=ram.in_luts and ram.width <= lane.lut_ram_bits) for ram in marked]
+    return [replace(ram, width=ram.width + lane.harden * check_bits(ram.width)) for ram in plain]
 
 
 @cache
 def _all_marked(lane: Parameters) -> list[Ram]:
-    return list(_walk(Fragment.get(Processor(lane), None), ""))
+    return list(_walk(Fragment.get(Processor(lane), None)))
 
 
-def _walk(fragment: Any, name: str) -> Iterator[Ram]:
+def _walk(fragment: Any) -> Iterator[Ram]:
     for memory in (origin for origin in fragment.origins or () if isinstance(origin, Memory)):
-        ports, read_back = memory.read_ports, len(memory.read_ports) == 2 and name != "states"
+        ports, read_back = memory.read_ports, isinstance(memory, CalibrationMemory)
         width, marked = Shape.cast(memory.shape).width, "ram_style" in memory.attrs
         yield Ram(
             width,
@@ -50,5 +53,5 @@ def _walk(fragment: Any, name: str) -> Iterator[Ram]:
             marked,
             "no_rw_check" in memory.attrs,
         )
-    for child, child_name, _ in fragment.subfragments:
-        yield from _walk(child, child_name)
+    for child, *_ in fragment.subfragments:
+        yield from _walk(child)

@@ -12,14 +12,15 @@ from ..model.events import FRACTIONS
 from ..model.parameters import Parameters
 from .arithmetic import overflows
 from .block import Block, Payloads, sink, source, taken
+from .pipeline import fields
 
 _CHUNK_BITS = 8 * packets.size(packets.EVENT)
 
 
 def _pack(part: dict[str, int], values: dict[str, Any]) -> Any:
     """A part's fields, with its first bit at the top of a chunk."""
-    fields = [Cat(Value.cast(values[name]), Const(0, abs(bits)))[: abs(bits)] for name, bits in part.items()]
-    return Cat(Const(0, _CHUNK_BITS - 8 * packets.size(part)), *reversed(fields))
+    parts = [Cat(Value.cast(values[name]), Const(0, abs(bits)))[: abs(bits)] for name, bits in part.items()]
+    return Cat(Const(0, _CHUNK_BITS - 8 * packets.size(part)), *reversed(parts))
 
 
 class Packetiser(Block):
@@ -46,6 +47,7 @@ class Packetiser(Block):
                 "report": In(1),
                 "channel": Out(payloads.channel),
                 "counts": In(payloads.counts),
+                "upsets": In(payloads.upsets),
                 "idle": Out(1),
             },
         )
@@ -63,8 +65,8 @@ class Packetiser(Block):
         packet, offset = Signal(self._closed), Signal(signed(len(event.arrival)))
         waited, due = Signal(32), Signal()
         own = {"offset": offset, "channel": self.first_channel + event.channel}
-        fields = {name: own[name] if name in own else event[name] for name in packets.EVENT}
-        m.d.comb += [records.w_data.eq(_pack(packets.EVENT, fields)), closed.w_data.eq(packet)]
+        record = {name: own[name] if name in own else event[name] for name in packets.EVENT}
+        m.d.comb += [records.w_data.eq(_pack(packets.EVENT, record)), closed.w_data.eq(packet)]
         m.d.sync += waited.eq(waited + 1)
         with m.If(self.flush | (waited >= self.timeout) | (packet.count == packets.MOST_EVENTS)):
             m.d.sync += due.eq(1)
@@ -166,6 +168,10 @@ class Packetiser(Block):
             with m.State("sample counts"):
                 with m.If(~out.valid):
                     load(packets.SAMPLE_COUNTS, sample_counts)
+                    m.next = "upset counts"
+            with m.State("upset counts"):
+                with m.If(~out.valid):
+                    load(packets.UPSET_COUNTS, _pack(packets.UPSET_COUNTS, fields(self.upsets)))
                     m.next = "crc"
             with m.State("crc"):
                 with m.If(~out.valid):

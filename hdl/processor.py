@@ -2,17 +2,22 @@
 
 from typing import Any
 
-from amaranth.hdl import Module
+from amaranth.hdl import Cat, ClockDomain, ClockSignal, Const, DomainRenamer, Fragment, Module, Mux
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
+from ..model.events import Flag
 from ..model.parameters import Parameters
 from .block import Block, Payloads, taken
 from .bus import AXI_LITE, Bus
 from .core import Core
 from .counters import Counters
+from .guard import Guard
 from .intake import Intake
 from .packetiser import Packetiser
+from .pipeline import fields
+from .protection import Protection
+from .rates import longest_fit
 
 
 class Processor(Block):
@@ -37,12 +42,40 @@ class Processor(Block):
 
     def elaborate(self, platform: Any) -> Module:
         m, p = Module(), self.parameters
-        m.submodules.bus = bus = Bus(p)
-        m.submodules.intake = intake = Intake(p)
-        m.submodules.core = core = Core(p)
-        m.submodules.counters = counters = Counters(p)
-        m.submodules.packetiser = packetiser = Packetiser(p)
+        bus, core, packetiser = Bus(p), Core(p), Packetiser(p)
         wiring.connect(m, wiring.flipped(self.s_axil), bus.axi)
+        m.submodules.bus = bus
+        if not p.harden:
+            self._join(m, bus, core, packetiser, Const(0), Const(0))
+            return m
+
+        # All but the bus and the guard is in a domain of its own, which the guard can reset.
+        lane, guard = Module(), Guard(p, patience=2 * longest_fit(p) + p.channels)
+        m.domains.lane = domain = ClockDomain(local=True)
+        m.d.comb += [domain.clk.eq(ClockSignal()), domain.rst.eq(guard.restart)]
+        self._join(lane, bus, core, packetiser, guard.restart, guard.damaged)
+        protection = Protection(guard.orders, "outer")
+        m.submodules.lane = DomainRenamer({"sync": "lane", "outer": "sync"})(Fragment.get(lane, protection))
+        m.submodules.guard = guard
+        guard.deepest, guard.deepest_calibration = protection.deepest, protection.deepest_calibration
+        m.d.comb += [
+            *(
+                any_one.eq(Cat(f[name] for f in protection.findings).any())
+                for name, any_one in fields(guard.findings).items()
+            ),
+            guard.calibrating.eq(bus.calibrating),
+            guard.waiting.eq(core.fitting | (core.samples.valid & ~core.samples.ready)),
+            guard.progress.eq(taken(core.events) | (~core.fitting & core.samples.ready)),
+            guard.blocked.eq(self.m_axis.tvalid),
+            bus.upsets.eq(guard.counts),
+            packetiser.upsets.eq(guard.counts),
+        ]
+        return m
+
+    def _join(self, m: Module, bus: Bus, core: Core, packetiser: Packetiser, restarting: Any, damaged: Any) -> None:
+        m.submodules.intake = intake = Intake(self.parameters)
+        m.submodules.counters = counters = Counters(self.parameters)
+        m.submodules.core, m.submodules.packetiser = core, packetiser
         wiring.connect(m, bus.config, core.config)
         wiring.connect(m, core.activity, counters.activity)
         wiring.connect(m, core.events, packetiser.events)
@@ -52,11 +85,13 @@ class Processor(Block):
             *(intake.i.payload[name].eq(getattr(self, f"adc_{name}")) for name in ("channel", "sample", "break")),
             self.using_adc.eq(bus.controls.use_adc),
             bus.readback.eq(core.readback),
-            counters.events.payload.eq(core.events.payload),
+            packetiser.events.payload.flags.eq(core.events.payload.flags | Mux(damaged, Flag.UPSET.value, 0)),
+            counters.events.payload.eq(packetiser.events.payload),
             counters.events.valid.eq(taken(core.events)),
             counters.channel[0].eq(bus.controls.channel),
             bus.counts.eq(counters.counts[0]),
             counters.channel[1].eq(packetiser.channel),
+            counters.asked.eq(intake.o.payload.channel),
             packetiser.counts.eq(counters.counts[1]),
             packetiser.apid.eq(bus.controls.apid),
             packetiser.first_channel.eq(bus.controls.first_channel),
@@ -72,6 +107,8 @@ class Processor(Block):
         m.d.sync += bus.idle.eq(core.idle & packetiser.idle & ~core.samples.valid)
         with m.If(bus.controls.use_adc):
             wiring.connect(m, intake.o, core.samples)
+            # Otherwise one noisy channel would fill the queues, and all would lose samples.
+            m.d.comb += core.samples.payload.shed.eq(core.crowded & counters.greedy)
         with m.Else():
             m.d.comb += [
                 intake.o.ready.eq(1),
@@ -79,6 +116,5 @@ class Processor(Block):
                 core.samples.payload.channel.eq(self.s_axis.tid),
                 core.samples.payload.sample.eq(self.s_axis.tdata),
                 core.samples.payload["break"].eq(self.s_axis.tuser),
-                self.s_axis.tready.eq(core.samples.ready),
+                self.s_axis.tready.eq(core.samples.ready & ~restarting),
             ]
-        return m

@@ -8,6 +8,7 @@ import numpy as np
 from ..model.delay import Delayed
 from ..model.demands import Demands
 from ..model.errors import MultipulseError
+from ..model.marks import BREAK, PULSE
 from ..model.parameters import Parameters
 from ..model.windower import Windower
 from .columns import IN_FLIGHT
@@ -21,6 +22,8 @@ _PULSES, _SPARSEST = 1000, 30
 """Simulated for an estimate, and the most decay times between them: further apart they cost the same."""
 _NORMALISE, _REPORT = 8, 55
 """Cycles that a typical pivot takes beyond its quotient's fraction bits, and that the reporter takes for a pulse."""
+_COUPLED = 4
+"""The queues between blocks are short, so one that is slow over this many windows holds up the rest."""
 _BURSTS = 5.5
 """A queue of K windows that is busy for a share ρ of the time overflows with a chance near exp(-1.7 K (1 - ρ)/ρ).
 This sets that to 10⁻⁴."""
@@ -49,10 +52,10 @@ def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Co
     p, gap = parameters, demands.decay / max(per_decay, 1 / _SPARSEST)
     onsets = np.unique(1 + np.cumsum(np.random.default_rng(0).exponential(gap, _PULSES)).astype(int))
     onsets = onsets[np.diff(onsets, prepend=-demands.length) > demands.dead_time]
-    marks = np.zeros((3, onsets[-1] + 2), bool)
-    marks[0, [0, -1]], marks[1, onsets] = True, True
-    silence = np.zeros(marks.shape[1], np.int64)
-    delayed = Delayed(silence, marks[0], marks[1], marks[2], np.zeros((1, 3), np.int64))
+    marks = np.zeros(onsets[-1] + 2, np.uint8)
+    marks[[0, -1]], marks[onsets] = BREAK, PULSE
+    silence = np.zeros(len(marks), np.int64)
+    delayed = Delayed(silence, marks, np.zeros((1, 3), np.int64))
     windows = Windower(demands.window, demands.length, p).push(delayed, silence)
 
     costs = []
@@ -67,11 +70,11 @@ def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Co
         # A cell is busy until the whole matrix has passed, but the next starts once the first row is kept.
         division, laps = p.solver_fraction + _NORMALISE, -(-size // p.cells)
         cell, lap = division + (size + 1) * (size + 2) + 6, p.cells * (division + size + 11)
-        reporting = size * (size + 1) + 10 + _REPORT * window["report"]
-        whole = summing + 30 + size * lap / p.cells + reporting
-        costs.append((summing, cell + (laps - 1) * max(lap, cell), reporting, whole / min(IN_FLIGHT, p.lane.channels)))
-    # With few windows in flight, a block that is slower for one of them holds up the rest.
-    neighbours = np.array(costs)[: len(costs) // IN_FLIGHT * IN_FLIGHT].reshape(IN_FLIGHT, -1, 4).mean(axis=0)
+        solving, reporting = cell + (laps - 1) * max(lap, cell), 10 + _REPORT * window["report"]
+        judging = window["carried"] + (1 + p.basis_vectors * begun).sum() + size * (size + 2) + 5 * len(own) + 20
+        whole = summing + 30 + size * lap / p.cells + judging + reporting
+        costs.append((summing, solving, judging, reporting, whole / min(IN_FLIGHT, p.lane.channels)))
+    neighbours = np.array(costs)[: len(costs) // _COUPLED * _COUPLED].reshape(_COUPLED, -1, 5).mean(axis=0)
     mean = float(neighbours.max(axis=1).mean() * len(costs) / _PULSES)
     queued = min(WAITING_WINDOWS, waiting_rows(p) / windows.headers["rows"].mean())
     queued += intake_depth(p.lane) * len(costs) / len(silence)
@@ -84,7 +87,8 @@ def longest_fit(parameters: Parameters) -> int:
     rows = (p.rows + 1) * max(p.tails + p.pulses + 1, p.columns) + 4 * (p.tails + p.pulses) + 64
     laps = -(-p.columns // p.cells)
     solver = laps * p.cells * (2 * p.columns + 80) + (laps + 1) * (p.columns + 2) ** 2
-    return rows + solver + p.pulses * (2 * p.tails + 90)
+    judge = (p.rows + p.columns + 2) * p.columns + 5 * p.pulses + 32
+    return rows + solver + judge + p.pulses * (2 * p.tails + 90)
 
 
 def slowest_clock(parameters: Parameters, sample_period: float) -> float:

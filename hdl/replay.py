@@ -22,7 +22,10 @@ def waiting_rows(parameters: Parameters) -> int:
 
 
 class Replay(Block):
-    """A job takes a cycle a row, and 6 more. No row of its `channel` may be written while it is `copying`."""
+    """A job takes a cycle a row, and 6 more. No row of its `channel` may be written while it is `copying`.
+
+    The queue is `crowded` when it is half full.
+    """
 
     def __init__(self, parameters: Parameters) -> None:
         p, payloads = parameters, Payloads(parameters)
@@ -33,6 +36,7 @@ class Replay(Block):
             "ages": p.span_bits * p.pulses,
             "since_break": p.span_bits,
             "since_clip": p.span_bits,
+            "heard": p.loudness_bits,
         }
         job |= {"slot": range(p.rows), "lead": rows, "later_rows": rows, "lead_rows": rows, "coarsest": 4}
         write = data.StructLayout({"channel": payloads.channel, "slot": range(p.rows), "row": payloads.summed})
@@ -44,6 +48,7 @@ class Replay(Block):
                 "windows": source(window),
                 "sums": source(payloads.summed),
                 "copying": Out(1),
+                "crowded": Out(1),
                 "channel": Out(payloads.channel),
                 "idle": Out(1),
             },
@@ -63,6 +68,7 @@ class Replay(Block):
         room, fetched = Signal(), Signal()
         m.d.sync += [room.eq(level < waiting_rows(p) - 4), fetched.eq(0), sums.valid.eq(fetched)]
         m.d.sync += [sums.payload.eq(read_port.data), age.eq(job.since_break - length), history.eq(age >> job.coarsest)]
+        m.d.sync += self.crowded.eq((level >= waiting_rows(p) // 2) | (waiting >= WAITING_WINDOWS // 2))
         with m.If(sums.valid):
             m.d.sync += length.eq(length + sums.payload.extra + 1)
         missing = wire(m, (job.lead_rows - job.lead)[: len(rows)], "missing")
@@ -79,6 +85,7 @@ class Replay(Block):
             ),
             window.start.eq(job.time - length),
             window.length.eq(length),
+            window.loudness.eq(job.heard),
             window.rows.eq(rows),
             window.carried.eq(Mux(history < missing, history, missing)),
             window.age.eq(Mux(age < p.template_length, age, p.template_length)),

@@ -24,7 +24,7 @@ class RowPipeline:
     def __init__(self, m: Module, block: Block, settings: Any, amplitudes: Any) -> None:
         p, row = block.parameters, block.rows.payload
         layout = {
-            **dict.fromkeys(("pulse", "finish", "primer", "last"), 1),
+            **dict.fromkeys(("pulse", "finish", "primer", "carried", "last"), 1),
             "slot": range(p.tails + p.pulses + 1),
             "used": range(p.columns + 1),
             "lag": p.span_bits + 1,
@@ -100,6 +100,7 @@ class RowPipeline:
                 row.columns.eq(Cat(done.baseline, columns)),
                 row.data.eq(saturate(done.residual, p.residual_bits)),
                 row.used.eq(done.used),
+                row.carried.eq(done.carried),
                 row.last.eq(done.last),
                 Cat(columns).eq(0),
             ]

@@ -16,12 +16,16 @@ from ..model.registers import BENDS, DATA_BITS, Register, settings, tables
 from .block import Block, Payloads
 
 
+class CalibrationMemory(Memory):
+    """Only the bus writes it. Its second read port, for reading back, shares the write port's address."""
+
+
 def ram(
-    m: Module, name: str, shape: Any, depth: int, *, domain: str = "sync", in_luts: bool = False
+    m: Module, name: str, shape: Any, depth: int, *, domain: str = "sync", in_luts: bool = False, kind: Any = Memory
 ) -> tuple[Any, Any]:
     """Add a memory, and return its write port and its read port. The tools choose its kind, unless it is `in_luts`."""
     attributes = {"ram_style": "distributed"} if in_luts else {}
-    m.submodules[name] = memory = Memory(shape=shape, depth=max(depth, 2), init=[], attrs=attributes)
+    m.submodules[name] = memory = kind(shape=shape, depth=max(depth, 2), init=[], attrs=attributes)
     return memory.write_port(), memory.read_port(domain=domain)
 
 
@@ -79,9 +83,11 @@ class ChannelStore(Block):
             m.d.sync += [clearing.eq(clearing + 1), self.ready.eq(clearing == channels - 1)]
 
         def store(name: str, output: Any, write: Any, channel: Any, value: Any) -> Any:
-            write_port, read_port = ram(
-                m, name, output.shape(), channels, in_luts=len(output) <= self.parameters.lut_ram_bits
+            kind, in_luts = (
+                Memory if name == "states" else CalibrationMemory,
+                len(output) <= self.parameters.lut_ram_bits,
             )
+            write_port, read_port = ram(m, name, output.shape(), channels, in_luts=in_luts, kind=kind)
             m.d.comb += [
                 write_port.en.eq(write | ~self.ready),
                 write_port.addr.eq(Mux(self.ready, channel, clearing)),
@@ -130,7 +136,8 @@ class Table(Block):
         # No RAM gives the old word to a second port during a write, and asking for it makes the tools double the RAM.
         # The case never arises, as a channel that is being written is not being fitted.
         depth = self._words << len(self.channel)
-        m.submodules.words = words = Memory(shape=self.word.shape(), depth=depth, init=[], attrs={"no_rw_check": 1})
+        words = CalibrationMemory(shape=self.word.shape(), depth=depth, init=[], attrs={"no_rw_check": 1})
+        m.submodules.words = words
         write_port = words.write_port()
         read_port = words.read_port(transparent_for=[write_port])
         within, index = write.address[:low], write.address[self._stride - 1 : low]

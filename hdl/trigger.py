@@ -6,6 +6,7 @@ from amaranth.hdl import Cat, Module, Mux, Signal
 from amaranth.lib.wiring import Out
 
 from ..model.parameters import Parameters
+from ..model.trigger import DIN_FRACTION, DIN_RISE, LISTEN_EVERY
 from .arithmetic import count_up, wire
 from .block import Block, Payloads, sink, source, taken
 from .pipeline import Pipeline, busy_with, fields, inlet, send
@@ -19,7 +20,7 @@ class Trigger(Block):
     """Turns samples upright, and marks the one on which each pulse fires.
 
     The kernel's weights lie on a line, so the convolution is two running sums, whatever its length.
-    Takes a sample a cycle, but one channel's only every 5, and offers it 7 cycles later, with a note on `activity`.
+    Takes a sample a cycle, but one channel's only every 5, and offers it 8 cycles later, with a note on `activity`.
     Every sample of a disabled channel is a break, and so is the first after it is enabled.
     Samples for a channel that the core does not have are discarded.
     """
@@ -44,6 +45,7 @@ class Trigger(Block):
         layout = {
             "age": max(p.span_bits, slot_bits),  # Samples since the break. 0 only while disabled.
             "slot": slot_bits,
+            "quarter": 2,  # Of the range, in which the last sample was.
             "total": p.sample_bits + slot_bits,  # Σ value[n - i], for i from 1 to m
             "moment": p.sample_bits + 2 * slot_bits,  # Σ i × value[n - i]
         }
@@ -54,13 +56,18 @@ class Trigger(Block):
 
         loaded = pipeline.start(taken(head) & (head.payload.channel < p.channels), **fields(head.payload)).then()
         loaded.has(**fields(sums.settings), slot=sums.state.slot)
-        fresh = wire(m, loaded.restart | (sums.state.age == 0) | ~loaded.enable, "fresh")
+        fresh = wire(m, loaded.restart | loaded.shed | (sums.state.age == 0) | ~loaded.enable, "fresh")
         read = loaded.then(
             restart=fresh,
+            quarter=sums.state.quarter,
             value=loaded.sample ^ (loaded.signed_input << p.sample_bits - 1) ^ loaded.invert.replicate(p.sample_bits),
             **{name: Mux(fresh, 0, sums.state[name]) for name in ("age", "total", "moment")},
         )
-        held = read.then(oldest=Mux(read.age >= read.trigger_length, line_read.data, 0))
+        leap = Cat(read.quarter, read.value[-2:])
+        held = read.then(
+            oldest=Mux(read.age >= read.trigger_length, line_read.data, 0),
+            wrapped=~read.restart & ((leap == 0b0011) | (leap == 0b1100)),
+        )
         multiplied = held.then(
             newest_term=held.trigger_weight * held.value,
             total_term=Cat(1, held.trigger_length) * held.total,
@@ -84,29 +91,39 @@ class Trigger(Block):
             sums.save_channel.eq(multiplied.channel),
             sums.updated.age.eq(Mux(multiplied.enable, count_up(multiplied.age), 0)),
             sums.updated.slot.eq(multiplied.slot + 1),
+            sums.updated.quarter.eq(multiplied.value[-2:]),
             sums.updated.total.eq(multiplied.total),
             sums.updated.moment.eq(multiplied.moment - multiplied.oldest_term),
         ]
 
         counters = dict.fromkeys(("waited", "faded", "recent"), p.span_bits)
         layout = {"best": excess_bits - 1, "spent": 1, "shade": excess_bits - 1, **counters}
-        peaks = configured(m, self, "peaks", ChannelStore(p, _PEAKS, layout))
+        din = {"din": DIN_FRACTION + p.loudness_bits}
+        peaks = configured(m, self, "peaks", ChannelStore(p, _PEAKS, layout | din))
         m.d.comb += [peaks.load.eq(advance), peaks.channel.eq(held.channel)]
         multiplied.has(**fields(peaks.settings))
-        judged = multiplied.then(
+        recalled = multiplied.then(
             excess=Mux(multiplied.counts, convolved, 0),
-            bar=multiplied.threshold + Mux(multiplied.restart, 0, peaks.state.shade),
-            cast=(peaks.state.best * multiplied.shadow)[p.shadow_fraction :],
             flush=multiplied.restart & (peaks.state.recent != 0),
+            din=Mux(multiplied.enable, peaks.state.din, 0),
             **{name: Mux(multiplied.restart, 0, peaks.state[name]) for name in layout},
         )
+        loudness = recalled.din[DIN_FRACTION:]
+        raised = wire(m, recalled.threshold + Mux(loudness[0], recalled.threshold[1:], 0) << loudness[1:], "raised")
+        judged = recalled.then(
+            bar=raised + recalled.shade,
+            low_bar=raised[2:] + recalled.shade,
+            cast=(recalled.best * recalled.shadow)[p.shadow_fraction :],
+        )
         m.d.comb += [peaks.save.eq(judged.valid), peaks.save_channel.eq(judged.channel)]
-        done = judged.then(fire=self._pick_peak(m, judged, peaks.updated))
+        fire = self._pick_peak(m, judged, peaks.updated)
+        done = judged.then(fire=fire, loudness=Mux(fire, judged.din[DIN_FRACTION:], 0))
         send(pipeline, done, self.o)
         note = self.activity.payload
-        m.d.comb += [self.activity.valid.eq(taken(self.o)), note.live.eq(done.enable)]
-        m.d.comb += [note[name].eq(getattr(done, name)) for name in ("channel", "fire", "skipped")]
-        m.d.comb += self.idle.eq(~Cat(s.valid for s in (head, loaded, read, held, multiplied, judged, done)).any())
+        m.d.comb += [self.activity.valid.eq(taken(self.o)), note.live.eq(done.enable & ~done.shed)]
+        m.d.comb += [note[name].eq(getattr(done, name)) for name in ("channel", "fire", "shed", "skipped")]
+        stages = (head, loaded, read, held, multiplied, recalled, judged, done)
+        m.d.comb += self.idle.eq(~Cat(stage.valid for stage in stages).any())
         pipeline.finish()
         return with_readback(m, self)
 
@@ -115,7 +132,7 @@ class Trigger(Block):
         """Drive the peak finder's next state, and return whether it fires."""
         fire = Signal()
         waited, faded = wire(m, now.waited + 1, "waited"), wire(m, now.faded + 1, "faded")
-        m.d.comb += [updated[name].eq(getattr(now, name)) for name in ("best", "spent", "shade", "waited")]
+        m.d.comb += [updated[name].eq(getattr(now, name)) for name in ("best", "spent", "shade", "waited", "din")]
         m.d.comb += [updated.faded.eq(faded), updated.recent.eq(now.recent - (now.recent != 0))]
         with m.If(now.best != 0):
             with m.If(now.excess > now.best):
@@ -124,8 +141,13 @@ class Trigger(Block):
                 m.d.comb += [updated.waited.eq(waited), fire.eq(waited == now.hold)]
         with m.Elif(now.spent):
             m.d.comb += updated.spent.eq((now.excess << 1) >= now.bar)
-        with m.Elif(now.excess > now.bar):
-            m.d.comb += [updated.best.eq(now.excess), updated.waited.eq(0)]
+        with m.Else():
+            with m.If(now.excess > now.bar):
+                m.d.comb += [updated.best.eq(now.excess), updated.waited.eq(0)]
+            with m.If(now.faded[: LISTEN_EVERY.bit_length() - 1].all()):
+                risen = wire(m, now.din + DIN_RISE, "risen")
+                louder, quieter = risen[:-1] | risen[-1].replicate(len(now.din)), now.din - now.din.any()
+                m.d.comb += updated.din.eq(Mux(now.excess > now.low_bar, louder, quieter))
 
         with m.If(fire):
             m.d.comb += [

@@ -15,6 +15,7 @@ from ..model.errors import MultipulseError
 from ..model.parameters import Parameters
 from .block import Block
 from .processor import Processor
+from .triplication import triplicated
 
 TOP, LANE = "multipulse", "multipulse_lane"
 
@@ -59,7 +60,7 @@ def to_verilog(block: Block, name: str) -> str:
         elif isinstance(value, Signal):
             expose("_".join(map(str, path)), value, member.flow)
 
-    with uninitialised_memories():
+    with uninitialised_memories(), triplicated(block.parameters):
         netlist = rtlil.convert(m, name=name, ports=ports, emit_src=False)
     # Amaranth's names hold dots and dollars, which would become escaped identifiers.
     netlist = re.sub(rf"\\{name}\.\S+", lambda module: module[0].replace(".body.", "_").replace(".", "_"), netlist)

@@ -30,6 +30,7 @@ class Windower(Block):
                 "i": sink(payloads.whitened),
                 "windows": source(payloads.window),
                 "sums": source(payloads.summed),
+                "crowded": Out(1),
                 "idle": Out(1),
             },
         )
@@ -47,6 +48,7 @@ class Windower(Block):
         copying = replay.copying & (replay.channel == head.payload.channel)
         m.d.comb += [
             head.ready.eq(advance & ready & ~busy_with(head.payload.channel, stages) & ~copying),
+            self.crowded.eq(replay.crowded),
             self.idle.eq(~Cat(stage.valid for stage in (head, *stages)).any() & replay.idle),
         ]
         pipeline.finish()
@@ -103,6 +105,7 @@ class Windower(Block):
             "lead": range(p.rows + 1),  # Stored rows before the first of them.
             "gap": span,
             "serial": range(p.tails),
+            "heard": p.loudness_bits,  # The loudness at the last onset.
         }
         store = configured(m, self, "pulses", ChannelStore(p, ("lead_rows", "reach", "settle", "guard"), layout))
         m.d.comb += [store.load.eq(advance), store.channel.eq(head.payload.channel)]
@@ -144,6 +147,7 @@ class Windower(Block):
             store.save_channel.eq(now.channel),
             updated.count.eq(now.left + now.onset),
             updated.serial.eq(now.serial + now.report),
+            updated.heard.eq(Mux(now.onset, now.loudness, now.heard)),
             updated.lead.eq(
                 Mux(now.close | now.restart, 0, now.lead + (now.edge & (now.count == 0) & (now.lead < now.lead_rows)))
             ),

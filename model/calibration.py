@@ -11,6 +11,7 @@ from .stream import Floats
 
 _Count = Annotated[int, Field(ge=1, le=65535)]
 _Positive = Annotated[float, Field(gt=0)]
+_Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Record(BaseModel):
@@ -102,6 +103,16 @@ class WindowSettings(Record):
         return Extent(power, lead_rows, (lead_rows << power) + span, rows)
 
 
+class Tolerance(Record):
+    """What a fit may leave unexplained. `model.judge` describes the rule."""
+
+    noise: _Positive
+    """The square of a row's residual, in whitened counts²."""
+    shape: _Share
+    off_line: _Share
+    pile_up: _Share
+
+
 class Noise(Record):
     """The measured noise."""
 
@@ -150,6 +161,7 @@ class ChannelCalibration(Record):
     trigger: TriggerSettings
     window: WindowSettings
     whitener: Whitener
+    tolerance: Tolerance
     noise: Noise
     resolution: Resolution
 
@@ -179,6 +191,15 @@ class ChannelCalibration(Record):
     @property
     def sample_range(self) -> tuple[int, int]:
         return (-32768, 32767) if self.signed else (0, 65535)
+
+    @property
+    def whitened_norm(self) -> float:
+        return float(np.linalg.norm(self.whitener.apply(self.template)))
+
+    @property
+    def halving(self) -> int:
+        """Pile-up is taken to halve in 2 to this power samples, which is near the decay time."""
+        return int(np.clip(np.rint(np.log2(self.decay_time / self.sample_period)), 0, 15))
 
     @property
     def max_sigma(self) -> float:

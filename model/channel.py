@@ -8,6 +8,7 @@ import numpy as np
 from .calibration import ChannelCalibration
 from .delay import Delay, Delayed
 from .events import Table
+from .marks import BREAK, CLIP, PULSE
 from .parameters import Parameters
 from .stream import Block, Ints
 from .trigger import Trigger
@@ -35,7 +36,8 @@ class Channel(ABC):
         marked = self.trigger.push(block)
         if self._given is not None:
             given = np.isin(self._position + np.arange(len(block.samples)), self._given)
-            marked = replace(marked, fires=given & ~marked.breaks)
+            onsets = np.uint8(PULSE) * (given & (marked.marks != BREAK))
+            marked = replace(marked, marks=marked.marks & (BREAK | CLIP) | onsets)
         self._position += len(block.samples)
         return self.delay.push(marked)
 
@@ -43,7 +45,8 @@ class Channel(ABC):
         return self.solve(self.windower.push(delayed, self.whiten(delayed)))
 
     @abstractmethod
-    def whiten(self, delayed: Delayed) -> Ints: ...
+    def whiten(self, delayed: Delayed) -> Ints:
+        """The result holds only until the next call."""
 
     @abstractmethod
     def solve(self, windows: Windows) -> Table: ...

@@ -31,7 +31,7 @@ def build_rows(
     for j in range(window.count):
         for k in range(size):
             _add(matrix[1 + size * j + k, carried:], 1, basis[k], window.offsets[j], edges, weights)
-    count, doubtful = recall(history, window.serial, window.gap, window.offsets[0] + c.length, found)
+    count, doubtful = recall(history, window.serial, window.gap, window.offsets[0] + c.length, c.length, found)
     for j in range(count):
         for k in range(size):
             _add(tails, history[found[j, 0], AMPLITUDES + k], basis[k], window.offsets[0] - found[j, 1], edges, weights)

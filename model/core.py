@@ -11,8 +11,10 @@ from .channel import Channel
 from .columns import build_rows
 from .compiled import compiled
 from .delay import Delayed
-from .events import SINGULAR, WORDS, Table
+from .events import MISFIT, SINGULAR, WORDS, Table
 from .image import Image
+from .judge import judge
+from .marks import BREAK
 from .parameters import Parameters
 from .prior import prior_level
 from .reporter import AMPLITUDES, FAILURES, FLAGS, report
@@ -37,7 +39,7 @@ class FixedChannel(Channel):
         self.carry = np.zeros(2, np.int64)
 
     def whiten(self, delayed: Delayed) -> Ints:
-        return self._whitener.push(delayed.levels, delayed.breaks)
+        return self._whitener.push(delayed.levels, delayed.marks & BREAK != 0)
 
     def solve(self, windows: Windows) -> Table:
         events, tables = np.empty(windows.headers["report"].sum(), WORDS), (self.basis, self.step, self.levels)
@@ -62,9 +64,10 @@ def _fit(
         columns, flags = build_rows(window, rows, c, basis, step, history, carry, found)
         system, exponents = accumulate(columns, c)
         solution, failed = solve(system, c)
-        reports, carry[0] = report(window, flags | SINGULAR * failed, solution, exponents, c)
+        misfits = judge(window, rows, columns, solution, exponents, c)
+        reports, carry[0] = report(window, flags | SINGULAR * failed, misfits, solution, exponents, c)
         for index in range(len(reports)):
             pulse, serial, gap = reports[index], window.serial + index, gap_before(window, index)
             round_event(pulse, prior_level(serial, gap, c, levels, history, found), c, events[done])
             past.remember(history, serial, gap, pulse[FLAGS] & FAILURES != 0, pulse[AMPLITUDES:])
-            carry[1], done = pulse[FLAGS] & FAILURES == 0, done + 1
+            carry[1], done = pulse[FLAGS] & (FAILURES | MISFIT) == 0, done + 1

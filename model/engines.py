@@ -23,13 +23,14 @@ _BATCH = 1 << 13
 
 def feed(recording: Recording, calibration: ChannelCalibration, advance: Advance | None = None) -> Iterator[Block]:
     """What an engine is given: the recording's blocks, checked against the ADC's range, and a closing break."""
-    low, high = calibration.sample_range
+    # Files often hold signed samples as unsigned words, which have the same bits.
+    low, high = calibration.sample_range[0], 0xFFFF
     for block in recording.blocks():
-        if block.samples.min() < low or block.samples.max() > high:
+        if block.samples.dtype != np.uint16 and (block.samples.min() < low or block.samples.max() > high):
             outside = block.samples[(block.samples < low) | (block.samples > high)]
             raise MultipulseError(
-                f"{recording.name}: a sample is {outside[0]}, but the calibration is for an ADC from {low} to {high}; "
-                "calibrate on data like these"
+                f"{recording.name}: a sample is {outside[0]}, but the calibration is for an ADC from {low} to "
+                f"{low + high}; calibrate on data like these"
             )
         yield block
         if advance:

@@ -19,18 +19,22 @@ class Flag(IntFlag):
     SINGULAR = 1
     """The window's equations have no reliable solution, or a word saturated while they were solved."""
     CLIPPED = 2
-    """A sample in the window was at the end of the ADC's range."""
+    """A sample in the window was at the end of the ADC's range, or wrapped through it."""
     TRUNCATED = 4
     """The window ended before the pulse reached 90 % of its peak."""
     MISTIMED = 8
-    """The fitted arrival is far from the trigger, or the height is not positive: this is not one ordinary pulse."""
+    """The fitted arrival is far from the trigger, or the height too low to fire it: this is not one ordinary pulse."""
     UNCERTAIN = 16
     """Neighbours leave this height over ten times as uncertain as an isolated pulse's."""
     BAD_TAIL = 32
-    """An earlier pulse's tail reaches the window, but its fit failed or there were too many to remember."""
+    """An earlier tail reaches the window's first pulse, but its fit failed or there were too many to remember."""
+    MISFIT = 64
+    """The fit leaves more unexplained, around this pulse or before it, than noise and the sensor's nonlinearity do."""
+    UPSET = 128
+    """A hardened core has found an error in its memories that it could not correct."""
 
 
-SINGULAR, CLIPPED, TRUNCATED, MISTIMED, UNCERTAIN, BAD_TAIL = map(int, Flag)
+SINGULAR, CLIPPED, TRUNCATED, MISTIMED, UNCERTAIN, BAD_TAIL, MISFIT, UPSET = map(int, Flag)
 """As plain numbers, for compiled code."""
 
 FLAG_BITS = 8

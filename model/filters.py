@@ -10,7 +10,7 @@ from scipy import fft, linalg
 from .calibration import ChannelCalibration
 from .errors import MultipulseError
 from .exact import model_matrix
-from .stream import Floats, Ints, Recording
+from .stream import Floats, Ints, Recording, as_signed
 
 PAPER_DECAY = 1.1e-3
 """The decay time that the paper's lengths are for. Ours are in proportion."""
@@ -108,7 +108,9 @@ def filter_suite(
     ]
 
 
-def apply_filters(recording: Recording, filters: Sequence[Filter], arrivals: Sequence[Ints]) -> list[Floats]:
+def apply_filters(
+    recording: Recording, filters: Sequence[Filter], arrivals: Sequence[Ints], *, signed: bool = False
+) -> list[Floats]:
     """For each filter, the heights at its own whole positions, which are in order.
 
     A height is nan where the filter would cross a break or an end of the data.
@@ -117,7 +119,7 @@ def apply_filters(recording: Recording, filters: Sequence[Filter], arrivals: Seq
     stops = [positions - f.pretrigger + len(f.weights) for f, positions in zip(filters, arrivals, strict=True)]
     longest, end = max(len(f.weights) for f in filters), 0
     samples, breaks = np.zeros(0), np.zeros(1, np.int64)
-    for block in recording.blocks():
+    for block in map(as_signed, recording.blocks()) if signed else recording.blocks():
         samples = np.concatenate([samples[-longest:], block.samples])
         breaks = np.concatenate([breaks[-1:], end + np.flatnonzero(block.breaks)])
         begin, end = end, end + len(block.samples)

@@ -10,10 +10,13 @@ from .channel import Channel
 from .compiled import compiled, record
 from .curve import remaining
 from .delay import Delayed
-from .events import BAD_TAIL, CLIPPED, FITS, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN, Table
+from .events import BAD_TAIL, CLIPPED, FITS, MISFIT, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN, Table
 from .history import AMPLITUDES, recall, remember
+from .judge import LEAD_WEIGHT, SPARE_ROWS, segments_of
+from .marks import BREAK
 from .parameters import Parameters
 from .stream import Floats, Ints
+from .trigger import least_height
 from .windower import Windows, edges_of, gap_before
 
 _UNIT = 2.0**28
@@ -21,9 +24,12 @@ _UNIT = 2.0**28
 _CHUNK = 512
 _WEIGHTS = grid.WEIGHTS / 2**grid.WEIGHT_FRACTION
 
+EVIDENCE = np.dtype([("misfit", "f8"), ("largest", "f8"), ("overlaps", "f8")])
+"""What `model.judge` goes by, for calibration to learn. `misfit` is the allowance that a pulse needs, in counts."""
+
 
 class FloatChannel(Channel):
-    """Its events have the layout `FITS`."""
+    """Its events have the layout `FITS`. `evidence` goes with the last that it returned."""
 
     def __init__(self, calibration: ChannelCalibration, parameters: Parameters, onsets: Ints | None = None) -> None:
         super().__init__(calibration, parameters, onsets)
@@ -31,6 +37,7 @@ class FloatChannel(Channel):
         gain = sum(whitener.ar) / sum(whitener.ma)
         self._taps = (whitener.ar[1:], whitener.ma[1:], (0.0,) * whitener.order)
         self._inputs, self._outputs = np.zeros(whitener.order + _CHUNK), self._taps[2]
+        self._whitened, self.evidence = np.empty(0, np.int64), np.empty(0, EVIDENCE)
         self._tables = (
             remaining(whitener.apply(np.array(cal.basis))),
             remaining(whitener.apply(np.ones(cal.length)) - gain),
@@ -39,9 +46,19 @@ class FloatChannel(Channel):
         self._history = np.zeros((p.tails, AMPLITUDES + len(cal.basis)))
         self._constants = record(
             **{
-                name: float(getattr(cal, name)) for name in ("max_shift", "max_sigma", "curvature", "mean_square_shift")
+                name: float(getattr(cal, name))
+                for name in (
+                    "max_shift",
+                    "max_sigma",
+                    "curvature",
+                    "mean_square_shift",
+                    "typical_height",
+                    "whitened_norm",
+                )
             },
-            **{name: getattr(cal, name) for name in ("arrival", "rise", "polarity")},
+            **{f"allow_{name}": float(value) for name, value in cal.tolerance},
+            least_height=least_height(cal),
+            **{name: getattr(cal, name) for name in ("arrival", "rise", "polarity", "halving")},
             zero=cal.sample_range[cal.polarity < 0],
             length=int(grid.knots(cal.length, p.table_steps)[-1]),
             longest=1 << grid.coarsest(cal.length, p.steps),
@@ -54,23 +71,28 @@ class FloatChannel(Channel):
         )
 
     def whiten(self, delayed: Delayed) -> Ints:
-        breaks = np.flatnonzero(delayed.breaks)
-        whitened, self._outputs = _whiten(delayed.levels, breaks, *self._taps, self._inputs, self._outputs)
-        return whitened
+        levels, breaks = delayed.levels, delayed.having(BREAK)
+        # A new array for each block would cost as much in page faults as the filter does.
+        if len(self._whitened) < len(levels):
+            self._whitened = np.empty(2 * len(levels), np.int64)
+        self._outputs = _whiten(levels, breaks, *self._taps, self._inputs, self._outputs, self._whitened)
+        return self._whitened[: len(levels)]
 
     def solve(self, windows: Windows) -> Table:
-        events = np.empty(windows.headers["report"].sum(), FITS)
-        _fit(windows.headers, windows.rows, self._constants, *self._tables, self._history, events)
+        events, self.evidence = (np.empty(windows.headers["report"].sum(), layout) for layout in (FITS, EVIDENCE))
+        _fit(windows.headers, windows.rows, self._constants, *self._tables, self._history, events, self.evidence)
         return events
 
 
 @compiled
-def _whiten(levels: Ints, breaks: Ints, ar: Any, ma: Any, zeros: Any, inputs: Floats, outputs: Any) -> tuple[Ints, Any]:
+def _whiten(
+    levels: Ints, breaks: Ints, ar: Any, ma: Any, zeros: Any, inputs: Floats, outputs: Any, whitened: Ints
+) -> Any:
     """`breaks` are indices. `inputs` starts with the last levels, oldest first, and has room for a chunk after them.
 
     The forward taps work on a chunk at a time, as vectors. Taps are tuples, so each order gets its own unrolled loops.
     """
-    whitened, driven, order, n = np.empty(len(levels), np.int64), np.empty(_CHUNK), len(ar), 0
+    driven, order, n = np.empty(_CHUNK), len(ar), 0
     for mark in range(len(breaks) + 1):
         stop = breaks[mark] if mark < len(breaks) else len(levels)
         while n < stop:
@@ -93,37 +115,50 @@ def _whiten(levels: Ints, breaks: Ints, ar: Any, ma: Any, zeros: Any, inputs: Fl
             n += count
         if n < len(levels):
             inputs[:order], outputs, whitened[n], n = 0.0, zeros, 0, n + 1
-    return whitened, outputs
+    return outputs
 
 
 @compiled
 def _fit(
-    headers: Any, rows: Ints, constants: Any, basis: Floats, step: Floats, levels: Floats, history: Floats, events: Any
+    headers: Any,
+    rows: Ints,
+    constants: Any,
+    basis: Floats,
+    step: Floats,
+    levels: Floats,
+    history: Floats,
+    events: Any,
+    evidence: Any,
 ) -> None:
     c, size, found, done = constants[0], len(basis), np.empty((len(history), 2), np.int64), 0
     for window in headers:
-        tails, doubtful = recall(history, window.serial, window.gap, window.offsets[0] + c.length, found)
-        matrix = _equations(window, rows, c, basis, step, history, found[:tails])
+        tails, doubtful = recall(history, window.serial, window.gap, window.offsets[0] + c.length, c.length, found)
+        columns = _columns(window, rows, c, basis, step, history, found[:tails])
+        matrix = _equations(window, columns, c)
         shared = SINGULAR * _sweep(matrix, c.pivot_floor) | CLIPPED * window.clipped
         solution = matrix[-1]
-        c.baseline, c.has_baseline = solution[0], shared == 0
+        excess = _excess(window, rows, columns, solution, c)
+        misfits = _judge(window, excess, solution[1:-1:size], c, evidence[done:])
         for index in range(window.report):
             column, event, gap = 1 + size * index, events[done], gap_before(window, index)
             height, slope = solution[column], solution[column + 1]
             timed = abs(slope) < height * c.most_shift
             shift = -slope / height if timed else 0.0
-            mistimed = not timed or abs(shift) > c.max_shift
+            mistimed = not timed or abs(shift) > c.max_shift or height < c.least_height
+            misfit = misfits >> index & 1
+            c.baseline, c.has_baseline = solution[0], shared == 0 and not misfit
             event.position = window.start + window.offsets[index] + c.arrival + shift
             event.height = height if mistimed else height * (1 + c.curvature * (shift**2 - c.mean_square_shift))
-            event.sigma = c.noise_rms * np.sqrt(max(-matrix[column, column], 0))
+            event.sigma = c.noise_rms * np.sqrt(max(-matrix[column, column], 0) * (1 << window.loudness))
             event.baseline, event.prior_level = c.zero + c.polarity * (window.origin + solution[0]), 0
-            for j in range(recall(history, window.serial + index, gap, c.length, found)[0]):
+            for j in range(recall(history, window.serial + index, gap, c.length, 0, found)[0]):
                 event.prior_level += history[found[j, 0], AMPLITUDES] * levels[found[j, 1]]
             event["flags"] = (
                 shared
                 | BAD_TAIL * doubtful
                 | TRUNCATED * (window.length - window.offsets[index] <= c.rise)
                 | MISTIMED * mistimed
+                | MISFIT * misfit
                 | UNCERTAIN * (event.sigma > c.max_sigma)
             )
             remember(history, window.serial + index, gap, shared != 0, solution[column : column + size])
@@ -131,8 +166,8 @@ def _fit(
 
 
 @compiled
-def _equations(window: Any, rows: Ints, c: Any, basis: Floats, step: Floats, history: Floats, tails: Ints) -> Floats:
-    """The products of all columns with each other: the baseline, each pulse's vectors, and last the data."""
+def _columns(window: Any, rows: Ints, c: Any, basis: Floats, step: Floats, history: Floats, tails: Ints) -> Floats:
+    """Columns × weighted rows: the baseline, each pulse's vectors, and last the data."""
     edges, size = edges_of(window, rows), len(basis)
     columns = np.zeros((2 + size * window.count, window.rows))
     for i in range(window.rows):
@@ -147,6 +182,12 @@ def _equations(window: Any, rows: Ints, c: Any, basis: Floats, step: Floats, his
         weight = _WEIGHTS[rows[window.first + i, 1]]
         for j in range(len(columns)):
             columns[j, i] *= weight
+    return columns
+
+
+@compiled
+def _equations(window: Any, columns: Floats, c: Any) -> Floats:
+    """The products of all columns with each other."""
     matrix = np.empty((len(columns), len(columns)))
     for j in range(len(columns)):
         for k in range(j + 1):
@@ -158,6 +199,47 @@ def _equations(window: Any, rows: Ints, c: Any, basis: Floats, step: Floats, his
     matrix[0, 0] += carried
     matrix[0, -1] = matrix[-1, 0] = matrix[0, -1] + carried * c.baseline
     return matrix
+
+
+@compiled
+def _excess(window: Any, rows: Ints, columns: Floats, solution: Floats, c: Any) -> Floats:
+    """Of the lead, and of each pulse's segment. This turns the data's column into the residual."""
+    noise, residual, segments = c.allow_noise * (1 << window.loudness), columns[-1], segments_of(window, rows)
+    for j in range(len(columns) - 1):
+        column, amplitude = columns[j], solution[j]
+        for i in range(len(residual)):
+            residual[i] -= amplitude * column[i]
+    excess = np.full(window.count + 1, -SPARE_ROWS * noise)
+    for i in range(len(residual)):
+        excess[segments[i]] += residual[i] ** 2 - noise
+    carried = c.gain * c.longest * _WEIGHTS[c.longest] * (c.baseline - solution[0])
+    excess[0] += c.has_baseline * window.carried * (carried**2 - noise)
+    return excess
+
+
+@compiled
+def _judge(window: Any, excess: Floats, heights: Floats, c: Any, evidence: Any) -> int:
+    """As `model.judge`. It also fills in the `evidence` of the pulses to report."""
+    overlaps, largest, misfits = np.zeros(window.count + 1), max(heights.max(), 0), 0
+    for j in range(window.count):
+        lower = max(min(heights[max(j - 1, 0)], heights[j]), 0)
+        overlaps[j] = lower / (1 << min(gap_before(window, j) >> c.halving, 62))
+    for j in range(window.report):
+        seen = evidence[j]
+        seen.misfit, seen.largest = np.sqrt(max(excess[j + 1], 0)) / c.whitened_norm, largest
+        seen.overlaps = overlaps[j] + overlaps[j + 1]
+        misfits |= (seen.misfit > _allowance(max(heights[j], 0), largest, seen.overlaps, c)) << j
+    bad_lead = LEAD_WEIGHT * excess[0] > (c.whitened_norm * _allowance(largest, largest, overlaps.sum(), c)) ** 2
+    return misfits | misfits << 1 | -int(bad_lead)
+
+
+@compiled
+def _allowance(height: float, largest: float, overlaps: float, c: Any) -> float:
+    return (
+        c.allow_shape * max(height, largest / 4)
+        + c.allow_off_line * min(abs(height - c.typical_height), height)
+        + c.allow_pile_up * overlaps
+    )
 
 
 @compiled

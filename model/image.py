@@ -15,13 +15,14 @@ from .events import FRACTIONS
 from .parameters import Parameters
 from .registers import DATA_BITS, FIRST_APID, register_map, settings
 from .stream import Floats, Ints
-from .trigger import TriggerWords, kernel
+from .trigger import TriggerWords, kernel, least_height
 from .whitener import Taps
 
 _WORD_LENGTHS = (
     *("basis_vectors", "time_bits", "table_fraction", "residual_bits", "carry_bits", "solver_fraction", "solver_bits"),
     *("amplitude_bits", "amplitude_fraction", "variance_bits", "shift_bits", "time_fraction", "scale_fraction"),
     *("curvature_fraction", "correction_fraction", "pivot_floor_bits", "inverse_headroom", "data_headroom"),
+    *("judged_bits", "judged_fraction", "misfit_bits", "misfit_drop", "allowance_fraction", "typical_drop"),
 )
 
 
@@ -104,6 +105,20 @@ def _room(values: Floats, lengths: Ints, knot_bits: int, p: Parameters) -> int:
     return -1 - int(np.frexp(1.1 * max(np.abs(sums).max() / 2.0**knot_bits, column / 2**p.table_bits))[1])
 
 
+def _tolerance(cal: ChannelCalibration, scale: float, fraction: int, p: Parameters) -> dict[str, int]:
+    """The judge's settings. One that is beyond its register is cut to fit, which can only flag more."""
+    per_count = 2.0 ** (p.whitened_fraction + p.judged_fraction - fraction)
+    norm = cal.whitened_norm * scale * 2.0 ** (fraction - p.judged_fraction + p.allowance_fraction)
+    values = {
+        # Rounding the residual adds noise of its own.
+        "row_noise": cal.tolerance.noise * (scale * 2 ** (p.whitened_fraction - p.misfit_drop)) ** 2 + 1,
+        "typical": cal.typical_height * per_count / 2**p.typical_drop,
+        **{f"allow_{name}": getattr(cal.tolerance, name) * norm for name in ("shape", "off_line", "pile_up")},
+        "halving": cal.halving,
+    }
+    return {name: round(min(value, (1 << settings(p)[name].bits) - 1)) for name, value in values.items()}
+
+
 def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
     taps, trigger = Taps.of(cal.whitener, p), TriggerWords.of(cal.trigger)
     extent, edges = cal.window.extent(cal.length, p.pulses, p.steps), grid.knots(cal.length, p.steps)
@@ -155,6 +170,8 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         "variance_scale": int(mantissa * (1 << p.scale_fraction)),
         "curvature": int(cal.curvature * (1 << p.curvature_fraction)),
         "mean_correction": round(cal.curvature * cal.mean_square_shift * (1 << p.correction_fraction)),
+        "least_height": least_height(cal),
+        **_tolerance(cal, taps.scale, fraction, p),
     }
     layout = settings(p)
     for name, value in values.items():

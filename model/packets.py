@@ -35,7 +35,9 @@ EVENT = {
 }
 EVENT_COUNTS = {"channel": 16, "triggers": 32, "events": 32, "flagged": 32}
 SAMPLE_COUNTS = {"lost": 48, "live": 48}
-HOUSEKEEPING = EVENT_COUNTS | SAMPLE_COUNTS
+UPSET_COUNTS = {"corrected": 32, "uncorrected": 16, "restarts": 16}
+"""The whole lane's, and 0 unless it is hardened."""
+HOUSEKEEPING = EVENT_COUNTS | SAMPLE_COUNTS | UPSET_COUNTS
 
 PRIMARY_BYTES, CRC_BYTES = 6, 2
 

@@ -34,6 +34,7 @@ _LIMITS = {
     "coefficient_fraction": (18, 22, "fewer bits move the poles, and more overflow the model's 64-bit sums"),
     "table_bits": (14, 18, "fewer bits distort the template, and more need a second multiplier per column"),
     "solver_fraction": (24, 30, "fewer bits cost over 0.25 σ under pile-up, and more outgrow a 36-bit multiplier"),
+    "harden": (0, 1, "it is off or on"),
 }
 
 
@@ -94,6 +95,8 @@ class Parameters:
     """One block RAM word and one DSP input."""
     solver_fraction: int = 30
     """With `solver_integer`, the most that four 18-bit multipliers take."""
+    harden: int = 0
+    """1 protects every register and memory against single-event upsets. It changes no result."""
 
     sample_bits: ClassVar[int] = 16
     """What LJH files and microcalorimeter readouts deliver."""
@@ -117,10 +120,20 @@ class Parameters:
     """Samples lost in one overload: hours of them."""
     shadow_fraction: ClassVar[int] = 12
     """The trigger's ringing allowance is a share of the last peak, as small as 10⁻³."""
+    loudness_bits: ClassVar[int] = 3
+    """The noise is followed in steps of √2, up to 12 times what was calibrated."""
     curvature_fraction: ClassVar[int] = 28
     """Curvature is below 2⁻⁴ for the fastest pulses and near 2⁻¹⁹ for the slowest."""
     correction_fraction: ClassVar[int] = 20
     """The curvature's correction to a full-scale height is then good to 1/16 count."""
+    judged_bits: ClassVar[int] = 36
+    """A fitted coefficient, as the goodness of fit uses it: two 18-bit multipliers."""
+    judged_fraction: ClassVar[int] = 16
+    """Its rounding then moves a row by one step at most."""
+    misfit_bits: ClassVar[int] = 18
+    """A row's residual, in sixteenths of a whitened count. One that saturates is far beyond any noise."""
+    allowance_fraction: ClassVar[int] = 12
+    """The least share of a pulse that a fit may leave is then good to a tenth."""
     solver_integer: ClassVar[int] = 6
     """With the sign. Multipliers in the elimination reach 1/√pivot."""
     pivot_floor_bits: ClassVar[int] = 14
@@ -219,6 +232,15 @@ class Parameters:
     def residual_bits(self) -> int:
         """A row's weighted sum less the tails under it."""
         return self.whitened_bits + 1 + grid.MOST_DOUBLINGS // 2
+
+    @property
+    def misfit_drop(self) -> int:
+        return self.whitened_fraction - 4
+
+    @property
+    def typical_drop(self) -> int:
+        """Low bits left out of the typical height's register, so that it fits one RAM word."""
+        return self.residual_bits - 19
 
     @property
     def carry_bits(self) -> int:

@@ -73,8 +73,11 @@ def counters() -> dict[str, Register]:
         "triggers": "Pulses that fired the trigger",
         "events": "Events that left the fit. The channel is drained when this equals triggers",
         "flagged": "Events with any flag",
-        "lost": "Samples that the adc port had to drop (low 32 bits)",
+        "lost": "Samples from the adc port that were dropped or shed (low 32 bits)",
         "live": "Samples taken while enabled (low 32 bits)",
+        "corrected": "Wrong bits that a hardened core has corrected in memory, for all channels",
+        "uncorrected": "Times that it found a word beyond correction (16 bits)",
+        "restarts": "Times that it has restarted by itself (16 bits)",
     }
     return {name: Register(0x80 + i, 32, meaning, access="r") for i, (name, meaning) in enumerate(meanings.items())}
 
@@ -117,6 +120,13 @@ def settings(parameters: Parameters) -> dict[str, Register]:
         "step_drop": (5, "Bits to drop from the baseline's column, to fit its word"),
         "baseline_shift": (-7, "The power of two from the baseline's unknown to its level"),
         "carry_shift": (-7, "The power of two from that unknown to the sum over a longest row"),
+        "least_height": (12, "A lower pulse, in counts, is flagged as mistimed"),
+        "row_noise": (18, "The squared residual that noise may give a row"),
+        "typical": (18, "The height at which the template is right, as a column's coefficient"),
+        "allow_shape": (16, "The residual allowed in any pulse, per unit of that coefficient"),
+        "allow_off_line": (16, "The same, per unit of its distance from typical"),
+        "allow_pile_up": (16, "The same, for a pulse that is close to another"),
+        "halving": (4, "That allowance halves in 2 to this power samples"),
     }
     return {
         name: Register(FIRST_SETTING + index, abs(bits), meaning, signed=bits < 0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .arithmetic import rescale, round_off
 from .compiled import compiled
-from .events import CLIPPED, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN
+from .events import CLIPPED, MISFIT, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN
 from .stream import Ints
 
 ARRIVAL, HEIGHT, VARIANCE, BASELINE, FLAGS, AMPLITUDES = range(6)
@@ -17,8 +17,11 @@ FAILURES = SINGULAR | CLIPPED
 
 
 @compiled
-def report(window: Any, flags: int, solution: Ints, exponents: Ints, c: Any) -> tuple[Ints, int]:
-    """A report for each pulse, and the baseline's sum over a carried row. `flags` are the whole window's so far."""
+def report(window: Any, flags: int, misfits: int, solution: Ints, exponents: Ints, c: Any) -> tuple[Ints, int]:
+    """A report for each pulse, and the baseline's sum over a carried row.
+
+    `flags` are the whole window's so far, and `misfits` has a bit for each pulse.
+    """
     unit = exponents[-1] - c.solver_fraction
     level, saturated = rescale(solution[0, 0], unit - exponents[0] + c.baseline_shift, c.amplitude_bits)
     carry = rescale(solution[0, 0], unit - exponents[0] + c.carry_shift, c.carry_bits)[0]
@@ -33,13 +36,13 @@ def report(window: Any, flags: int, solution: Ints, exponents: Ints, c: Any) -> 
             pulse[AMPLITUDES + k], limited = rescale(solution[column + k, 0], exponent, c.amplitude_bits)
             saturated |= limited
         height, slope = pulse[AMPLITUDES], pulse[AMPLITUDES + 1] << c.slope_shift
-        exponent = c.variance_shift - 2 * exponents[column]
+        exponent = c.variance_shift + window.loudness - 2 * exponents[column]
         inverse = max(rescale(solution[column, 1 + column], exponent, c.variance_bits + 1)[0], 0)
         pulse[VARIANCE] = round_off(inverse * c.variance_scale, c.scale_fraction)
 
         timed = abs(slope) < height << (c.shift_bits - c.time_fraction)
         distance = (abs(slope) << c.time_fraction) // height if timed else 0
-        mistimed = not timed or distance > c.max_shift
+        mistimed = not timed or distance > c.max_shift or height >> c.amplitude_fraction < c.least_height
         if not mistimed:
             bend = round_off(c.curvature * distance, c.time_fraction)
             share = round_off(bend * distance, c.time_fraction + c.curvature_fraction - c.correction_fraction)
@@ -53,6 +56,7 @@ def report(window: Any, flags: int, solution: Ints, exponents: Ints, c: Any) -> 
             | SINGULAR * (too_high or saturated)
             | TRUNCATED * (window.length - window.offsets[index] <= c.rise)
             | MISTIMED * mistimed
+            | MISFIT * (misfits >> index & 1)
             | UNCERTAIN * (pulse[VARIANCE] > c.max_variance)
         )
     return reports, carry

@@ -11,7 +11,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Marks = NDArray[np.bool_]
 
-BLOCK_SAMPLES = 1 << 17
+BLOCK_SAMPLES = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,11 @@ def place(vector: Floats, offset: int, length: int) -> Floats:
     if first < last:
         placed[..., first:last] = vector[..., first - offset : last - offset]
     return placed
+
+
+def as_signed(block: Block) -> Block:
+    """With each 16-bit word read as two's complement."""
+    return Block(block.samples.astype(np.int16).astype(np.int64), block.breaks, block.skipped)
 
 
 def closing_block() -> Block:

@@ -3,6 +3,10 @@
 A peak counts if it exceeds the threshold and stands unbeaten for `hold` samples, so the trigger fires a fixed time
 after a pulse starts, whatever its height. It re-arms below half the threshold. A share of each peak, the *shadow*,
 is added to the threshold and then fades, because the convex tail of a large pulse looks like a small pulse.
+
+The trigger also follows the noise. Between pulses it looks at every 8th sample, and a count, the *din*, goes up by 7 if
+that is over a quarter of the threshold, and else down by 1. It stays near 0 until the noise is 1.3 times what the
+threshold was set for. Its top bits are the *loudness*, each step of which raises the threshold by about √2.
 """
 
 from dataclasses import asdict, dataclass
@@ -12,16 +16,27 @@ import numpy as np
 
 from .calibration import ChannelCalibration, TriggerSettings
 from .compiled import compiled, record
+from .marks import BREAK, CLIP, LOUDNESS, PULSE
 from .parameters import Parameters
 from .stream import Block, Ints, Marks
 
+LISTEN_EVERY, DIN_RISE, DIN_FRACTION = 8, 7, 8
+_MOST_DIN = (1 << DIN_FRACTION + Parameters.loudness_bits) - 1
 _SHADOW_FRACTION = Parameters.shadow_fraction
+_CHUNK = 4096
 
 
 def kernel(length: int) -> Ints:
     """The convolution's weights, newest sample first. Divided by the first, they are the paper's for length 5."""
     lag = np.arange(1, length + 1)
     return np.concatenate([[length * (length - 1) // 2], 3 * lag - 2 * length - 1])
+
+
+def least_height(calibration: ChannelCalibration) -> int:
+    """Half the height that reaches the threshold. A lower event was fired by something else than a pulse."""
+    weights = kernel(calibration.trigger.length)
+    response = np.convolve(calibration.template, weights / weights[0]).max()
+    return int(min(calibration.trigger.threshold / response / 2, 4095))
 
 
 @dataclass(frozen=True)
@@ -54,9 +69,13 @@ class Marked:
 
     values: Ints
     """From 0 to 65535, with pulses going upwards."""
-    breaks: Marks
-    fires: Marks
+    marks: Ints
+    """As in `model.marks`."""
     skipped: int
+
+    @property
+    def fires(self) -> Marks:
+        return self.marks & PULSE != 0
 
 
 class Trigger:
@@ -64,97 +83,136 @@ class Trigger:
 
     def __init__(self, calibration: ChannelCalibration) -> None:
         self._words = record(**asdict(TriggerWords.of(calibration.trigger)))
-        self._polarity, self._zero = calibration.polarity, calibration.sample_range[calibration.polarity < 0]
+        self._flip = np.uint16(0x8000 * calibration.signed ^ 0xFFFF * (calibration.polarity < 0))
         self._bends = np.convolve(kernel(calibration.trigger.length), [1, -2, 1]).astype(np.int32)
-        self._recent = np.zeros(len(self._bends) - 1, np.int32)
-        self._sums = np.zeros(2, np.int64)
-        self._state = record(age=0, best=0, waited=0, spent=0, shadow=0, faded=0)
+        self._recent = np.zeros(len(self._bends) - 1, np.uint16)
+        self._state = record(slope=0, level=0, age=0, best=0, waited=0, spent=0, shadow=0, faded=0, din=0)
 
     def push(self, block: Block) -> Marked:
-        breaks = block.breaks
-        if self._state["age"][0] == 0:
-            breaks = np.append(True, breaks[1:])
-        values = _upright(self._recent, np.ascontiguousarray(block.samples, np.int32), self._polarity, self._zero)
-        self._recent = values[-len(self._recent) :]
-        fires = _find_peaks(_convolve(values, self._bends, self._sums), breaks, self._state, self._words)
-        return Marked(values[len(self._recent) :], breaks, fires, block.skipped)
+        marks, held = block.breaks.view(np.uint8).copy(), len(self._recent)
+        values = np.empty(held + len(marks), np.uint16)
+        values[:held] = self._recent
+        np.bitwise_xor(block.samples.astype(np.uint16, copy=False), self._flip, out=values[held:])
+        self._recent = values[-held:]
+        _fire(values, marks, self._bends, self._state, self._words)
+        return Marked(values[held:], marks, block.skipped)
 
 
 @compiled
-def _upright(recent: Ints, samples: Ints, polarity: int, zero: int) -> Ints:
-    values = np.empty(len(recent) + len(samples), np.int32)
-    for n in range(len(recent)):
-        values[n] = recent[n]
-    new = values[len(recent) :]
-    for n in range(len(samples)):
-        new[n] = polarity * (samples[n] - zero)
-    return values
+def _fire(values: Ints, marks: Ints, bends: Ints, state: Any, words: Any) -> None:
+    """In chunks that stay in the processor's first cache."""
+    excess = np.empty(_CHUNK, np.int32)
+    if len(marks) and state[0].age == 0:
+        marks[0] = BREAK
+    for start in range(0, len(marks), _CHUNK):
+        part = marks[start : start + _CHUNK]
+        _convolve(values[start:], bends, state[0], excess[: len(part)])
+        _find_peaks(excess[: len(part)], part, state[0], words[0])
+        _mark_wraps(values[start + len(bends) - 2 :], part)
 
 
 @compiled
-def _convolve(values: Ints, bends: Ints, sums: Ints) -> Ints:
+def _mark_wraps(values: Ints, marks: Ints) -> None:
+    """A leap between the range's top and bottom quarters went through its ends. `values` start one sample earlier."""
+    later = values[1:]
+    for n in range(len(marks)):
+        low, high = min(values[n], later[n]), max(values[n], later[n])
+        marks[n] |= np.uint8(CLIP * ((low < 0x4000) & (high >= 0xC000) & (marks[n] != BREAK)))
+
+
+@compiled
+def _convolve(values: Ints, bends: Ints, s: Any, excess: Ints) -> None:
     """The kernel is straight but for its ends, so its second difference, `bends`, has five terms at any length."""
     last = len(bends) - 1
-    excess = np.empty(len(values) - last, np.int32)
     a, b, c, d, e = values[last:], values[last - 1 :], values[last - 2 :], values[1:], values
     wa, wb, wc, wd, we = bends[0], bends[1], bends[2], bends[last - 1], bends[last]
     for n in range(len(excess)):
         excess[n] = wa * a[n] + wb * b[n] + wc * c[n] + wd * d[n] + we * e[n]
-    slope, level = sums[0], sums[1]
+    slope, level = s.slope, s.level
     for n in range(len(excess)):
         slope += excess[n]
         level += slope
         excess[n] = level
-    sums[0], sums[1] = slope, level
-    return excess
+    s.slope, s.level = slope, level
 
 
 @compiled
-def _find_peaks(excess: Ints, breaks: Marks, state: Any, words: Any) -> Marks:
-    s, w, n = state[0], words[0], 0
-    fires = np.zeros(len(excess), np.bool_)
+def _find_peaks(excess: Ints, marks: Ints, s: Any, w: Any) -> None:
+    n = 0
     while n < len(excess):
-        if s.best == 0 and not s.spent:
-            quiet = _quiet(excess[n:], breaks[n:], w.threshold)
-            halvings, s.faded = divmod(s.faded + quiet, w.fade)
-            s.age, s.shadow, n = s.age + quiet, s.shadow >> min(halvings, 63), n + quiet
+        if s.best == 0 and not s.spent and s.age >= w.blank:
+            quiet = _quiet(excess[n:], marks[n:], w.threshold)
+            _wait(excess[n : n + quiet], s, w)
+            n += quiet
             if n == len(excess):
                 break
-        if breaks[n]:
+        if marks[n]:
             s.age = s.best = s.waited = s.spent = s.shadow = s.faded = 0
-        value = excess[n] if s.age >= w.blank else 0
-        s.age += 1
+        value, fires = excess[n] if s.age >= w.blank else 0, False
+        s.age, threshold = s.age + 1, _raised(w.threshold, s.din)
         if s.best > 0:
             if value > s.best:
                 s.best, s.waited = value, 0
             else:
                 s.waited += 1
-                fires[n] = s.waited == w.hold
+                fires = s.waited == w.hold
         elif s.spent:
-            s.spent = 2 * value >= w.threshold + s.shadow
-        elif value > w.threshold + s.shadow:
-            s.best, s.waited = value, 0
+            s.spent = 2 * value >= threshold + s.shadow
+        else:
+            if value > threshold + s.shadow:
+                s.best, s.waited = value, 0
+            if s.faded % LISTEN_EVERY == LISTEN_EVERY - 1:
+                s.din = _listen(s.din, value > (threshold >> 2) + s.shadow)
         s.faded += 1
-        if fires[n]:
+        if fires:
+            marks[n] = PULSE | s.din >> DIN_FRACTION << LOUDNESS
             s.shadow = max(s.shadow, s.best * w.shadow >> _SHADOW_FRACTION)
             s.best, s.spent, s.faded = 0, 1, 0
         elif s.faded == w.fade:
             s.shadow, s.faded = s.shadow // 2, 0
         n += 1
-    return fires
 
 
 @compiled
-def _quiet(excess: Ints, breaks: Marks, threshold: int) -> int:
+def _raised(threshold: int, din: int) -> int:
+    """Times 1, 1½, 2, 3, 4, 6, 8 or 12, by the loudness."""
+    loudness = din >> DIN_FRACTION
+    return threshold + (loudness & 1) * (threshold >> 1) << (loudness >> 1)
+
+
+@compiled
+def _listen(din: int, high: bool) -> int:
+    return max(min(din + (DIN_RISE + 1) * high - 1, _MOST_DIN), 0)
+
+
+@compiled
+def _wait(excess: Ints, s: Any, w: Any) -> None:
+    """What `_find_peaks` does with samples that are all below the threshold."""
+    s.age, n, din = s.age + len(excess), 0, s.din
+    while n < len(excess):
+        stop, look = min(n + w.fade - s.faded, len(excess)), n + (~s.faded & LISTEN_EVERY - 1)
+        loudness, bar = -1, 0
+        while look < stop:
+            if din >> DIN_FRACTION != loudness:
+                loudness, bar = din >> DIN_FRACTION, (_raised(w.threshold, din) >> 2) + s.shadow
+            din, look = _listen(din, excess[np.uint64(look)] > bar), look + LISTEN_EVERY
+        s.faded, n = s.faded + stop - n, stop
+        if s.faded == w.fade:
+            s.shadow, s.faded = s.shadow // 2, 0
+    s.din = din
+
+
+@compiled
+def _quiet(excess: Ints, marks: Ints, threshold: int) -> int:
     """How many samples pass before a break or one over the threshold. Whole runs are tested as vectors."""
     n, run, limit = 0, 64, np.int32(min(threshold, 0x7FFFFFFF))
     while n + run <= len(excess):
-        values, marks, found = excess[n : n + run], breaks[n : n + run], False
+        values, breaks, found = excess[n : n + run], marks[n : n + run], False
         for i in range(len(values)):
-            found |= (values[i] > limit) | marks[i]
+            found |= (values[i] > limit) | (breaks[i] != 0)
         if found:
             break
         n += run
-    while n < len(excess) and excess[n] <= limit and not breaks[n]:
+    while n < len(excess) and excess[n] <= limit and not marks[n]:
         n += 1
     return n

@@ -22,8 +22,9 @@ from .calibration import WindowSettings
 from .compiled import compiled, record
 from .delay import Delayed
 from .events import Table
+from .marks import BREAK, CLIP, LOUDNESS, PULSE
 from .parameters import Parameters
-from .stream import Ints, Marks
+from .stream import Ints
 
 _FIELDS = (
     "start",
@@ -38,11 +39,13 @@ _FIELDS = (
     "age",
     "origin",
     "clipped",
+    "loudness",
 )
 WINDOW = np.dtype([*((name, np.int64) for name in _FIELDS), ("offsets", np.int64, (16,))])
 """`start` is a time, and `length` and the `count` onsets in `offsets` are in samples from there. The first `report`
 pulses become events, after the channel's `serial` earlier ones. `gap` is from the last of those, or `Parameters.far`.
-`age` is the samples from the last break to the start, at most `Parameters.template_length`."""
+`age` is the samples from the last break to the start, at most `Parameters.template_length`. `loudness` is the
+trigger's, at the last pulse."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Windower:
         extent = window.extent(length, p.pulses, p.steps)
         sizes = {name: getattr(p, name) for name in ("pulses", "steps", "far", "template_length")}
         times = dict.fromkeys(("now", "broke", "fired", "clipped"), 0)
-        counts = dict.fromkeys(("total", "filled", "limit", "rows", "lead", "count", "gap", "serial"), 0)
+        counts = dict.fromkeys(("total", "filled", "limit", "rows", "lead", "count", "gap", "serial", "loudness"), 0)
         self._rule = record(**dict(window), **sizes, coarsest=extent.coarsest, lead_rows=extent.lead_rows)
         self._state = record(**times, **counts)
         self._ring = np.zeros((1 << extent.rows.bit_length(), 2), np.int64)
@@ -69,22 +72,18 @@ class Windower:
 
     def push(self, delayed: Delayed, whitened: Ints) -> Windows:
         """The windows that these samples close."""
-        marks = np.flatnonzero(delayed.breaks | delayed.onsets | delayed.clipped)
-        headers = np.zeros(len(self._pending) + np.count_nonzero(delayed.onsets[marks]), WINDOW)
+        headers = np.zeros(len(self._pending) + len(delayed.having(PULSE)), WINDOW)
         most = min(len(headers) * len(self._ring), (len(whitened) + len(self._ring)) * len(self._pending))
-        rows, flags = np.empty((most, 2), np.int64), (delayed.breaks, delayed.onsets, delayed.clipped)
-        memory = (self._state, self._ring, self._pending)
-        closed = _cut(whitened, marks, *flags, delayed.runs, self._rule, *memory, headers, rows)
+        rows, memory = np.empty((most, 2), np.int64), (self._state, self._ring, self._pending)
+        closed = _cut(whitened, delayed.marked, delayed.marks, delayed.runs, self._rule, *memory, headers, rows)
         return Windows(headers[:closed], rows)
 
 
 @compiled
 def _cut(
     whitened: Ints,
+    places: Ints,
     marks: Ints,
-    breaks: Marks,
-    onsets: Marks,
-    clipped: Marks,
     runs: Ints,
     rule: Any,
     state: Any,
@@ -95,10 +94,10 @@ def _cut(
 ) -> int:
     """`pending` holds each unreported pulse's onset and first row. The open row can take `limit` samples."""
     r, s = rule[0], state[0]
-    n = mark = run = closed = stored = 0
+    n = place = run = closed = stored = 0
     while n < len(whitened):
-        marked = mark < len(marks) and marks[mark] == n
-        restart, onset = marked and breaks[n], marked and onsets[n]
+        mark = marks[n]
+        restart, onset = mark & BREAK != 0, mark & PULSE != 0
         if restart or onset or s.filled == s.limit:
             ring[s.rows & (len(ring) - 1), 0], ring[s.rows & (len(ring) - 1), 1] = s.total, s.filled
             s.rows, s.total, s.filled = s.rows + 1, 0, 0
@@ -122,9 +121,10 @@ def _cut(
             s.gap = min(s.now - s.fired, r.far) if s.count == 0 else s.gap
             pending[s.count, 0], pending[s.count, 1] = s.now, s.rows
             s.count, s.fired, s.limit = s.count + 1, s.now, 1
-        if marked:
-            s.clipped, mark = s.now if clipped[n] else s.clipped, mark + 1
-        stop = min(n + s.limit - s.filled, marks[mark] if mark < len(marks) else len(whitened))
+            s.loudness = mark >> LOUDNESS
+        if mark:
+            s.clipped, place = s.now if mark & CLIP else s.clipped, place + 1
+        stop = min(n + s.limit - s.filled, places[place] if place < len(places) else len(whitened))
         total = s.total
         for i in range(np.uint64(n), np.uint64(stop)):  # An unsigned index spares a test for wrapping round.
             total += whitened[i]
@@ -145,6 +145,7 @@ def _close(window: Any, at_least: int, r: Any, s: Any, ring: Ints, pending: Ints
         report = max(report, (j + 1) * (s.now - pending[j, 0] >= r.settle))
     window.count, window.report, window.serial, window.gap = s.count, report, s.serial, s.gap
     window.age, window.clipped = min(start - s.broke, r.template_length), s.clipped >= start
+    window.loudness = s.loudness
     window.carried = min(r.lead_rows - s.lead, (start - s.broke) >> r.coarsest)
     if report < s.count:
         s.gap = pending[report, 0] - pending[report - 1, 0]

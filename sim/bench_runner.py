@@ -21,6 +21,7 @@ from ..hdl.block import Block
 from ..hdl.columns import Columns
 from ..hdl.core import Core
 from ..hdl.delay import Delay
+from ..hdl.judge import Judge
 from ..hdl.prior import Prior
 from ..hdl.reporter import Reporter
 from ..hdl.rounder import Rounder
@@ -39,7 +40,10 @@ from .toolchain import NO_LINT, build_environment, cached, design_key
 
 BLOCKS: dict[str, Callable[[Parameters], Block]] = {
     block.__name__.lower(): block
-    for block in (Trigger, Delay, Whitener, Windower, Columns, Accumulator, Solver, Reporter, Prior, Rounder, Core)
+    for block in (
+        *(Trigger, Delay, Whitener, Windower),
+        *(Columns, Accumulator, Solver, Judge, Reporter, Prior, Rounder, Core),
+    )
 }
 BENCHES = (*BLOCKS, "processor", "adc")
 """The last two drive the Verilog that `generate` delivers."""

@@ -18,7 +18,7 @@ constexpr uint64_t kPatience = 100000000;
 class Bench {
  public:
   explicit Bench(VerilatedContext* context) : core_(context) {
-    core_.config_valid = core_.samples_valid = core_.events_ready = core_.samples_skipped = 0;
+    core_.config_valid = core_.samples_valid = core_.events_ready = core_.samples_shed = core_.samples_skipped = 0;
     core_.rst = 1;
     for (int i = 0; i < 16; i++) tick(core_.rst);
     core_.rst = 0;

@@ -89,9 +89,10 @@ def _frames(blocks: Iterator[Block], slot: int) -> Iterator[np.ndarray]:
     """One channel's sample commands, `_FRAMES` at a time."""
     waiting = np.zeros(0, np.int64)
     for block in blocks:
-        commands = slot << 48 | block.breaks.astype(np.int64) << 16 | block.samples.astype(np.int64) & 0xFFFF
-        waiting = np.concatenate([waiting, commands])
-        while len(waiting) >= _FRAMES:
-            yield waiting[:_FRAMES]
-            waiting = waiting[_FRAMES:]
+        for start in range(0, len(block.samples), _FRAMES):
+            samples, breaks = (part[start : start + _FRAMES].astype(np.int64) for part in (block.samples, block.breaks))
+            waiting = np.concatenate([waiting, slot << 48 | breaks << 16 | samples & 0xFFFF])
+            if len(waiting) >= _FRAMES:
+                yield waiting[:_FRAMES]
+                waiting = waiting[_FRAMES:]
     yield waiting

@@ -106,6 +106,7 @@ def design_key(*settings: object) -> str:
     """Changes with the settings, and with any source file that Verilog is made from."""
     hdl, boards, model = (Path(__file__).resolve().parent.parent / folder for folder in ("hdl", "boards", "model"))
     shared = [model / f"{name}.py" for name in ("parameters", "grid", "registers", "events", "packets", "link")]
+    shared += [model / f"{name}.py" for name in ("judge", "trigger")]
     sources = [*sorted(hdl.glob("*.py")), *(boards / f"{name}.py" for name in ("bridge", "source", "uart")), *shared]
     return repr(settings) + hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 

@@ -8,15 +8,17 @@ from threadpoolctl import threadpool_limits
 
 from ..calibration import ChannelCalibration, Noise
 from ..errors import MultipulseError
+from ..events import Table
 from ..floating import FloatChannel
 from ..parameters import Parameters
-from ..stream import Block, Floats, Recording, closing_block, excerpt, place
+from ..stream import Block, Floats, Recording, as_signed, closing_block, excerpt, place
 from ..trigger import Trigger
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
 from .settings import choose_length, choose_trigger, choose_window, curvature, fit_window, max_shift
 from .shape import LONGEST, Shape
-from .survey import Pulses, find_polarity, find_pulses
+from .survey import Pulses, find_polarity, find_pulses, wraps
 from .template import REALIGN, Fitted, lay_pulses, measure_shape, rough_shape
+from .tolerance import learn_tolerance, lenient
 from .whitener import fit_whitener
 
 # More data than this no longer improves a calibration, and reading no more bounds the time and memory that it takes.
@@ -41,6 +43,8 @@ def calibrate_channel(
         )
     data = excerpt(pulses, 0, _MOST_SAMPLES)
     quiet = None if noise is None else excerpt(noise, 0, _MOST_SAMPLES)
+    if wraps(data):
+        data, quiet = as_signed(data), quiet and as_signed(quiet)
     # The matrices are small, and threads only get in each other's way.
     with threadpool_limits(1):
         with _blaming(pulses):
@@ -97,11 +101,17 @@ class _Training:
             self._average_again(self._assemble(order=1))
             if _difference(before, self._shape) < _SETTLED:
                 break
-        return self._assemble(order)
+        calibration = self._assemble(order)
+        return calibration.model_copy(update={"tolerance": learn_tolerance(calibration, *self._fit(calibration))})
+
+    def _fit(self, calibration: ChannelCalibration) -> tuple[Table, Table]:
+        """The events, and the evidence of how well each fits."""
+        engine = FloatChannel(calibration, Parameters().grown_for([calibration]))
+        fits, evidence = zip(*((engine.push(b), engine.evidence) for b in (self._data, closing_block())), strict=True)
+        return np.concatenate(fits), np.concatenate(evidence)
 
     def _average_again(self, calibration: ChannelCalibration) -> None:
-        engine = FloatChannel(calibration, Parameters().grown_for([calibration]))
-        fits = np.concatenate([engine.push(self._data), engine.push(closing_block())])
+        fits = self._fit(calibration)[0]
         self._onsets = np.flatnonzero(Trigger(calibration).push(self._data).fires) - calibration.trigger.delay
         shifts = np.asarray(fits["position"] - self._onsets - calibration.arrival, float)
         basis = np.array(calibration.basis)
@@ -136,6 +146,7 @@ class _Training:
             trigger=trigger,
             window=fit_window(window, length),
             whitener=whitener,
+            tolerance=lenient(whitener, noise),
             noise=Noise(
                 source="before triggers" if self._quiet is None else "noise file",
                 samples=noise.samples,

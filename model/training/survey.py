@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from ..errors import MultipulseError
-from ..stream import Block, Floats, Ints
+from ..stream import Block, Floats, Ints, as_signed
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,12 @@ def _rises(data: Block, lag: int) -> tuple[Floats, Floats]:
     valid[lag:] = segment[lag:] == segment[:-lag]
     change = np.where(valid, data.samples - np.roll(data.samples, lag), 0).astype(float)
     return change, change[valid]
+
+
+def wraps(data: Block) -> bool:
+    """Whether unsigned samples leap over the seam at 0 more often than over the one that signed samples have."""
+    unsigned, signed = (np.sum(np.abs(np.diff(b.samples))[~b.breaks[1:]] > 0x8000) for b in (data, as_signed(data)))
+    return bool(data.samples.min(initial=0) >= 0 and unsigned > 2 * signed + 4)
 
 
 def find_polarity(data: Block) -> int:

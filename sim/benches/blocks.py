@@ -56,7 +56,7 @@ async def columns(dut: Any) -> None:
 
 @cocotb.test()
 async def accumulator(dut: Any) -> None:
-    await _bench(dut, {"rows": "rows"}, {"scales": "scales", "elements": "systems"})
+    await _bench(dut, {"rows": "rows"}, {"terms": "terms", "scales": "scales", "elements": "systems"})
 
 
 @cocotb.test()
@@ -65,8 +65,14 @@ async def solver(dut: Any) -> None:
 
 
 @cocotb.test()
+async def judge(dut: Any) -> None:
+    inputs = {"terms": "terms", "summaries": "summaries", "scales": "scales", "elements": "solutions"}
+    await _bench(dut, inputs, {"unknowns": "unknowns", "verdicts": "verdicts"})
+
+
+@cocotb.test()
 async def reporter(dut: Any) -> None:
-    inputs = {"summaries": "summaries", "scales": "scales", "elements": "solutions"}
+    inputs = {"verdicts": "verdicts", "unknowns": "unknowns"}
     await _bench(dut, inputs, {"fitted": "fitted", "reports": "reports"})
 
 

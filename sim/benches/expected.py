@@ -11,6 +11,8 @@ from ...model.accumulator import accumulate
 from ...model.columns import build_rows
 from ...model.core import FixedChannel
 from ...model.events import WORDS, Flag
+from ...model.judge import judge
+from ...model.marks import BREAK, CLIP, LOUDNESS, PULSE
 from ...model.parameters import Parameters
 from ...model.prior import prior_level
 from ...model.rounder import round_event
@@ -71,29 +73,26 @@ class Expected:
         marked = channel.trigger.push(block)
         delayed = channel.delay.push(marked)
         whitened, streams = channel.whiten(delayed), self.streams
-        common = {"channel": slot, "skipped": skipped}
-        streams["samples"].append(common | {"sample": int(block.samples[0]), "break": int(block.breaks[0])})
-        common["fire"] = int(marked.fires[0])
-        streams["activity"].append(common | {"live": 1})
-        held = {"flush": len(whitened) > 1, "delay": channel.image.settings["delay"]}
-        streams["marked"].append(common | held | {"value": int(marked.values[0]), "break": int(marked.breaks[0])})
+        common, mark = {"channel": slot, "skipped": skipped}, int(marked.marks[0])
+        streams["samples"].append(common | {"sample": int(block.samples[0]), "break": int(block.breaks[0]), "shed": 0})
+        common["fire"] = mark & PULSE != 0
+        streams["activity"].append(common | {"live": 1, "shed": 0})
+        held = {"flush": len(whitened) > 1, "delay": channel.image.settings["delay"], "value": int(marked.values[0])}
+        bits = {"break": mark & BREAK, "wrapped": mark & CLIP != 0, "loudness": mark >> LOUDNESS}
+        streams["marked"].append(common | held | bits)
         _, time, origin = delayed.runs[0].tolist()
-        for n in range(len(whitened)):
-            marks = {"break": delayed.breaks[n], "onset": delayed.onsets[n], "clipped": delayed.clipped[n]}
-            marks = {"channel": slot, "time": time + n, "origin": origin} | {name: int(m) for name, m in marks.items()}
-            streams["delayed"].append(marks | {"level": int(delayed.levels[n])})
-            streams["whitened"].append(marks | {"value": int(whitened[n])})
+        for n, mark in enumerate(delayed.marks.tolist()):
+            bits = {"break": mark & BREAK, "onset": mark & PULSE != 0, "clipped": mark & CLIP != 0}
+            bits |= {"channel": slot, "time": time + n, "origin": origin, "loudness": mark >> LOUDNESS}
+            streams["delayed"].append(bits | {"level": int(delayed.levels[n])})
+            streams["whitened"].append(bits | {"value": int(whitened[n])})
         windows = channel.windower.push(delayed, whitened)
         for window in windows.headers:
             self._window(channel, window, windows.rows)
 
     def _window(self, channel: _Channel, window: Any, rows: Ints) -> None:
-        p, streams, c, found = (
-            self.parameters,
-            self.streams,
-            channel.constants[0],
-            np.empty((self.parameters.tails, 2), int),
-        )
+        p, streams, c = self.parameters, self.streams, channel.constants[0]
+        found = np.empty((p.tails, 2), int)
         header = {name: int(window[name]) for name in window.dtype.names if name not in ("first", "clipped", "offsets")}
         header |= {"channel": channel.slot, "offsets": _pack(window["offsets"], p.span_bits)}
         streams["windows"].append(header | {"flags": Flag.CLIPPED * int(window["clipped"])})
@@ -103,16 +102,22 @@ class Expected:
         ends = [0] * (columns.shape[1] - header["rows"]) + edges_of(window, rows)[1:].tolist()
         for index, (*row, data) in enumerate(columns.T.tolist()):
             used = 1 + p.basis_vectors * int(np.sum(window["offsets"][: window["count"]] <= ends[index]))
-            streams["rows"].append(
-                {"columns": _pack(row, p.table_bits), "data": data, "used": used, "last": index == len(ends) - 1}
-            )
+            common = {"data": data, "used": used, "carried": ends[index] == 0, "last": index == len(ends) - 1}
+            streams["rows"].append(common | {"columns": _pack(row, p.table_bits)})
+            streams["terms"] += [common | {"value": row[j], "row_end": j == used - 1} for j in range(used)]
         system, exponents = accumulate(columns, c)
         streams["scales"].append({"exponents": _pack(exponents[:-1], 6), "data": int(exponents[-1])})
         streams["systems"] += elements(system, len(system))
         solution, failed = solve(system, c)
         streams["solutions"] += elements(solution, 0, failed)
 
-        reports, carry = reporter.report(window, flags | int(Flag.SINGULAR) * failed, solution, exponents, c)
+        misfits, flags = judge(window, rows, columns, solution, exponents, c), flags | int(Flag.SINGULAR) * failed
+        streams["verdicts"].append(header | {"flags": flags, "misfits": misfits})
+        for j, line in enumerate(solution[: 1 + p.basis_vectors * header["report"]].tolist()):
+            scales = {"exponent": int(exponents[j]), "data": int(exponents[-1])}
+            streams["unknowns"].append(scales | {"value": line[0], "inverse": line[1 + j]})
+
+        reports, carry = reporter.report(window, flags, misfits, solution, exponents, c)
         for index, pulse in enumerate(reports):
             place = {"channel": channel.slot, "serial": header["serial"] + index, "gap": gap_before(window, index)}
             event = dict(zip(("arrival", "height", "variance", "baseline", "flags"), pulse.tolist(), strict=False))
@@ -123,9 +128,10 @@ class Expected:
             )
             round_event(pulse, prior, c, words[0])
             history.remember(channel.history, place["serial"], place["gap"], failed, amplitudes)
-            channel.carry[:] = carry, not failed
+            misfit = misfits >> index & 1
+            channel.carry[:] = carry, not (failed or misfit)
             fitted = {"amplitudes": _pack(amplitudes, p.amplitude_bits), "carry": carry, "failed": failed}
-            streams["fitted"].append(place | fitted | {"last": index == len(reports) - 1})
+            streams["fitted"].append(place | fitted | {"misfit": misfit, "last": index == len(reports) - 1})
             streams["reports"].append(event | place | {"amplitude": int(amplitudes[0])})
             streams["measured"].append(event | {"channel": channel.slot, "prior_level": prior})
             streams["events"].append(

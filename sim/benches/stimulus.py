@@ -4,13 +4,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...model.calibration import ChannelCalibration, Noise, Resolution, Whitener, WindowSettings
+from ...model.calibration import ChannelCalibration, Noise, Resolution, Tolerance, Whitener, WindowSettings
 from ...model.errors import MultipulseError
 from ...model.parameters import Parameters
 from ...model.stream import Block, place
 from ...model.training.noise import MeasuredNoise
 from ...model.training.settings import choose_trigger, curvature, max_shift
 from ...model.training.shape import Shape
+from ...model.training.tolerance import lenient
 from ...model.whitener import Taps
 from ..detector import Detector
 
@@ -71,6 +72,7 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
         trigger=choose_trigger(shape, noise, min([5, 2, 9, 5][index % 4], p.trigger_length)),
         window=window,
         whitener=whitener,
+        tolerance=Tolerance(noise=lenient(whitener, noise).noise, shape=0.01 * index, off_line=0.03, pile_up=0.1),
         noise=Noise(source="noise file", samples=0, autocovariance=(_NOISE**2, 0), spectrum=(2 * _NOISE**2,) * 2),
         resolution=Resolution(sigma=sigma / 2, sigma_exact=sigma / 2, sigma_by_order={}),
     )
@@ -85,6 +87,10 @@ def _samples(random: np.random.Generator, detector: Detector, length: int, pulse
 
     burst = 20 + np.cumsum(random.uniform(5, 9, 2 * pulses + 3))
     extremes = np.repeat(random.choice([0, 65535], 30), random.integers(1, 5, 30))
+    # Noise that stays below the threshold, but raises the loudness a step or two.
+    loud = stretch(1100, np.array([500.0, 1040.0])) + np.resize(
+        random.integers(0, 3, 7) + 14 * (-1) ** np.arange(7), 1100
+    )
     records = [
         stretch(8 * length, random.uniform(0, 8 * length, 14)),
         stretch(int(burst[-1]) + 2 * length, burst, 2000, 4000),  # More pulses than a window holds.
@@ -92,6 +98,7 @@ def _samples(random: np.random.Generator, detector: Detector, length: int, pulse
         *(stretch(30 + cut, np.array([28.0]), 4000) for cut in (2, 4, 5, 7, 10)),  # Cut off on the rise.
         stretch(1, np.zeros(0)),
         stretch(length, np.array([1.0, 30.0])),  # Rising as the record starts.
+        loud,
         # The worst for the whitener, and then a constant, on which it must come to rest.
         np.concatenate([extremes, np.full(3 * length, 30000), stretch(2 * length, np.array([40.0]))]),
         stretch(1, np.zeros(0)),

@@ -102,7 +102,7 @@ def test_a_pulse_too_far_from_its_trigger_is_flagged(engine, detector, calibrati
 
 @both_engines
 def test_a_pulse_on_a_clipped_pulses_tail_is_flagged_and_a_distant_one_is_not(engine, calibration):
-    events = engine(noiseless(calibration, [500, 1700, 5000], [70_000, 5000, 5000], 7000), calibration)
+    events = engine(noiseless(calibration, [500, 1400, 5000], [70_000, 5000, 5000], 7000), calibration)
     assert events["flags"][-2:].tolist() == [Flag.BAD_TAIL, 0]
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from multipulse.model.compiled import record
 from multipulse.model.stream import Block, excerpt
 from multipulse.model.trigger import Trigger, _convolve, kernel
 
@@ -34,5 +35,6 @@ def test_a_step_across_a_break_does_not_fire(calibration):
 def test_the_running_sums_are_the_convolution(length):
     values = np.random.default_rng(0).integers(0, 65536, 500).astype(np.int32)
     padded = np.append(np.zeros(length + 2, np.int32), values)
-    excess = _convolve(padded, np.convolve(kernel(length), [1, -2, 1]), np.zeros(2, np.int64))
+    excess, bends = np.empty(500, np.int32), np.convolve(kernel(length), [1, -2, 1]).astype(np.int32)
+    _convolve(padded.astype(np.uint16), bends, record(slope=0, level=0)[0], excess)
     np.testing.assert_array_equal(excess, np.convolve(values, kernel(length))[:500])
