@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model import packets
 from ..model.errors import MultipulseError
-from ..model.events import WORDS, Table
+from ..model.events import FRACTIONS, WORDS, Table
 from .output import Location
 
 HOUSEKEEPING = np.dtype([("cycle", "i8"), *((name, "i8") for name in packets.HOUSEKEEPING)])
@@ -18,6 +18,23 @@ HOUSEKEEPING = np.dtype([("cycle", "i8"), *((name, "i8") for name in packets.HOU
 _HEADER_BYTES = packets.size(packets.HEADER)
 # A telemetry packet with a secondary header, not part of a group.
 _START = re.compile(rb"[\x08-\x0f].[\xc0-\xff]", re.DOTALL)
+_CROSSING, _LEAST_ROLLOVER = (samples << FRACTIONS["arrival"] for samples in (1 << 8, 1 << 19))
+"""Two corrected arrivals can cross by the first. The second is half the period of the narrowest sample counter."""
+
+
+@dataclass
+class _Clock:
+    """Makes one channel's arrivals go on through rollovers. Packets do not give the counter's width; the first does."""
+
+    last: int
+    period: int = 0
+
+    def unwrapped(self, arrival: int) -> int:
+        step = arrival - self.last
+        if not self.period and step < -_LEAST_ROLLOVER:
+            self.period = 1 << (-step - _CROSSING).bit_length()
+        self.last += (step + _CROSSING) % self.period - _CROSSING if self.period else step
+        return self.last
 
 
 @dataclass
@@ -33,6 +50,7 @@ class Packets:
     _events: defaultdict[int, list[tuple[int, ...]]] = field(default_factory=lambda: defaultdict(list))
     _housekeeping: list[tuple[int, ...]] = field(default_factory=list)
     _next_sequence: dict[int, int] = field(default_factory=dict)
+    _clocks: defaultdict[int, dict[int, _Clock]] = field(default_factory=lambda: defaultdict(dict))
 
     @property
     def words(self) -> dict[int, Table]:
@@ -60,13 +78,15 @@ class Packets:
         expected = self._next_sequence.get(header["apid"], sequence)
         if sequence == 0 and 0 < expected < modulus - 1000:
             self.restarts += 1
+            self._clocks[header["apid"]].clear()
         else:
             self.missing += (sequence - expected) % modulus
         self._next_sequence[header["apid"]] = (sequence + 1) % modulus
         self.count += 1
         if header["kind"] == packets.EVENT_KIND:
-            for channel, words in packets.events_in(packet):
-                self._events[channel].append(words)
+            for channel, (arrival, *rest) in packets.events_in(packet):
+                clock = self._clocks[header["apid"]].setdefault(channel, _Clock(arrival))
+                self._events[channel].append((clock.unwrapped(arrival), *rest))
         else:
             counts = packets.unpack(packets.HOUSEKEEPING, packet[_HEADER_BYTES:])
             self._housekeeping.append((header["time"], *(counts[name] for name in packets.HOUSEKEEPING)))

@@ -13,20 +13,35 @@ from ..model.registers import controls
 from ..model.stream import Ints
 from .toolchain import build_program, design_key, run_program
 
+DRIVER = Path(__file__).with_suffix(".cpp")
 _FRAMES = 1024
 
 
-def run_paced(samples: Ints, calibrations: Sequence[ChannelCalibration], lane: Parameters, cycles: float) -> bytes:
-    """The packets for `samples` (channels × frames), at that many `cycles` a frame. They end with housekeeping."""
-    driver = Path(__file__).with_suffix(".cpp")
-    program = build_program(TOP, design_key(lane), lambda: processor_verilog(lane), driver)
-    address = {name: 4 * register.address for name, register in controls(lane).items()}
+def lane_arguments(lane: Parameters, channels: int, cycles: float) -> list[str]:
+    """With which a driver that uses `lane.h` begins its own."""
+    addresses = (4 * controls(lane)[name].address for name in ("flush", "idle", "send_housekeeping"))
+    return [str(value) for value in (channels, cycles, *addresses)]
 
-    def chunks() -> Iterator[bytes]:
-        writes = [*load_sequence(calibrations, lane), (address["use_adc"], 1)]
-        yield np.append(len(writes), writes).astype(np.uint32).tobytes()
-        for start in range(0, samples.shape[1], _FRAMES):
-            yield samples[:, start : start + _FRAMES].T.astype(np.uint16).tobytes()
 
-    arguments = [len(samples), cycles, *(address[name] for name in ("flush", "idle", "send_housekeeping"))]
-    return run_program([str(program), *map(str, arguments)], chunks())
+def lane_input(samples: Ints, calibrations: Sequence[ChannelCalibration], lane: Parameters) -> Iterator[bytes]:
+    writes = [*load_sequence(calibrations, lane), (4 * controls(lane)["use_adc"].address, 1)]
+    yield np.append(len(writes), writes).astype(np.uint32).tobytes()
+    for start in range(0, samples.shape[1], _FRAMES):
+        yield samples[:, start : start + _FRAMES].T.astype(np.uint16).tobytes()
+
+
+def run_paced(
+    samples: Ints,
+    calibrations: Sequence[ChannelCalibration],
+    lane: Parameters,
+    cycles: float,
+    blocked: tuple[int, int] = (0, 0),
+    program: Path | None = None,
+) -> bytes:
+    """The packets for `samples` (channels × frames), at that many `cycles` a frame. They end with housekeeping.
+
+    No byte is taken between the frames in `blocked`. `program` is another build of `DRIVER`.
+    """
+    program = program or build_program(TOP, design_key(lane), lambda: processor_verilog(lane), DRIVER)
+    command = [str(program), *lane_arguments(lane, len(samples), cycles), *map(str, blocked)]
+    return run_program(command, lane_input(samples, calibrations, lane))

@@ -22,6 +22,7 @@ from ..model.errors import MultipulseError
 NO_LINT = ("-Wno-lint", "-Wno-fatal")
 """Lint is a test of its own. A simulation should not fail on the style of some unusual size of core."""
 
+_LANE = Path(__file__).with_name("lane.h")
 _PACKAGES = {
     "g++": "g++ (Debian, Ubuntu) or gcc-c++ (Fedora)",
     "make": "make",
@@ -111,20 +112,26 @@ def design_key(*settings: object) -> str:
     return repr(settings) + hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
-def build_program(top: str, key: str, verilog: Callable[[], str], driver: Path) -> Path:
-    """The module `top` and a C++ driver as one program. `key` must change whenever the Verilog does."""
+def build_program(
+    top: str, key: str, verilog: Callable[[], str], driver: Path, *options: str, units: tuple[str, ...] = ()
+) -> Path:
+    """The module `top` and a C++ driver as one program. `key` must change whenever the Verilog does.
+
+    Further `options` for Verilator may need further `units` of its library.
+    """
 
     def build(scratch: Path) -> Path:
         (scratch / "design.v").write_text(verilog())
+        shutil.copy(_LANE, scratch)
         command = [
             *("verilator", "--cc", "--exe", "--build", "-j", "0", "-O3", "--prefix", "Vtop", "--top-module", top),
-            *("--x-assign", "fast", "--x-initial", "unique", "-MAKEFLAGS", "OPT_FAST=-O2", *NO_LINT),
+            *("--x-assign", "fast", "--x-initial", "unique", "-MAKEFLAGS", "OPT_FAST=-O2", *NO_LINT, *options),
             *("design.v", shutil.copy(driver, scratch)),
         ]
-        _run(command, scratch, build_environment(scratch))
+        _run(command, scratch, build_environment(scratch, *units))
         return scratch / "obj_dir" / "Vtop"
 
-    return cached(driver.stem, key + driver.read_text(), build)
+    return cached(driver.stem, repr([key, options, driver.read_text(), _LANE.read_text()]), build)
 
 
 def run_program(command: list[str], chunks: Iterable[bytes]) -> bytes:

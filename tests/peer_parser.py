@@ -43,6 +43,9 @@ def parse(telemetry, apid=0x100):
         "lost": 32,
         "l1": 16,
         "live": 32,
+        "corrected": 32,
+        "uncorrected": 16,
+        "restarts": 16,
         "crc": 16,
     }
     housekeeping = ccsdspy.FixedLength(

@@ -2,8 +2,8 @@
 
 Usage: python bench/array FOLDER [PART...]
 
-The parts are software (5 minutes, 7 GB of disk, best on an idle machine), work, sustained, built, size, and fit, which
-prints new figures for boards/estimate.py. By default all but the last run, in about two hours.
+The parts are software (5 minutes, 7 GB of disk, best on an idle machine), work, sustained, built, size, soak, and
+fit, which prints new figures for boards/estimate.py. By default all but the last run, in about three hours.
 """
 
 import sys
@@ -22,6 +22,8 @@ def run(part: str, folder: Path) -> None:
                 measure(Path(scratch))
     elif part == "work":
         firmware.work()
+    elif part == "soak":
+        firmware.soak()
     for name in firmware.ARRAYS:
         if part == "sustained":
             firmware.sustained(name)
@@ -35,7 +37,7 @@ def run(part: str, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    usual = ["software", "work", "sustained", "built", "size"]
+    usual = ["software", "work", "sustained", "built", "size", "soak"]
     if len(sys.argv) < 2 or set(sys.argv[2:]) - {*usual, "fit"}:
         sys.exit(__doc__)
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)

@@ -45,6 +45,17 @@ def sustained(name: str) -> None:
     print(f"{name}: {array}\n    {array.sized().parameters}\n    {outcome}", flush=True)
 
 
+def soak() -> None:
+    """10⁹ cycles of a lean lane with the narrowest sample counter, which rolls over three times."""
+    p = Parameters(
+        **{"channels": 64, "pulses": 2, "cells": 1, "order": 2, "template_length": 256, "steps": 4, "table_steps": 4},
+        **{"rows": 64, "tails": 8, "delay_length": 16, "trigger_length": 7, "time_bits": 20},
+    )
+    period, clock, rate = 8e-6, 37.5e6, 300
+    outcome = sustain(p, period, 150e-6, rate, clock, int(1.001e9 / clock * rate * p.channels))
+    print(f"soak: {outcome.cycles / (clock * period) / 2**p.time_bits:.1f} periods of the counter\n    {outcome}")
+
+
 def built(name: str, folder: Path) -> None:
     array = ARRAYS[name]
     sizing = array.sized()

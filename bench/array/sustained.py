@@ -62,7 +62,8 @@ def sustain(parameters: Parameters, period: float, decay: float, rate: float, cl
     assert len(books) == lane.channels and not received.damaged_bytes and not received.missing
     equal = not books["lost"].any()
     for channel, calibration in enumerate(calibrations if equal else ()):
-        model = FixedChannel(calibration, lane)
+        # The decoder undoes the sample counter's rollovers, and this model's counter has none.
+        model = FixedChannel(calibration, replace(lane, time_bits=48))
         expected = np.concatenate([model.push(b) for b in feed(ArrayRecording(samples[channel], period), calibration)])
         equal &= np.array_equal(words.get(channel, expected[:0]), expected)
     sent = sum(map(len, words.values()))

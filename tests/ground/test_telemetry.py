@@ -9,11 +9,11 @@ from multipulse.ground.telemetry import Packets
 from multipulse.model import Calibration, MultipulseError
 
 
-def packet(sequence, events=3):
+def packet(sequence, events=3, time=None):
     """Events of channel 0 at samples 1000 × sequence + 0, -1, -2..., with height -2.5 and sigma 2."""
     fields = [(0, 12), (8, 8), (None, 26), (-160, 24), (5 * 128 + 128, 12), (4 * 4000, 20), (21, 18)]
     bits = "".join(f"{(-256 * n if v is None else v) % 2**w:0{w}b}" for n in range(events) for v, w in fields)
-    body = b"\x10" + (1000 * sequence).to_bytes(6) + int(bits, 2).to_bytes(15 * events)
+    body = b"\x10" + (1000 * sequence if time is None else time).to_bytes(6) + int(bits, 2).to_bytes(15 * events)
     start = b"\x09\x00" + (0xC000 + sequence % 2**14).to_bytes(2) + (len(body) + 1).to_bytes(2) + body
     return start + crc16(start).to_bytes(2)
 
@@ -41,6 +41,14 @@ def test_sequence_counts_wrap():
     found = Packets()
     found.read(b"".join(map(packet, [16382, 16383, 16384, 16387])))
     assert (found.count, found.missing, found.restarts) == (4, 2, 0)
+
+
+@pytest.mark.parametrize("bits", [20, 40, 48])
+def test_sample_numbers_go_on_through_rollovers_but_not_through_a_reset(bits):
+    times = [(2**bits // 3) * n + 1 for n in range(8)] + [3 * 2**bits - 9, 3 * 2**bits + 1]
+    found = Packets()
+    found.read(b"".join(packet(n + 1, 3, time % 2**bits) for n, time in enumerate(times)) + packet(0, 1, 77))
+    assert (found.words[0]["arrival"] // 256).tolist() == [time - n for time in times for n in range(3)] + [77]
 
 
 @pytest.mark.parametrize("content", [b"", np.random.default_rng(0).bytes(100_000)], ids=["empty", "random"])

@@ -1,30 +1,83 @@
+"""A lane behind an ADC that never waits: at its pace, overloaded, and with its telemetry blocked."""
+
+from typing import NamedTuple
+
 import numpy as np
+import pytest
 
 from multipulse.ground.telemetry import Packets
-from multipulse.model import ArrayRecording, Parameters, fit_fixed
+from multipulse.hdl.rates import highest_rate
+from multipulse.model import Parameters, fit_fixed
+from multipulse.model.demands import Demands
 from multipulse.model.engines import words_to_events
 from multipulse.sim.paced import run_paced
 
 LANE = Parameters(channels=24, sample_cycles=1, pulses=2, order=4, steps=4, table_steps=8, rows=96, tails=16)
+CYCLES, CHANNELS = 1.25 * LANE.channels, range(LANE.channels)
+FRAMES, START, END = 10_000, 500, 4500
 
 
-def run(detector, calibration, rate):
-    samples = np.array([detector.observe(6000, rate, channel=n).recording.samples for n in range(LANE.channels)])
-    received = Packets()
-    received.read(run_paced(samples, [calibration] * LANE.channels, LANE, 1.25 * LANE.channels))
-    return samples, received
+class Run(NamedTuple):
+    events: list
+    books: np.ndarray
+
+
+def run(calibration, truth, blocked=(0, 0)):
+    received, samples = Packets(), np.array([channel.recording.samples for channel in truth])
+    received.read(run_paced(samples, [calibration] * LANE.channels, LANE, CYCLES, blocked))
+    events = [words_to_events(words, truth[n].recording, LANE) for n, words in received.words.items()]
+    books = received.housekeeping
+    assert not received.missing and not received.damaged_bytes
+    assert books["triggers"].tolist() == books["events"].tolist() == [len(table) for table in events]
+    assert books["flagged"].tolist() == [np.count_nonzero(table["flags"]) for table in events]
+    assert set(books["lost"] + books["live"]) == {samples.shape[1] + 1}
+    return Run(events, books)
+
+
+@pytest.fixture(scope="module")
+def sized_for(calibration):
+    period = calibration.sample_period
+    return highest_rate(LANE, Demands.of([calibration]), period, CYCLES / period)
+
+
+def flared(detector, channel, rate, flare):
+    """At `rate`, but at `flare` from START to END."""
+    calm, bright = (detector.observe(FRAMES, r, seed, channel) for seed, r in enumerate((rate, flare)))
+    outside, inside = (np.digitize(part.arrivals, [START, END]) == 1 for part in (calm, bright))
+    arrivals = np.append(calm.arrivals[~outside], bright.arrivals[inside])
+    heights, order = np.append(calm.heights[~outside], bright.heights[inside]), np.argsort(arrivals)
+    return detector.record(FRAMES, arrivals[order], heights[order], 0, channel)
 
 
 def test_a_lane_takes_a_sample_in_four_cycles_of_five_and_loses_none(detector, calibration):
-    samples, received = run(detector, calibration, 100)
-    assert received.housekeeping["lost"].tolist() == [0] * LANE.channels
-    assert received.housekeeping["events"].sum() > 100
-    for channel, words in received.words.items():
-        recording = ArrayRecording(samples[channel], calibration.sample_period)
-        np.testing.assert_array_equal(words_to_events(words, recording, LANE), fit_fixed(recording, calibration, LANE))
+    truth = [detector.observe(6000, 100, channel=n) for n in CHANNELS]
+    result = run(calibration, truth)
+    assert not result.books["lost"].any() and result.books["events"].sum() > 100
+    for channel, events in zip(truth, result.events, strict=True):
+        np.testing.assert_array_equal(events, fit_fixed(channel.recording, calibration, LANE))
 
 
-def test_too_many_pulses_are_counted_as_lost_samples(detector, calibration):
-    books = run(detector, calibration, 2000)[1].housekeeping
-    assert books["lost"].sum() > 0
-    assert set(books["lost"] + books["live"]) == {6001}
+@pytest.mark.parametrize(("flare", "blocked"), [(10, (0, 0)), (1, (START, END)), (10, (START, END))])
+def test_books_balance_and_events_are_right_two_windows_after(detector, calibration, sized_for, flare, blocked):
+    truth = [flared(detector, n, sized_for, flare * sized_for) for n in CHANNELS]
+    result = run(calibration, truth, blocked)
+    recovered = END + 2 * (calibration.window.lead + calibration.window.reach)
+    assert result.books["lost"].all()
+    compared = 0
+    for channel, events in zip(truth, result.events, strict=True):
+        undisturbed = fit_fixed(channel.recording, calibration, LANE)
+        ours, theirs = (table[table["sample"] > recovered] for table in (events, undisturbed))
+        assert ours["flags"].tolist() == theirs["flags"].tolist()
+        assert np.all(np.abs(ours["height"] - theirs["height"]) < 0.5 * theirs["sigma"])
+        np.testing.assert_allclose(ours["sample"], theirs["sample"], atol=0.1)
+        compared += np.count_nonzero(ours["flags"] == 0)
+    assert compared > 150
+
+
+def test_one_noisy_channel_loses_only_its_own_samples(detector, calibration, sized_for):
+    truth = [detector.observe(FRAMES, sized_for / 2, channel=n) for n in CHANNELS]
+    truth[0].recording.samples[:] += np.random.default_rng(0).choice([0, 3000], FRAMES, p=[0.92, 0.08])
+    result = run(calibration, truth)
+    assert result.books["lost"][0] > FRAMES / 4 and not result.books["lost"][1:].any()
+    for channel, events in zip(truth[1:], result.events[1:], strict=True):
+        np.testing.assert_array_equal(events, fit_fixed(channel.recording, calibration, LANE))
