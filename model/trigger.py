@@ -33,10 +33,10 @@ def kernel(length: int) -> Ints:
 
 
 def least_height(calibration: ChannelCalibration) -> int:
-    """Half the height that reaches the threshold. A lower event was fired by something else than a pulse."""
+    """A little under the height that reaches the threshold. A lower event was fired by noise, or with its help."""
     weights = kernel(calibration.trigger.length)
     response = np.convolve(calibration.template, weights / weights[0]).max()
-    return int(min(calibration.trigger.threshold / response / 2, 4095))
+    return int(min(0.85 * calibration.trigger.threshold / response, 4095))
 
 
 @dataclass(frozen=True)

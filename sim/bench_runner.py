@@ -36,7 +36,7 @@ from ..model.errors import MultipulseError
 from ..model.image import load_sequence
 from ..model.parameters import Parameters
 from ..model.stream import Recording
-from .toolchain import NO_LINT, build_environment, cached, design_key
+from .toolchain import COVERAGE, NO_LINT, build_environment, cached, design_key
 
 BLOCKS: dict[str, Callable[[Parameters], Block]] = {
     block.__name__.lower(): block
@@ -55,11 +55,12 @@ def _runner() -> Runner:
     return runner
 
 
-def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = False) -> Path:
+def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = False, coverage: bool = False) -> Path:
     """A cocotb simulation of the module `top`. `key` must change whenever the Verilog does."""
 
     def build(scratch: Path) -> Path:
-        environment = build_environment(scratch, "verilated_dpi", "verilated_vpi", *["verilated_vcd_c"] * waves)
+        units = ["verilated_vcd_c"] * waves + ["verilated_cov"] * coverage
+        environment = build_environment(scratch, "verilated_dpi", "verilated_vpi", *units)
         # A cycle's time goes on Python, so optimising would only lengthen the build.
         environment["MAKEFLAGS"] += f" OPT_FAST=-O0 -j{os.cpu_count()}"
         (scratch / "design.v").write_text(verilog())
@@ -75,6 +76,7 @@ def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = Fa
                         "--no-public-flat-rw",
                         str(_ports_only(scratch, top)),
                         *NO_LINT,
+                        *COVERAGE * coverage,
                     ],
                     timescale=("1ns", "1ps"),
                     waves=waves,
@@ -85,7 +87,7 @@ def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = Fa
                 raise MultipulseError(f"Verilator could not build the bench of {top}:\n{log[-2000:]}") from None
         return scratch / "build" / top
 
-    return cached(top, repr([key, waves, config.libs_dir]), build)
+    return cached(top, repr([key, waves, coverage, config.libs_dir]), build)
 
 
 def _ports_only(scratch: Path, top: str) -> Path:
@@ -114,9 +116,9 @@ def run_cocotb(program: Path, module: str, test: str, settings: object, keep: Pa
                 # By default cocotb rewrites the assertions of every library too, which takes longer than most benches.
                 extra_env={"MULTIPULSE_BENCH": json.dumps(settings), "COCOTB_REWRITE_ASSERTION_FILES": "benches/*.py"},
             )
-        for made, suffix in ((results, "xml"), (log, "log"), (Path(scratch) / "dump.vcd", "vcd")):
+        for made in (results, log, Path(scratch) / "dump.vcd", Path(scratch) / "coverage.dat"):
             if keep is not None and made.exists():
-                shutil.copy(made, keep / f"{test}.{suffix}")
+                shutil.copy(made, keep / f"{test}{made.suffix}")
         cases = list(ElementTree.parse(results).iter("testcase")) if results.exists() else []
         if not cases:
             return f"the bench did not run:\n{log.read_text()[-2000:] if log.exists() else ''}"

@@ -22,6 +22,9 @@ from ..model.errors import MultipulseError
 NO_LINT = ("-Wno-lint", "-Wno-fatal")
 """Lint is a test of its own. A simulation should not fail on the style of some unusual size of core."""
 
+COVERAGE = ("--coverage-line", "--coverage-toggle", "--coverage-underscore", "--coverage-max-width", "512")
+"""Yosys's own wires start with an underscore. Wider variables are memories."""
+
 _LANE = Path(__file__).with_name("lane.h")
 _PACKAGES = {
     "g++": "g++ (Debian, Ubuntu) or gcc-c++ (Fedora)",

@@ -1,35 +1,20 @@
 """What goes wrong in real data, laid over known pulses on given noise."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..model.calibration import ChannelCalibration
-from ..model.stream import ArrayRecording, Block, Floats, Ints
+from ..model.events import Table, with_columns
+from ..model.stream import ArrayRecording, Floats, Ints
+from ..model.training.channel import calibrate_channel
 from .detector import Simulation
+from .gapped import GappedRecording
 from .trial import pulses_over_noise
 
 FLUX_QUANTUM = 4096
 _EVERY, _PER_DECAY, _BASELINE = 40, 0.1, 14_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Broken(ArrayRecording):
-    """Positions skip the frames that were lost, and sample numbers count them."""
-
-    frames: Ints
-
-    def blocks(self) -> Iterator[Block]:
-        breaks, start = np.diff(self.frames, prepend=-2) > 1, 0
-        for block in super().blocks():
-            yield Block(block.samples, breaks[start : start + len(block.samples)])
-            start += len(block.samples)
-
-    def locate(self, positions: Floats) -> tuple[Floats, Floats]:
-        index = np.clip(np.rint(positions).astype(int), 0, len(self) - 1)
-        return super().locate(positions + self.frames[index] - index)
 
 
 class _Scene:
@@ -145,10 +130,28 @@ def troubled(trouble: str, calibration: ChannelCalibration, noise: Ints, seed: i
     TROUBLES[trouble](scene)
     counts, frames = np.rint(scene.samples).astype(np.int64), np.flatnonzero(scene.kept)
     counts = counts & 0xFFFF if scene.wraps else counts.clip(0, 0xFFFF)
-    recording = _Broken(counts[frames], calibration.sample_period, calibration.channel, frames=frames)
+    recording = GappedRecording(counts[frames], calibration.sample_period, calibration.channel, frames=frames)
     return Simulation(recording, scene.arrivals, scene.heights)
 
 
 def lengthened(noise: Ints, samples: int) -> Ints:
     """Forwards and backwards in turn, which keeps its spectrum and leaves no step."""
     return np.resize(np.concatenate([noise, noise[::-1]]), samples)
+
+
+def trained_through(trouble: str, calibration: ChannelCalibration, noise: Ints) -> ChannelCalibration:
+    """Learnt afresh from another run with the trouble, and with `noise` as it would be recorded in that channel."""
+    quiet = _Scene(calibration, noise, seed=5)
+    quiet.samples = quiet.noise + _BASELINE
+    if trouble in ("inverted channel", "signed as unsigned"):
+        TROUBLES[trouble](quiet)
+    recording = ArrayRecording(np.rint(quiet.samples).astype(np.int64) & 0xFFFF, calibration.sample_period)
+    return calibrate_channel(troubled(trouble, calibration, noise, seed=5).recording, recording)
+
+
+def in_terms_of(simulation: Simulation, events: Table) -> Table:
+    """The events, less the one gain and one delay by which a learnt template differs from the true one."""
+    trusted, arrivals = events[events["flags"] == 0], simulation.arrivals
+    nearest = np.searchsorted((arrivals[1:] + arrivals[:-1]) / 2, trusted["sample"])
+    gain, delay = np.median([trusted["height"] / simulation.heights[nearest], trusted["sample"] - arrivals[nearest]], 1)
+    return with_columns(events, height=events["height"] / gain, sample=events["sample"] - delay)

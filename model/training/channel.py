@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,7 +15,7 @@ from ..parameters import Parameters
 from ..stream import Block, Floats, Recording, as_signed, closing_block, excerpt, place
 from ..trigger import Trigger
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
-from .settings import choose_length, choose_trigger, choose_window, curvature, fit_window, max_shift
+from .settings import choose_length, choose_trigger, choose_window, curvature, excess_noise, fit_window, max_shift
 from .shape import LONGEST, Shape
 from .survey import Pulses, find_polarity, find_pulses, wraps
 from .template import REALIGN, Fitted, lay_pulses, measure_shape, rough_shape
@@ -126,8 +127,11 @@ class _Training:
 
     def _assemble(self, order: int | None) -> ChannelCalibration:
         shape, period = self._shape, self._recording.sample_period
-        noise, window = self._measure_noise(), choose_window(shape.decay, shape.rise)
-        trigger = choose_trigger(shape, noise, self._trigger_length, self._residual)
+        measured, window = self._measure_noise(), choose_window(shape.decay, shape.rise)
+        trigger_length = choose_trigger(shape, measured, self._trigger_length).length
+        # The firmware scales threshold, sigma and tolerance together, so all three have to start from one level.
+        noise = replace(measured, power=measured.power * excess_noise(measured, trigger_length, self._residual) ** 2)
+        trigger = choose_trigger(shape, noise, trigger_length)
         whitener, resolution = fit_whitener(shape, noise, window, order)
         length = choose_length(shape, whitener)
         return ChannelCalibration(

@@ -21,13 +21,17 @@ def _response(shape: Shape, length: int) -> tuple[Floats, Floats]:
     return weights, np.convolve(shape.values, weights)[: len(shape.values)]
 
 
-def choose_trigger(
-    shape: Shape, noise: MeasuredNoise, length: int | None, residual: Floats | None = None
-) -> TriggerSettings:
-    """The paper's kernel, unless another length is given or pulses rise too slowly for it to see them clearly.
+def excess_noise(noise: MeasuredNoise, length: int, residual: Floats) -> float:
+    """How many times louder than `noise` the trigger finds the pulse data less its fitted pulses, if clearly so."""
+    weights = kernel(length) / kernel(length)[0]
+    # The quietest quarter of a Gaussian lies within 0.319 σ, and pulses that are left hardly reach into it.
+    seen = float(np.quantile(np.abs(np.convolve(residual, weights, "valid")), 0.25)) / 0.319
+    ratio = seen / float(np.sqrt(noise.variance(weights)))
+    return ratio if ratio > 1.25 else 1.0
 
-    `residual` is the pulse data less its fitted pulses. The threshold follows it where it is noisier than `noise`.
-    """
+
+def choose_trigger(shape: Shape, noise: MeasuredNoise, length: int | None) -> TriggerSettings:
+    """The paper's kernel, unless another length is given or pulses rise too slowly for it to see them clearly."""
     if length is None:
         clarity = {}
         for candidate in _LENGTHS:
@@ -44,10 +48,6 @@ def choose_trigger(
     # Half as much again as the template rings, since a sensor's large pulses ring more than its small ones.
     shadow = 1.5 * np.max(ringing * 2.0 ** np.minimum(lags // fade, 3)) / response[peak]
     sigma = float(np.sqrt(noise.variance(weights)))
-    if residual is not None:
-        # The quietest quarter of a Gaussian lies within 0.319 σ, and pulses that are left hardly reach into it.
-        seen = float(np.quantile(np.abs(np.convolve(residual, weights, "valid")), 0.25)) / 0.319
-        sigma = seen if seen > 1.25 * sigma else sigma
     # However quiet the data, the template's own errors are not pulses.
     threshold = max(_THRESHOLD_SIGMAS * sigma, 0.01 * shape.height * response[peak])
     return TriggerSettings(

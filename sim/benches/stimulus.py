@@ -14,6 +14,7 @@ from ...model.training.shape import Shape
 from ...model.training.tolerance import lenient
 from ...model.whitener import Taps
 from ..detector import Detector
+from ..gapped import GappedRecording
 
 _NOISE = 5.0
 
@@ -78,6 +79,10 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
     )
     block = _samples(random, detector, length, p.pulses)
     return calibration, Block(block.samples - 32768 * signed, block.breaks)
+
+
+def example_recording(block: Block) -> GappedRecording:
+    return GappedRecording(block.samples, 1.0, frames=np.arange(len(block.samples)) + np.cumsum(block.breaks))
 
 
 def _samples(random: np.random.Generator, detector: Detector, length: int, pulses: int) -> Block:

@@ -78,16 +78,19 @@ def test_a_resonance_gets_complex_roots():
     assert calibration.resolution.sigma_by_order[2] < calibration.resolution.sigma_by_order[1]
 
 
-def test_a_pulse_in_the_noise_run_does_not_inflate_the_noise(detector, calibration):
-    spoiled = detector.record(300_000, np.array([1e4, 2e5]), np.array([7000.0, 900.0])).recording
+def test_pulses_jumps_and_spikes_in_the_noise_run_do_not_inflate_the_noise(detector, calibration):
+    spoiled = detector.record(300_000, np.array([1e4, 5e4, 2e5]), np.array([7000.0, -2000.0, 900.0])).recording
+    spoiled.samples[100_000:250_000] += 4096
+    spoiled.samples[5000::30_000] += 500
     ours = calibrate_channel(detector.observe(300_000, rate=50).recording, spoiled, order=1)
     assert ours.noise.autocovariance[0] == pytest.approx(calibration.noise.autocovariance[0], rel=0.1)
 
 
-def test_a_noise_run_that_is_too_quiet_does_not_set_the_threshold(detector, calibration):
+def test_a_noise_run_that_is_too_quiet_sets_neither_threshold_nor_sigma(detector, calibration):
     quiet = Detector(white_noise=1, slow_noise=1, ringing_noise=0).noise(100_000)
     ours = calibrate_channel(detector.observe(300_000, rate=50).recording, quiet, order=1)
     assert ours.trigger.threshold == pytest.approx(calibration.trigger.threshold, rel=0.1)
+    assert ours.resolution.sigma > 0.5 * calibration.resolution.sigma
 
 
 def test_noise_is_measured_from_short_stretches_on_any_baseline():

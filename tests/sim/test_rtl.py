@@ -3,10 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from detector_files import FAST_NOISE, fast_calibration, real_noise
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from multipulse.ground.comparison import ChannelResult
-from multipulse.model import ArrayRecording, Flag, MultipulseError, calibrate_channel, fit_fixed, fit_float
+from multipulse.model import ArrayRecording, Flag, MultipulseError, Parameters, calibrate_channel, fit_fixed, fit_float
 from multipulse.sim import Detector
+from multipulse.sim.benches.stimulus import example_channel, example_recording
 from multipulse.sim.rtl import fit_rtl
 from multipulse.sim.toolchain import check_tools
 from multipulse.sim.trial import dense_scatter, pulses_over_noise, score
@@ -61,6 +64,16 @@ def test_full_scale_noise_overloads_nothing(calibration):
     (events,) = fit_rtl([(recording, calibration)]).events
     assert len(events) > 50
     np.testing.assert_array_equal(events, fit_fixed(recording, calibration))
+
+
+@settings(max_examples=12)
+@given(seed=st.integers(0, 2**32), count=st.integers(1, 16))
+def test_random_calibrations_and_hard_streams_give_the_models_events(seed, count):
+    examples = [example_channel(index, seed, Parameters()) for index in range(count)]
+    channels = [(example_recording(block), calibration) for calibration, block in examples]
+    for channel, events in zip(channels, fit_rtl(channels).events, strict=True):
+        assert len(events) > 10
+        np.testing.assert_array_equal(events, fit_fixed(*channel))
 
 
 def test_a_missing_system_tool_names_its_package(monkeypatch, tmp_path):

@@ -1,0 +1,19 @@
+"""A sample of what `bench/faults` measures through the Verilog, with the bit-accurate model."""
+
+import pytest
+from detector_files import FAST_NOISE, fast_calibration, real_noise
+
+from multipulse.model import fit_fixed
+from multipulse.sim.trial import score
+from multipulse.sim.troubles import TROUBLES, in_terms_of, lengthened, trained_through, troubled
+
+LEARNT = ("inverted channel", "signed as unsigned", "drifting noise", "jump on a rise", "close pairs")
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+def test_nine_pulses_in_ten_are_right_and_under_one_in_a_hundred_is_wrong_with_no_flag(trouble):
+    real, noise = fast_calibration(), lengthened(real_noise(FAST_NOISE), 1_000_000)
+    calibration = trained_through(trouble, real, noise[:400_000]) if trouble in LEARNT else real
+    run = troubled(trouble, real, noise, seed=0)
+    result = score(run, in_terms_of(run, fit_fixed(run.recording, calibration)))
+    assert result.right >= 0.9 and result.wrong < 0.01 * len(run.heights)
