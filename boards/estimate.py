@@ -34,6 +34,8 @@ class Fabric:
     """Whether a block RAM's write port can also read back as the design asks. If not, there is a second copy."""
     logic: dict[str, tuple[float, ...]]
     """For each resource, what a unit of each of `features` takes, apart from memory."""
+    hardening: dict[str, float]
+    """The factor by which it grows that logic, in the one core of `bench/faults`."""
 
 
 ECP5 = Fabric(
@@ -48,6 +50,7 @@ ECP5 = Fabric(
         "flip_flops": (8740.0, 165.0, 0.0, 608.0, 1250.0, 56.4, 199.0),
         "multipliers": (37.0, 0.95, 4.51, 0.105, 7.4, 0.104, 0.0),
     },
+    {"luts": 3.48, "flip_flops": 3.16},
 )
 ULTRASCALE = Fabric(
     (56, 32),
@@ -61,6 +64,7 @@ ULTRASCALE = Fabric(
         "flip_flops": (7350.0, 164.0, 637.0, 0.0, 199.0, 0.0, 196.0),
         "multipliers": (35.5, 0.836, 5.96, 0.231, 5.89, 0.0698, 0.0),
     },
+    {"luts": 3.79, "flip_flops": 4.12},
 )
 
 
@@ -98,5 +102,6 @@ def in_memories(lane: Parameters, fabric: Fabric) -> Counter[str]:
 def estimate(parameters: Parameters, fabric: Fabric) -> dict[str, int]:
     """For all lanes, under the names of a build's report."""
     used, amounts = in_memories(parameters.lane, fabric), features(parameters.lane)
-    used.update({resource: round(float(amounts @ costs)) for resource, costs in fabric.logic.items()})
+    growth = fabric.hardening if parameters.harden else {}
+    used.update({name: round(growth.get(name, 1) * float(amounts @ costs)) for name, costs in fabric.logic.items()})
     return {name: parameters.lanes * used[name] for name in ("luts", "flip_flops", "multipliers", "block_rams")}

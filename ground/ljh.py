@@ -54,6 +54,9 @@ class LjhFile:
             raise MultipulseError(f"{path}: the header needs a 'Timebase', the sample period in seconds")
         if header.number("Digitized Word Size in Bytes") not in (None, 2):
             raise MultipulseError(f"{path}: only 2-byte samples can be read")
+        # As a time stamp, such bytes would lie tens of thousands of years ahead.
+        if version == (2, 2) and re.match(rb"[ -~\r\n]{16}", start[header.size :]):
+            raise MultipulseError(f"{path}: the header is followed by text, not by records")
         channel = header.number("Channel")
         divisions = header.number("Subframe divisions") or header.number("Number of rows")
         record_bytes = np.dtype(_PREFIXES[version]).itemsize + 2 * int(length)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import grid
+from .bounds import largest_of_baseline, largest_of_pulse
 from .calibration import ChannelCalibration
 from .compiled import record
 from .curve import Curve, remaining
@@ -42,7 +43,9 @@ class Image:
     def of(cls, calibration: ChannelCalibration, parameters: Parameters) -> "Image":
         try:
             _check_fits(calibration, parameters)
-            return _quantise(calibration, parameters)
+            image = _quantise(calibration, parameters)
+            _check_bounds(image, parameters)
+            return image
         except MultipulseError as error:
             raise MultipulseError(f"the calibration of channel {calibration.channel} {error}") from None
 
@@ -90,6 +93,19 @@ def _check_fits(calibration: ChannelCalibration, parameters: Parameters) -> None
             raise MultipulseError(
                 f"needs a core with {name} {getattr(needed, name)}, but this one has {getattr(parameters, name)}"
             )
+
+
+def _check_bounds(image: Image, p: Parameters) -> None:
+    """The core neither saturates nor flags these words, so they must be shown to fit."""
+    coarsest, drop = image.settings["coarsest"], image.settings["step_drop"]
+    words = {"the baseline's column": (largest_of_baseline(image.step, drop, coarsest), p.table_bits)}
+    words["the baseline's table"] = (int(np.abs(image.step.knots).max()), p.table_bits)
+    for k, curve in enumerate(image.basis):
+        words[f"the column of basis vector {k}"] = (largest_of_pulse(curve, p.steps, coarsest), p.table_bits)
+        words[f"the table of basis vector {k}"] = (int(np.abs(curve.values()).max()), p.knot_bits(k))
+    for name, (largest, bits) in words.items():
+        if largest >> (bits - 1):
+            raise MultipulseError(f"could take {name} to {largest}, which overflows its {bits} bits")
 
 
 def _room(values: Floats, lengths: Ints, knot_bits: int, p: Parameters) -> int:

@@ -116,7 +116,7 @@ def mutated(name, content, random):
     if name == "packets.bin" and random.random() < 0.5:
         # Damage that the CRC does not show.
         kind = random.randrange(2)
-        return content + _packet(random.randrange(1 << 14), bytes(2) + random.randbytes((13, 24)[kind]), kind)
+        return content + _packet(random.randrange(1 << 14), bytes(2) + random.randbytes((13, 32)[kind]), kind)
     for _ in range(random.choice([1, 1, 2, 5])):
         content = random.choice([_damage_bytes, _change_a_number])(content, random)
     return content

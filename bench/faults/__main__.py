@@ -9,7 +9,10 @@ import importlib
 import sys
 from pathlib import Path
 
-PARTS = {part: part for part in ("troubles", "upsets", "area", "proofs")} | {"random": "random_cores", "coverage": "reach"}
+PARTS = {part: part for part in ("troubles", "upsets", "area", "proofs")} | {
+    "random": "random_cores",
+    "coverage": "reach",
+}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or set(sys.argv[2:]) - set(PARTS):

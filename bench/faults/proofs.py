@@ -35,7 +35,9 @@ class Proof(NamedTuple):
 
 
 def _modules(verilog: str) -> dict[str, str]:
-    return {found[1]: found[0] for found in re.finditer(r"^module (\w+)\(.*?^endmodule", verilog, re.MULTILINE | re.DOTALL)}
+    return {
+        found[1]: found[0] for found in re.finditer(r"^module (\w+)\(.*?^endmodule", verilog, re.MULTILINE | re.DOTALL)
+    }
 
 
 def _adding(module: str, lines: str) -> str:
@@ -74,7 +76,9 @@ def _block(name: str) -> Proof:
     for direction, _, valid in ports:
         stream = valid.removesuffix("_valid")
         if valid != stream and any(port == f"{stream}_ready" for *_, port in ports):
-            payload = [(bits, p) for d, bits, p in ports if d == direction and p.startswith(f"{stream}_") and p != valid]
+            payload = [
+                (bits, p) for d, bits, p in ports if d == direction and p.startswith(f"{stream}_") and p != valid
+            ]
             rules += _held("assert" if direction == "output" else "assume", valid, f"{stream}_ready", payload)
             offered += [stream] * (direction == "output")
     modules[name] = _adding(modules[name], rules)
@@ -90,9 +94,13 @@ def _block(name: str) -> Proof:
 def _interfaces(modules: dict[str, str]) -> Proof:
     widths = {name: bits for _, bits, name in _PORT.findall(modules[TOP])}
     channels = {"m_axis_t": ("data", "last"), "s_axil_b": ("resp",), "s_axil_r": ("data", "resp")}
-    rules = _AGE + _RESET + "".join(
-        _held("assert", f"{c}valid", f"{c}ready", [(widths[c + field], c + field) for field in payload])
-        for c, payload in channels.items()
+    rules = (
+        _AGE
+        + _RESET
+        + "".join(
+            _held("assert", f"{c}valid", f"{c}ready", [(widths[c + field], c + field) for field in payload])
+            for c, payload in channels.items()
+        )
     )
     verilog = "\n".join((modules | {TOP: _adding(modules[TOP], rules)}).values())
     unknown = " ".join(f"t:{TOP}_{part}" for part in ("core", "intake", "counters"))
@@ -126,7 +134,10 @@ def holds(proof: Proof, folder: Path) -> bool:
 
 def measure(folder: Path) -> bool:
     modules = _modules(delivered(Parameters()))
-    proofs, results = [*map(_block, (name for name in BLOCKS if name != "core")), _interfaces(modules), *_queues(modules)], []
+    proofs, results = (
+        [*map(_block, (name for name in BLOCKS if name != "core")), _interfaces(modules), *_queues(modules)],
+        [],
+    )
     for proof in proofs:
         results.append(holds(proof, folder))
         print(f"{'proved' if results[-1] else 'NOT PROVED'}: {proof.claim}", flush=True)

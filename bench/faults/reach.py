@@ -48,8 +48,12 @@ def exercise(folder: Path) -> None:
         failure = run_cocotb(bench, "multipulse.sim.benches.interfaces", test, settings, folder, False)
         assert failure is None, failure
     program = build_program(TOP, key, lambda: verilog, DRIVER, *COVERAGE, units=("verilated_cov",))
-    for seed, (cycles, repeats, blocked) in enumerate([(200, 2, (0, 0))] * 8 + [(30, 30, (0, 0)), (60, 20, (900, 30_000))]):
-        calibrations, blocks = zip(*(example_channel(4 * seed + n, seed, CORE) for n in range(CORE.channels)), strict=True)
+    for seed, (cycles, repeats, blocked) in enumerate(
+        [(200, 2, (0, 0))] * 8 + [(30, 30, (0, 0)), (60, 20, (900, 30_000))]
+    ):
+        calibrations, blocks = zip(
+            *(example_channel(4 * seed + n, seed, CORE) for n in range(CORE.channels)), strict=True
+        )
         samples = np.array([np.resize(block.samples, 3000 * repeats) for block in blocks])
         with chdir(folder):
             run_paced(samples, calibrations, CORE, cycles, blocked, program)

@@ -114,7 +114,9 @@ class Rig:
                 later = np.cumsum(ours["position"] != np.resize(good["position"], len(ours))) > 0
                 ours["position"] += skipped * (later & ~_among(ours, good))
             wrong |= not _among(ours[ours["flags"] == 0], good).all()
-            behind |= not _among(good[(good["flags"] == 0) & (good["position"] > RECOVERED)], ours[ours["flags"] == 0]).all()
+            behind |= not _among(
+                good[(good["flags"] == 0) & (good["position"] > RECOVERED)], ours[ours["flags"] == 0]
+            ).all()
         marks |= {"unflagged wrong event": wrong, "not recovered": behind}
         return {name for name, mark in marks.items() if mark}
 
@@ -143,7 +145,10 @@ def campaign(rig: Rig, upsets: int, together: int = 1, double: bool = False) -> 
                 print("   ", sorted(outcomes), sorted({rig.variables[flip[1]].name for flip in flips}))
         bits = sum(v.bits * v.words for v in rig.variables if (v.words > 1) == memories)
         where = f"{bits} bits of {'memory' if memories else 'register'}"
-        print(f"  {len(plan)} runs of {together} {'double' if double else 'single'} in {where}: {dict(counts)}", flush=True)
+        print(
+            f"  {len(plan)} runs of {together} {'double' if double else 'single'} in {where}: {dict(counts)}",
+            flush=True,
+        )
         total += counts
     return total
 

@@ -11,6 +11,7 @@ from ..calibration import ChannelCalibration, Noise
 from ..errors import MultipulseError
 from ..events import Table
 from ..floating import FloatChannel
+from ..image import Image
 from ..parameters import Parameters
 from ..stream import Block, Floats, Recording, as_signed, closing_block, excerpt, place
 from ..trigger import Trigger
@@ -53,7 +54,9 @@ def calibrate_channel(
         with _blaming(noise or pulses):
             training.learn_noise(quiet)
         with _blaming(pulses):
-            return training.refine(order)
+            calibration = training.refine(order)
+            Image.of(calibration, Parameters().grown_for([calibration]))  # Refuses one that could overflow a word.
+            return calibration
 
 
 @contextmanager

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from event_tables import made_up_events
 
 from multipulse.ground import read_calibration, read_events, write_calibration, write_events
 from multipulse.ground.output import new_file, new_files
@@ -65,3 +66,19 @@ def test_a_failure_leaves_no_new_folder(tmp_path):
         (folder / "first").write_text("done")
         raise OSError(28, "No space left on device")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["events.csv", "events.parquet", "events.fits", "cal.json"])
+def test_a_disk_that_fills_up_leaves_the_earlier_file_whole(tmp_path, calibration, name):
+    """A limit on the size of files makes the system refuse a write half-way, as a full disk does."""
+    resource = pytest.importorskip("resource")
+    result = Calibration(channels=(calibration,)) if name == "cal.json" else made_up_events(2000)[0]
+    (tmp_path / name).write_text("earlier")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(MultipulseError, match=f"{name}: cannot be written"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+        try:
+            (write_calibration if name == "cal.json" else write_events)(result, tmp_path / name)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "earlier")]

@@ -194,6 +194,27 @@ def test_real_header_styles(name, version, period):
     assert (file.version, file.sample_period, file.record_length, file.presamples) == ((2, version), period, 200, 100)
 
 
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        *((name, "no whole record") for name in ("2011_09_12_A_chan1", "20150527_104651_chan85", "20180425_B_chan99")),
+        ("partial_header_chan3", "followed by text"),
+    ],
+)
+def test_real_files_with_no_record_are_refused(name, cause):
+    with pytest.raises(MultipulseError, match=f"{name}.ljh: .*{cause}"):
+        open_recordings(real(f"headers/{name}.ljh"))
+
+
+@pytest.mark.parametrize("version", ["2.0.0", "2.1.0", "2.2.0"])
+def test_one_record_is_read_and_an_empty_file_refused(tmp_path, version):
+    write_ljh(tmp_path / "a_chan1.ljh", np.arange(100), [0], 100, version=version)
+    assert whole(open_recordings(tmp_path / "a_chan1.ljh")[0]).samples.tolist() == list(range(100))
+    (tmp_path / "a_chan1.ljh").write_bytes(b"")
+    with pytest.raises(MultipulseError, match=r"a_chan1\.ljh: .*empty"):
+        open_recordings(tmp_path / "a_chan1.ljh")
+
+
 @pytest.mark.parametrize("version", ["2.1.0", "2.2.0"])
 def test_records_join_the_same_however_many_are_judged_at_once(monkeypatch, tmp_path, version):
     stream = np.random.default_rng(0).integers(0, 65536, 20_000)
