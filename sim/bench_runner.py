@@ -45,8 +45,8 @@ BLOCKS: dict[str, Callable[[Parameters], Block]] = {
         *(Columns, Accumulator, Solver, Judge, Reporter, Prior, Rounder, Core),
     )
 }
-BENCHES = (*BLOCKS, "processor", "adc")
-"""The last two drive the Verilog that `generate` delivers."""
+BENCHES = (*BLOCKS, "processor", "adc", "blocked")
+"""The last three drive the Verilog that `generate` delivers."""
 
 
 def _runner() -> Runner:

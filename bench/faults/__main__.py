@@ -2,7 +2,7 @@
 
 Usage: python bench/faults FOLDER [PART...]
 
-The parts are troubles (5 minutes), upsets (25), area (15), proofs (3), random (10) and coverage (15). By default all run.
+The parts are troubles, upsets, area, proofs, random and coverage. By default all run, in about an hour and a half.
 """
 
 import importlib

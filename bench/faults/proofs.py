@@ -124,7 +124,8 @@ def holds(proof: Proof, folder: Path) -> bool:
     script = [
         f"read_verilog -noautowire -formal proof.v; hierarchy -top {proof.top}; proc -norom",
         *([f"cutpoint {proof.unknown}"] if proof.unknown else []),
-        "flatten; opt_expr; memory_collect; cutpoint t:$mul t:$mem_v2; async2sync; chformal -lower; opt -keepdc -nodffe -nosdff",
+        "flatten; opt_expr; memory_collect; cutpoint t:$mul t:$mem_v2",
+        "async2sync; chformal -lower; opt -keepdc -nodffe -nosdff",
         "select -assert-min 1 t:$assert",
         "tee -o proof.log sat -tempinduct -prove-asserts -set-assumes -maxsteps 16",
     ]

@@ -1,4 +1,4 @@
-"""Flips random bits in the registers and memories of a running lane, and compares its packets with an undisturbed run's."""
+"""Flips random bits in a running lane's registers and memories, and compares its packets with an undisturbed run's."""
 
 import re
 import subprocess
@@ -86,7 +86,7 @@ class Rig:
             position += 5 + length
 
     def draw(self, random: np.random.Generator, memories: bool, double: bool = False) -> list[tuple[int, ...]]:
-        """An upset of any bit alike. A `double` one also flips another bit of that word, or another copy of that bit."""
+        """An upset of any bit alike. A `double` one also flips the next bit of that word, or a copy of that bit."""
         sizes = np.array([v.bits * v.words * ((v.words > 1) == memories) for v in self.variables])
         index = int(random.choice(len(sizes), p=sizes / sizes.sum()))
         name, bits, words = self.variables[index]
@@ -98,6 +98,15 @@ class Rig:
         elif double and bits > 1:
             flips.append((cycle, index, word, (bit + 1) % bits))
         return flips
+
+    def jams(self) -> list[list[tuple[int, ...]]]:
+        """Two copies each of registers that can stop the fit for good, which leaves it to the watchdog."""
+        states = [i for i, v in enumerate(self.variables) if ".reporter.copy_" in v.name and v.bits == 5]
+        return [
+            [(cycle, index, 0, 4) for index in states[n : n + 2]]
+            for n in range(0, len(states), 3)
+            for cycle in (900, 2000)
+        ]
 
     def outcomes(self, hung: bool, received: Packets) -> set[str]:
         books, expected, found = received.housekeeping[-LANE.channels :], self.undisturbed.words, received.words
@@ -161,4 +170,6 @@ def measure(folder: Path) -> bool:
     print("Hardened")
     single = campaign(hardened, 10_000, together=20)
     campaign(hardened, 200, double=True)
-    return not single["not recovered"]
+    jammed = Counter(name for result in hardened.run(hardened.jams()) for name in hardened.outcomes(*result))
+    print(f"  {len(hardened.jams())} runs with the fit's state outvoted: {dict(jammed)}")
+    return not single["not recovered"] and not jammed["not recovered"] and jammed["restarted"] > 0

@@ -26,6 +26,7 @@ class Host:
         logging.getLogger(f"cocotb.{dut._name}").setLevel(logging.WARNING)
         self.dut, self.map, self._chance = dut, registers.register_map(parameters), random.Random(seed)
         self.packets: list[bytes] = []
+        self.link_blocked = False
 
     async def start(self) -> None:
         dut = self.dut
@@ -47,7 +48,7 @@ class Host:
     async def _stall(self, ends: Sequence[Any]) -> None:
         while True:
             for end in ends:
-                end.pause = self._chance.random() < 0.15
+                end.pause = self._chance.random() < 0.15 or (self.link_blocked and end is self.sink)
             await Timer(self._chance.choice([1, 2, 5, 20, 100]) * PERIOD_NS, "ns")
 
     async def write(self, where: str | int, value: int, size: int = 4) -> int:

@@ -99,7 +99,36 @@ async def processor(dut: Any) -> None:
         _check(host, slot, _model(calibration, p, block), live=len(block.samples), lost=0)
     assert {packets.unpack(packets.HEADER, packet)["apid"] for packet in host.packets} == {0x2A4, 0x2A5}
     assert len(host.of_kind(packets.HOUSEKEEPING_KIND)) > p.channels, "no housekeeping came by itself"
-    assert await host.read("live") == cut + len(new.samples)
+    for name in registers.counters():
+        assert await host.read(name) == host.books(0)[name], f"the register {name} differs from housekeeping"
+
+
+@cocotb.test()
+async def blocked(dut: Any) -> None:
+    """Takes no telemetry until every queue is full, first of long windows and then of short. Nothing is lost."""
+    host, p, settings = await _start(dut)
+    host.adc_clock.stop()
+    calibration, block = example_channel(0, settings["seed"], p)
+    await host.load(load_sequence([calibration], p))
+    await host.write("packet_timeout", 1)
+    await host.write("first_channel", 7)
+    assert await host.read("first_channel") == 7
+    ends = np.flatnonzero(block.breaks)
+    phases = [np.tile(np.arange(ends[1]), 6), np.tile(np.arange(ends[2], ends[7]), 25)]
+    for phase in phases:
+        host.link_blocked, stalled = True, 0
+        sending = cocotb.start_soon(host.send(_samples(0, Block(block.samples[phase], block.breaks[phase]))))
+        while stalled < 40:
+            assert not sending.done(), "the input never stalled"
+            await ClockCycles(dut.clk, 100)
+            stalled = 0 if dut.s_axis_tready.value else stalled + 1
+        host.link_blocked = False
+        await sending
+    await host.send([(0, 0, 1)])
+    await host.finish()
+    whole = np.concatenate(phases)
+    sent = Block(np.append(block.samples[whole], 0), np.append(block.breaks[whole], True))
+    _check(host, 7, _model(calibration, p, sent), live=len(sent.samples), lost=0)
 
 
 @cocotb.test()
