@@ -10,7 +10,7 @@ from multipulse.model.image import Image
 from multipulse.sim.benches.stimulus import example_channel, example_recording
 from multipulse.sim.rtl import fit_rtl
 
-CORES, ROUNDS = 8, 20
+CORES, ROUNDS = 6, 20
 _CHOICES = {
     **{"channels": (1, 2, 3, 5, 9), "sample_cycles": range(1, 9), "pulses": range(2, 7), "cells": range(1, 8)},
     **{"order": range(1, 9), "basis_vectors": (2, 3, 4), "template_length": (128, 200, 1024), "steps": (4, 8)},

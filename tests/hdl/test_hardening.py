@@ -1,0 +1,72 @@
+"""The parts of a hardened core. `bench/faults` flips bits in a whole one."""
+
+import re
+from itertools import combinations
+
+import pytest
+from amaranth.hdl import Module, Signal
+from amaranth.sim import Simulator
+
+from multipulse.hdl.guard import Guard
+from multipulse.hdl.protection import check_bits, decode, encode
+from multipulse.hdl.verilog import processor_verilog
+from multipulse.model import Parameters
+
+TINY = Parameters(channels=2, pulses=2, cells=1, order=1, template_length=64, steps=4, table_steps=4, rows=32, harden=1)
+
+
+def simulate(design, bench, clocked=True):
+    simulator = Simulator(design)
+    if clocked:
+        simulator.add_clock(1e-6)
+    simulator.add_testbench(bench)
+    simulator.run()
+
+
+@pytest.mark.parametrize("width", [1, 4, 18, 36])
+def test_every_single_error_is_corrected_and_every_double_one_detected(width):
+    m, word, errors = Module(), Signal(width, init=0x9_5A3C_71E5 % 2**width), Signal(width + check_bits(width))
+    outputs = decode(m, encode(word) ^ errors, width)
+    corrected, one_wrong, two_wrong = named = [Signal.like(output) for output in outputs]
+    m.d.comb += [signal.eq(output) for signal, output in zip(named, outputs, strict=True)]
+
+    async def bench(context):
+        for count in range(3):
+            for bits in combinations(range(len(errors)), count):
+                context.set(errors, sum(1 << bit for bit in bits))
+                assert (context.get(one_wrong), context.get(two_wrong)) == (count == 1, count == 2)
+                assert count == 2 or context.get(corrected) == word.init
+
+    simulate(m, bench, clocked=False)
+
+
+def test_the_watchdog_restarts_a_stopped_fit_but_waits_for_blocked_telemetry():
+    guard = Guard(TINY, patience=50)
+
+    async def bench(context):
+        await context.tick().until(~guard.restart)
+        context.set(guard.waiting, 1)
+        for excuse in (guard.blocked, guard.progress):
+            context.set(excuse, 1)
+            await context.tick().repeat(200)
+            context.set(excuse, 0)
+        assert context.get(guard.counts.restarts) == 0
+        await context.tick().repeat(52)
+        assert (context.get(guard.restart), context.get(guard.counts.restarts)) == (1, 1)
+        assert context.get(guard.orders.clear_state) and not context.get(guard.orders.clear_calibration)
+
+    simulate(guard, bench)
+
+
+def test_whatever_is_stored_is_one_of_three_copies_or_has_check_bits():
+    copies = 0
+    for body in re.findall(r"^module .*?^endmodule", processor_verilog(TINY), re.MULTILINE | re.DOTALL):
+        stored = set(re.findall(r"(\w+)(?:\[\S+\])? <= .*;", re.sub(r"assign .*", "", body)))
+        # A read port's registers come before the decoder, and each of their bits decides one bit of the word.
+        ports = re.findall(r"(\w+) <= coded\[", body) + re.findall(
+            r"\w+", "".join(re.findall(r"= \(.* \| \(~.*", body))
+        )
+        single = stored - {"coded", *ports}
+        assert all(re.fullmatch(r"copy_\d+_[012]", name) and f"{name[:-1]}2" in single for name in single), single
+        copies += len(single)
+    assert copies > 1000 and copies % 3 == 0
