@@ -6,6 +6,7 @@ import struct
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import pytest
 from multipulse.ground import open_recordings
 from multipulse.model import calibrate_channel
 from multipulse.model.stream import excerpt
+from multipulse.model.training.settings import excess_noise
 from multipulse.sim.trial import for_own_template
 
 DATA = Path(os.environ.get("MULTIPULSE_DATA") or Path(__file__).parents[2] / "shared" / "data")
@@ -42,7 +44,21 @@ def real_noise(name, samples=300_000):
 def fast_calibration(noise=FAST_NOISE):
     """The template of the fast pulses, sample for sample, with any detector's noise."""
     (pulses,), (quiet,) = open_recordings(real(FAST_PULSES)), open_recordings(real(noise))
-    return for_own_template(calibrate_channel(pulses, replace(quiet, sample_period=pulses.sample_period)))
+    factors = []
+
+    def noting(*arguments):
+        factors.append(excess_noise(*arguments))
+        return factors[-1]
+
+    with mock.patch("multipulse.model.training.channel.excess_noise", noting):
+        cal = calibrate_channel(pulses, replace(quiet, sample_period=pulses.sample_period))
+    # Calibration raises a quiet detector's noise to that of these pulses. They will be laid over the quiet noise.
+    powers = {"whitener": ("noise_rms", 1), "resolution": ("sigma", 1), "tolerance": ("noise", 2)}
+    lowered = {
+        part: getattr(cal, part).model_copy(update={name: getattr(getattr(cal, part), name) / factors[-1] ** power})
+        for part, (name, power) in powers.items()
+    }
+    return for_own_template(cal.model_copy(update=lowered))
 
 
 def against_mass2(events):

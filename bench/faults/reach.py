@@ -39,6 +39,11 @@ REASONS = {
     "A word saturates, which no window came near": (
         r"^core_reporter .*corrected\[|^core_solver_cell_\d if: if \(\(issued\[0\] &|^core_judge cond_then: .*7ffffffff"
     ),
+    "No upset fell under that check of that memory. All have one decoder, which is tested for every error": (
+        r"^lane_\w+ cond_then: syndrome"
+    ),
+    "A read port that is always enabled": r"^lane_\w+ else: if \(\w*read\w*__en\w*\)",
+    "The guard's address is never beyond a memory whose depth is a power of two": r"^lane_\w+ cond_else: \(orders\[",
 }
 """Each with the pattern of `_spelt_out` that it covers."""
 
@@ -86,7 +91,7 @@ def exercise_hardened(folder: Path) -> str:
     """Double upsets, which alone bring out the guard's restarts, and one that stops the fit. Returns the Verilog."""
     rig, random = Rig(1, folder, "--coverage-line", units=("verilated_cov",)), np.random.default_rng(0)
     plan = [rig.draw(random, memories=True, double=True) for _ in range(16)]
-    assert not any(hung for hung, _ in rig.run([*plan, *rig.jams()]))
+    assert not any(hung for hung, _ in rig.run([*plan, rig.outvoted("accumulator", (2, 3))[0]]))
     return delivered(rig.lane)
 
 

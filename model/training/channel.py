@@ -157,8 +157,8 @@ class _Training:
             noise=Noise(
                 source="before triggers" if self._quiet is None else "noise file",
                 samples=noise.samples,
-                autocovariance=tuple(noise.autocovariance),
-                spectrum=tuple(2 * period * noise.power),
+                autocovariance=tuple(measured.autocovariance),
+                spectrum=tuple(2 * period * measured.power),
             ),
             resolution=resolution,
         )
