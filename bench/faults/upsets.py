@@ -52,7 +52,7 @@ def delivered(lane: Parameters) -> str:
 
 
 class Rig:
-    """A lane in which every channel has 0.2 pulses per decay time, so that the fit is busy most of the time."""
+    """A lane in which every channel has 0.16 pulses per decay time, at a clock that leaves the fit little rest."""
 
     def __init__(self, harden: int, folder: Path, *options: str, units: tuple[str, ...] = ()) -> None:
         self.lane, self.folder = replace(LANE, harden=harden), folder
