@@ -27,7 +27,8 @@ def test_more_lanes_are_taken_if_their_channels_fill_the_memories_better():
     chosen, fewest = (size(4000, 8e-6, 150e-6, 1000, "xqrku060", **fixed) for fixed in ({}, {"lanes": 5}))
     assert chosen.keeps_up and fewest.keeps_up
     assert chosen.parameters.lanes == 8
-    assert chosen.usage < fewest.usage - 0.1
+    assert chosen.resources["block_rams"] < fewest.resources["block_rams"] - 0.1 * chosen.capacity["block_rams"]
+    assert chosen.usage < fewest.usage
 
 
 def test_a_given_parameter_stays_and_a_faster_clock_carries_more():
