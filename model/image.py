@@ -135,8 +135,19 @@ def _tolerance(cal: ChannelCalibration, scale: float, fraction: int, p: Paramete
     return {name: round(min(value, (1 << settings(p)[name].bits) - 1)) for name, value in values.items()}
 
 
+def _taps(cal: ChannelCalibration, p: Parameters) -> Taps:
+    """The whitener, turned down if the judge could not otherwise hold what it allows two typical pulses that overlap.
+
+    The noise stays over 64 steps of a whitened sample, so that rounding adds under 1 % of it.
+    """
+    scale = Taps.of(cal.whitener, p).scale * 2**p.whitened_fraction
+    allowance = (cal.tolerance.shape + cal.tolerance.pile_up) * cal.typical_height * cal.whitened_norm * scale
+    wanted = np.ceil(np.log2(max(allowance / 2 ** (p.misfit_drop + p.misfit_bits - 2), 1)))
+    return Taps.of(cal.whitener, p, int(min(wanted, np.log2(max(cal.whitener.noise_rms * scale / 64, 1)))))
+
+
 def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
-    taps, trigger = Taps.of(cal.whitener, p), TriggerWords.of(cal.trigger)
+    taps, trigger = _taps(cal, p), TriggerWords.of(cal.trigger)
     extent, edges = cal.window.extent(cal.length, p.pulses, p.steps), grid.knots(cal.length, p.steps)
     longest = np.minimum(np.repeat(np.diff(edges), np.diff(edges))[: cal.length], 1 << extent.coarsest)
 

@@ -38,7 +38,8 @@ class Taps:
     parameters: Parameters
 
     @classmethod
-    def of(cls, whitener: Whitener, parameters: Parameters) -> "Taps":
+    def of(cls, whitener: Whitener, parameters: Parameters, halvings: int = 0) -> "Taps":
+        """With the largest gain that is safe, less that many `halvings` as far as `MOST_DC_SHIFT` allows."""
         ar, ma, unit = np.array(whitener.ar), np.array(whitener.ma), 2.0**parameters.coefficient_fraction
         feedback = np.rint(ma[1:] * unit).astype(np.int64)
         rounded = np.append(1.0, feedback / unit)
@@ -53,6 +54,7 @@ class Taps:
         dc_shift = int(np.ceil(np.log2(np.abs(whitener.apply(impulse)).sum() / gain / 0.98)))
         if dc_shift > MOST_DC_SHIFT:
             raise MultipulseError("has a whitener that hides the baseline; try a lower --order")
+        dc_shift = min(dc_shift + halvings, MOST_DC_SHIFT)
         scale = 2.0**-dc_shift / gain
         forward = np.rint(np.cumsum(scale * (ar - gain * ma))[:-1] * unit).astype(np.int64)
         taps = cls(dc_shift, forward, feedback, float(scale), parameters)
