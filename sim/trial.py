@@ -63,9 +63,14 @@ class Score:
     """Unflagged events that are not right."""
 
 
+def nearest_pulses(arrivals: Floats, events: Table) -> Ints:
+    """For each event, the index of the arrival that is nearest to it."""
+    return np.searchsorted((arrivals[1:] + arrivals[:-1]) / 2, events["sample"])
+
+
 def score(simulation: Simulation, events: Table) -> Score:
     trusted, arrivals = events[events["flags"] == 0], simulation.arrivals
-    nearest = np.searchsorted((arrivals[1:] + arrivals[:-1]) / 2, trusted["sample"])
+    nearest = nearest_pulses(arrivals, trusted)
     errors = trusted["height"] - simulation.heights[nearest]
     right = (np.abs(trusted["sample"] - arrivals[nearest]) < 2) & (np.abs(errors) < 6 * trusted["sigma"])
     scatter, pull = (float(np.sqrt(np.mean(e[right] ** 2))) for e in (errors, errors / trusted["sigma"]))
@@ -112,7 +117,7 @@ def dense_sigma(calibration: ChannelCalibration, noise: Ints, simulation: Simula
 def scatter_about_gain(simulation: Simulation, events: Table, column: str) -> tuple[float, float]:
     """The rms error of all unflagged events after one common gain, and their number over that of the pulses."""
     trusted, arrivals = events[events["flags"] == 0], simulation.arrivals
-    truth = simulation.heights[np.searchsorted((arrivals[1:] + arrivals[:-1]) / 2, trusted["sample"])]
+    truth = simulation.heights[nearest_pulses(arrivals, trusted)]
     gain = trusted[column] @ truth / (truth @ truth)
     return float(np.sqrt(np.mean((trusted[column] / gain - truth) ** 2))), len(trusted) / len(arrivals)
 

@@ -11,7 +11,7 @@ from ..model.stream import ArrayRecording, Floats, Ints
 from ..model.training.channel import calibrate_channel
 from .detector import Simulation
 from .gapped import GappedRecording
-from .trial import pulses_over_noise
+from .trial import nearest_pulses, pulses_over_noise
 
 FLUX_QUANTUM = 4096
 _EVERY, _PER_DECAY, _BASELINE = 40, 0.1, 14_000
@@ -152,6 +152,6 @@ def trained_through(trouble: str, calibration: ChannelCalibration, noise: Ints) 
 def in_terms_of(simulation: Simulation, events: Table) -> Table:
     """The events, less the one gain and one delay by which a learnt template differs from the true one."""
     trusted, arrivals = events[events["flags"] == 0], simulation.arrivals
-    nearest = np.searchsorted((arrivals[1:] + arrivals[:-1]) / 2, trusted["sample"])
+    nearest = nearest_pulses(arrivals, trusted)
     gain, delay = np.median([trusted["height"] / simulation.heights[nearest], trusted["sample"] - arrivals[nearest]], 1)
     return with_columns(events, height=events["height"] / gain, sample=events["sample"] - delay)
