@@ -138,6 +138,7 @@ def _candidates(channels: int, demands: Demands, per_decay: float, fixed: Mappin
         "pulses": min(2 + int(3 * per_decay), usual.pulses),
     }
     wanted = asdict(usual) | {"channels": channels, "basis_vectors": demands.basis_vectors}
+    wanted["close_pairs"] = demands.close_pairs
     for economy in _ECONOMIES:
         wanted |= economy
         values = wanted | {name: max(wanted[name], need) for name, need in least.items()} | dict(fixed)

@@ -19,7 +19,7 @@ from ..ground.sharpening import NO_GAIN, learn_correction
 from ..ground.states import is_idle
 from ..model.engines import Advance
 from ..model.errors import Failures, MultipulseError
-from ..model.events import EVENTS, Table, by_channel, with_columns
+from ..model.events import EVENTS, Table, by_channel, extras_of, with_columns
 from ..model.stream import Floats, Ints
 from .progress import SILENT, Progress
 from .spreading import Spread, Task, conclude, require_some, work_folder
@@ -107,7 +107,8 @@ def _learn_all(
     progress: Progress,
     failures: Failures,
 ) -> dict[int, ChannelCorrection]:
-    plain = with_columns(np.zeros(len(table), EVENTS), **{name: table[name] for name in EVENTS.names or ()})
+    names = (*(EVENTS.names or ()), *extras_of(table))
+    plain = with_columns(np.zeros(len(table), EVENTS), **{name: table[name] for name in names})
     plain["height"][is_idle(table)] = np.nan
     tasks = [
         Task(

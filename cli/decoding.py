@@ -37,7 +37,7 @@ def decode(
     """
     found = read_packets(path)
     known = () if calibration is None else as_calibration(calibration).channels
-    tables = [np.zeros(0, EVENTS)]
+    tables = []
     for slot, words in found.words.items():
         if known and slot >= len(known):
             raise MultipulseError(
@@ -55,4 +55,5 @@ def decode(
         _log.warning("%s: skipped %d damaged bytes; %d packets are missing", path, found.damaged_bytes, found.missing)
     if found.restarts:
         _log.warning("%s: sequence counts start again, as after a reset; so do sample numbers", path)
-    return Telemetry(np.concatenate(tables), housekeeping, found.count, found.missing, found.damaged_bytes)
+    events = np.concatenate(tables) if tables else np.zeros(0, EVENTS)
+    return Telemetry(events, housekeeping, found.count, found.missing, found.damaged_bytes)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model.calibration import ChannelCalibration
-from ..model.events import EVENTS, Flag, Table
+from ..model.events import Flag, Table
 from ..model.parameters import Parameters
 from ..model.stream import Floats, Recording
 
@@ -32,7 +32,7 @@ class ChannelResult:
         where = f"channel {self.recording.channel}"
         for index in np.flatnonzero(self.rtl[:shared] != self.fixed[:shared])[:1]:
             ours, model = self.rtl[index], self.fixed[index]
-            name = next(name for name in EVENTS.names or () if ours[name] != model[name])
+            name = next(name for name in self.rtl.dtype.names or () if ours[name] != model[name])
             return (
                 f"{where}, event {index} at sample {model['sample']:.2f}: "
                 f"{name} is {ours[name]} in rtl but {model[name]} in fixed"

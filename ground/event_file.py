@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.errors import MultipulseError
-from ..model.events import EVENTS, Table, with_columns
+from ..model.events import EVENTS, EXTRAS, Table, with_columns
 from ..model.stream import Floats
 from .output import Location, new_file
 
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".fits": "fits", ".fit": "fits", ".evt": "fits"}
 _OTHER_FORMATS = (".json", ".h5", ".hdf5", ".xlsx", ".xls", ".gz", ".zip", ".npz", ".root", ".feather", ".arrow")
 _STANDARD = EVENTS.names or ()
-_KNOWN = {name: EVENTS[name] for name in _STANDARD} | dict.fromkeys(("corrected", "energy"), np.dtype(float))
+_KNOWN = {name: EVENTS[name] for name in _STANDARD} | dict.fromkeys((*EXTRAS, "corrected", "energy"), np.dtype(float))
 _MAY_BE_UNKNOWN = ("time", "corrected", "energy")
 
 

@@ -15,7 +15,7 @@ from ..model import link, packets, registers
 from ..model.calibration import ChannelCalibration
 from ..model.engines import Advance, feed, words_to_events
 from ..model.errors import MultipulseError
-from ..model.events import WORDS, Table
+from ..model.events import EXTRAS, WORDS, Table, extended
 from ..model.image import load_sequence
 from ..model.link import Command
 from ..model.parameters import Parameters
@@ -79,7 +79,7 @@ class Link:
         while (first := self._receive(1))[0] not in (link.DONE, link.REFUSED):
             packet = first + self._receive(packets.PRIMARY_BYTES - 1)
             length = int.from_bytes(packet[-2:])
-            if length > packets.data_length(packets.MOST_EVENTS * packets.size(packets.EVENT)):
+            if length > packets.data_length(packets.MOST_EVENTS * packets.size(packets.event_part(EXTRAS))):
                 raise damaged
             packet += self._receive(length + 1)
             if packets.crc(packet):
@@ -141,7 +141,7 @@ class Link:
         words, books = received.words, {row["channel"]: row for row in received.housekeeping}
         events = []
         for slot, recording in enumerate(recordings):
-            own, counts = words.get(slot, np.zeros(0, WORDS)), books.get(slot)
+            own, counts = words.get(slot, np.zeros(0, extended(WORDS, self.parameters.extras))), books.get(slot)
             if counts is None or (counts["live"], counts["triggers"]) != (len(recording) + 1, len(own)):
                 raise self._error(f"the board's counts for {recording.name} do not match what was sent and received")
             events.append(words_to_events(own, recording, self.parameters))

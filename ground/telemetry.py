@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model import packets
 from ..model.errors import MultipulseError
-from ..model.events import FRACTIONS, WORDS, Table
+from ..model.events import EXTRAS, FRACTIONS, WORDS, Table, extended
 from .output import Location
 
 HOUSEKEEPING = np.dtype([("cycle", "i8"), *((name, "i8") for name in packets.HOUSEKEEPING)])
@@ -54,7 +54,13 @@ class Packets:
 
     @property
     def words(self) -> dict[int, Table]:
-        return {channel: np.array(self._events[channel], WORDS) for channel in sorted(self._events)}
+        """If cores with different numbers of basis vectors share the stream, amplitudes that one lacks are 0."""
+        width = max((len(row) for rows in self._events.values() for row in rows), default=0)
+        layout = extended(WORDS, EXTRAS[: max(width - len(WORDS), 0)])
+        return {
+            channel: np.array([row + (0,) * (width - len(row)) for row in self._events[channel]], layout)
+            for channel in sorted(self._events)
+        }
 
     @property
     def housekeeping(self) -> Table:
@@ -83,7 +89,7 @@ class Packets:
             self.missing += (sequence - expected) % modulus
         self._next_sequence[header["apid"]] = (sequence + 1) % modulus
         self.count += 1
-        if header["kind"] == packets.EVENT_KIND:
+        if header["kind"] in packets.EVENT_KINDS:
             for channel, (arrival, *rest) in packets.events_in(packet):
                 clock = self._clocks[header["apid"]].setdefault(channel, _Clock(arrival))
                 self._events[channel].append((clock.unwrapped(arrival), *rest))
@@ -98,12 +104,12 @@ def _packet_length(start: bytes) -> int:
     if len(start) < _HEADER_BYTES or any(header[name] != value for name, value in packets.FIXED.items()):
         return 0
     body = header["data_length"] - packets.data_length(0)
-    events, rest = divmod(body, packets.size(packets.EVENT))
-    plausible = {
-        packets.EVENT_KIND: rest == 0 and 1 <= events <= packets.MOST_EVENTS,
-        packets.HOUSEKEEPING_KIND: body == packets.size(packets.HOUSEKEEPING),
-    }
-    return _HEADER_BYTES + body + packets.CRC_BYTES if plausible.get(header["kind"]) else 0
+    if header["kind"] in packets.EVENT_KINDS:
+        events, rest = divmod(body, packets.size(packets.event_part(packets.EVENT_KINDS[header["kind"]])))
+        plausible = rest == 0 and 1 <= events <= packets.MOST_EVENTS
+    else:
+        plausible = header["kind"] == packets.HOUSEKEEPING_KIND and body == packets.size(packets.HOUSEKEEPING)
+    return _HEADER_BYTES + body + packets.CRC_BYTES if plausible else 0
 
 
 def read_packets(path: Location) -> Packets:

@@ -136,6 +136,7 @@ class Payloads:
             "variance": p.variance_bits,
             "baseline": signed(p.amplitude_bits + 1),
             "flags": FLAG_BITS,
+            **dict.fromkeys(p.extras, amplitude),
         }
         self.report = data.StructLayout({**measured, "serial": serial, "gap": p.span_bits, "amplitude": amplitude})
         self.measured = data.StructLayout({**measured, "prior_level": amplitude})
@@ -145,6 +146,7 @@ class Payloads:
                 "arrival": p.time_bits + FRACTIONS["arrival"],
                 **{name: bits if name == "variance" else signed(bits) for name, bits in WIDTHS.items()},
                 "flags": FLAG_BITS,
+                **dict.fromkeys(p.extras, signed(WIDTHS["height"])),
             }
         )
 

@@ -53,7 +53,7 @@ def delivery(
             "slowest_clock_mhz": sample_period and round(rates.slowest_clock(parameters, sample_period) / 1e6, 3),
             "estimated_cycles_per_event": cycles,
             "estimated_events_per_second": int(parameters.lanes * clock / cycles),
-            "telemetry_bytes_per_event": packets.size(packets.EVENT),
+            "telemetry_bytes_per_event": packets.size(packets.event_part(parameters.extras)),
             "adc_queue_samples": intake_depth(lane),
         },
         "latency": {

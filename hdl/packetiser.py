@@ -14,14 +14,6 @@ from .arithmetic import overflows
 from .block import Block, Payloads, sink, source, taken
 from .pipeline import fields
 
-_CHUNK_BITS = 8 * packets.size(packets.EVENT)
-
-
-def _pack(part: dict[str, int], values: dict[str, Any]) -> Any:
-    """A part's fields, with its first bit at the top of a chunk."""
-    parts = [Cat(Value.cast(values[name]), Const(0, abs(bits)))[: abs(bits)] for name, bits in part.items()]
-    return Cat(Const(0, _CHUNK_BITS - 8 * packets.size(part)), *reversed(parts))
-
 
 class Packetiser(Block):
     """An event packet closes when it is full, when an event is too far in time from its first, after `timeout` cycles,
@@ -32,7 +24,8 @@ class Packetiser(Block):
     """
 
     def __init__(self, parameters: Parameters) -> None:
-        payloads = Payloads(parameters)
+        payloads, self._event = Payloads(parameters), packets.event_part(parameters.extras)
+        self._chunk_bits = 8 * packets.size(self._event)
         self._closed = data.StructLayout({"count": range(packets.MOST_EVENTS + 1), "time": parameters.time_bits})
         super().__init__(
             parameters,
@@ -54,19 +47,26 @@ class Packetiser(Block):
 
     def elaborate(self, platform: Any) -> Module:
         m = Module()
-        m.submodules.records = records = fifo.SyncFIFOBuffered(width=_CHUNK_BITS, depth=2 * packets.MOST_EVENTS + 1)
+        m.submodules.records = records = fifo.SyncFIFOBuffered(
+            width=self._chunk_bits, depth=2 * packets.MOST_EVENTS + 1
+        )
         m.submodules.closed = closed = fifo.SyncFIFOBuffered(width=self._closed.size, depth=17)
         gathering, sending = self._gather(m, records, closed), self._send(m, records, closed)
         m.d.comb += self.idle.eq(~gathering & ~sending & (closed.level == 0))
         return m
+
+    def _pack(self, part: dict[str, int], values: dict[str, Any]) -> Any:
+        """A part's fields, with its first bit at the top of a chunk."""
+        parts = [Cat(Value.cast(values[name]), Const(0, abs(bits)))[: abs(bits)] for name, bits in part.items()]
+        return Cat(Const(0, self._chunk_bits - 8 * packets.size(part)), *reversed(parts))
 
     def _gather(self, m: Module, records: Any, closed: Any) -> Any:
         event, fraction = self.events.payload, FRACTIONS["arrival"]
         packet, offset = Signal(self._closed), Signal(signed(len(event.arrival)))
         waited, due = Signal(32), Signal()
         own = {"offset": offset, "channel": self.first_channel + event.channel}
-        record = {name: own[name] if name in own else event[name] for name in packets.EVENT}
-        m.d.comb += [records.w_data.eq(_pack(packets.EVENT, record)), closed.w_data.eq(packet)]
+        record = {name: own[name] if name in own else event[name] for name in self._event}
+        m.d.comb += [records.w_data.eq(self._pack(self._event, record)), closed.w_data.eq(packet)]
         m.d.sync += waited.eq(waited + 1)
         with m.If(self.flush | (waited >= self.timeout) | (packet.count == packets.MOST_EVENTS)):
             m.d.sync += due.eq(1)
@@ -100,8 +100,8 @@ class Packetiser(Block):
     def _send(self, m: Module, records: Any, closed: Any) -> Any:
         m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
         packet, out = self._closed(closed.r_data), self.bytes
-        chunk, left, final = Signal(_CHUNK_BITS), Signal(range(_CHUNK_BITS // 8 + 1)), Signal()
-        unsent, sample_counts = Signal.like(packet.count, name="unsent"), Signal(_CHUNK_BITS)
+        chunk, left, final = Signal(self._chunk_bits), Signal(range(self._chunk_bits // 8 + 1)), Signal()
+        unsent, sample_counts = Signal.like(packet.count, name="unsent"), Signal(self._chunk_bits)
         sequence = [Signal(packets.HEADER["sequence_count"], name=f"sequence_{kind}") for kind in range(2)]
         cycle, since_round = Signal(packets.HEADER["time"]), Signal(32)
         asked, reporting, events_turn, busy = Signal(), Signal(), Signal(), Signal(init=1)
@@ -126,12 +126,13 @@ class Packetiser(Block):
             m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(0)]
 
         def start(kind: int, body_bytes: Any, time: Any) -> None:
-            own = {"apid": self.apid + kind, "sequence_count": sequence[kind], "kind": kind, "time": time}
+            stream = int(kind == packets.HOUSEKEEPING_KIND)
+            own = {"apid": self.apid + stream, "sequence_count": sequence[stream], "kind": kind, "time": time}
             load(
                 packets.HEADER,
-                _pack(packets.HEADER, packets.FIXED | own | {"data_length": packets.data_length(body_bytes)}),
+                self._pack(packets.HEADER, packets.FIXED | own | {"data_length": packets.data_length(body_bytes)}),
             )
-            m.d.sync += [sequence[kind].eq(sequence[kind] + 1), events_turn.eq(kind)]
+            m.d.sync += [sequence[stream].eq(sequence[stream] + 1), events_turn.eq(stream)]
 
         counts = {name: self.counts[name] for name, _ in self.counts.shape()} | {
             "channel": self.first_channel + self.channel
@@ -141,7 +142,8 @@ class Packetiser(Block):
                 with m.If(~out.valid):
                     m.d.comb += [crc.start.eq(1), busy.eq(asked | reporting)]
                     with m.If(closed.r_rdy & (events_turn | ~reporting)):
-                        start(packets.EVENT_KIND, packet.count * packets.size(packets.EVENT), packet.time)
+                        kind = packets.event_kind(self.parameters.extras)
+                        start(kind, packet.count * packets.size(self._event), packet.time)
                         m.d.comb += closed.r_en.eq(1)
                         m.d.sync += unsent.eq(packet.count)
                         m.next = "events"
@@ -150,16 +152,16 @@ class Packetiser(Block):
                         m.next = "event counts"
             with m.State("events"):
                 with m.If(~out.valid & records.r_rdy):
-                    load(packets.EVENT, records.r_data)
+                    load(self._event, records.r_data)
                     m.d.comb += records.r_en.eq(1)
                     m.d.sync += unsent.eq(unsent - 1)
                     with m.If(unsent == 1):
                         m.next = "crc"
             with m.State("event counts"):
                 with m.If(~out.valid):
-                    load(packets.EVENT_COUNTS, _pack(packets.EVENT_COUNTS, counts))
+                    load(packets.EVENT_COUNTS, self._pack(packets.EVENT_COUNTS, counts))
                     m.d.sync += [
-                        sample_counts.eq(_pack(packets.SAMPLE_COUNTS, counts)),
+                        sample_counts.eq(self._pack(packets.SAMPLE_COUNTS, counts)),
                         self.channel.eq(self.channel + 1),
                     ]
                     with m.If(self.channel == self.parameters.channels - 1):
@@ -171,7 +173,7 @@ class Packetiser(Block):
                     m.next = "upset counts"
             with m.State("upset counts"):
                 with m.If(~out.valid):
-                    load(packets.UPSET_COUNTS, _pack(packets.UPSET_COUNTS, fields(self.upsets)))
+                    load(packets.UPSET_COUNTS, self._pack(packets.UPSET_COUNTS, fields(self.upsets)))
                     m.next = "crc"
             with m.State("crc"):
                 with m.If(~out.valid):

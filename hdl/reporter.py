@@ -79,6 +79,7 @@ class Reporter(Block):
             fitted.failed.eq((report.flags & (Flag.SINGULAR | Flag.CLIPPED).value).any()),
             fitted.misfit.eq(window.misfits[0]),
             report.amplitude.eq(height),
+            *(report[name].eq(fitted.amplitudes[k]) for k, name in enumerate(p.extras, 2)),
         ]
 
         def flag(which: Flag, condition: Any, flags: Any = report.flags) -> None:

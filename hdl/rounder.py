@@ -21,10 +21,12 @@ class Rounder(Block):
     def elaborate(self, platform: Any) -> Module:
         m, p, fine, event = Module(), self.parameters, self.i.payload, self.o.payload
         exponent = Signal(range(p.variance_bits))
+        units = {name: name for name in ("height", "baseline", "prior_level")} | dict.fromkeys(p.extras, "height")
         rounded = {
-            name: wire(m, round_off(fine[name], p.amplitude_fraction - FRACTIONS[name]), name)
-            for name in ("height", "baseline", "prior_level")
+            name: wire(m, round_off(fine[name], p.amplitude_fraction - FRACTIONS[unit]), name)
+            for name, unit in units.items()
         }
+        too_high = Cat(overflows(rounded[name], WIDTHS["height"]) for name in ("height", *p.extras)).any()
         with m.FSM():
             with m.State("wait"):
                 m.d.comb += self.idle.eq(1)
@@ -37,10 +39,8 @@ class Rounder(Block):
                     event.channel.eq(fine.channel),
                     event.arrival.eq(round_off(fine.arrival, p.time_fraction - FRACTIONS["arrival"])),
                     event.variance.eq(exponent.shift_left(MANTISSA_BITS) + (fine.variance >> exponent)),
-                    event.flags.eq(
-                        fine.flags | Mux(overflows(rounded["height"], WIDTHS["height"]), Flag.SINGULAR.value, 0)
-                    ),
-                    *(event[name].eq(saturate(value, WIDTHS[name])) for name, value in rounded.items()),
+                    event.flags.eq(fine.flags | Mux(too_high, Flag.SINGULAR.value, 0)),
+                    *(event[name].eq(saturate(value, len(event[name]))) for name, value in rounded.items()),
                 ]
                 m.next = "send"
             with m.State("send"):

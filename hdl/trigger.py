@@ -6,14 +6,17 @@ from amaranth.hdl import Cat, Module, Mux, Signal
 from amaranth.lib.wiring import Out
 
 from ..model.parameters import Parameters
-from ..model.trigger import DIN_FRACTION, DIN_RISE, LISTEN_EVERY
-from .arithmetic import count_up, wire
+from ..model.registers import ECHO_SETTINGS, tables
+from ..model.trigger import DIN_FRACTION, DIN_RISE, LISTEN_EVERY, PEAK_BITS
+from .arithmetic import count_up, saturate, wire
 from .block import Block, Payloads, sink, source, taken
 from .pipeline import Pipeline, busy_with, fields, inlet, send
-from .storage import ChannelStore, configured, ram, with_readback
+from .storage import ChannelStore, Table, configured, ram, with_readback
 
 _KERNEL = ("enable", "signed_input", "invert", "trigger_length", "trigger_weight", "blank")
 _PEAKS = ("threshold", "hold", "shadow", "fade", "guard", "delay")
+_SINCE_BITS = (Parameters.echo_length - 1).bit_length() + 7
+"""Samples since the last firing. At its limit this points to the echo's last word, whatever the stride."""
 
 
 class Trigger(Block):
@@ -21,8 +24,8 @@ class Trigger(Block):
 
     The kernel's weights lie on a line, so the convolution is two running sums, whatever its length.
     Takes a sample a cycle, but one channel's only every 5, and offers it 8 cycles later, with a note on `activity`.
-    Every sample of a disabled channel is a break, and so is the first after it is enabled.
-    Samples for a channel that the core does not have are discarded.
+    With `close_pairs` that is 9. Every sample of a disabled channel is a break,
+    and so is the first after it is enabled. Samples for a channel that the core does not have are discarded.
     """
 
     def __init__(self, parameters: Parameters) -> None:
@@ -97,9 +100,11 @@ class Trigger(Block):
         ]
 
         counters = dict.fromkeys(("waited", "faded", "recent"), p.span_bits)
-        layout = {"best": excess_bits - 1, "spent": 1, "shade": excess_bits - 1, **counters}
+        peak_bits = PEAK_BITS if p.close_pairs else excess_bits - 1
+        layout = {"best": peak_bits, "spent": 1, "shade": peak_bits, **counters}
+        layout |= {"peak": peak_bits, "since": _SINCE_BITS} if p.close_pairs else {}
         din = {"din": DIN_FRACTION + p.loudness_bits}
-        peaks = configured(m, self, "peaks", ChannelStore(p, _PEAKS, layout | din))
+        peaks = configured(m, self, "peaks", ChannelStore(p, _PEAKS + ECHO_SETTINGS * p.close_pairs, layout | din))
         m.d.comb += [peaks.load.eq(advance), peaks.channel.eq(held.channel)]
         multiplied.has(**fields(peaks.settings))
         recalled = multiplied.then(
@@ -108,24 +113,47 @@ class Trigger(Block):
             din=Mux(multiplied.enable, peaks.state.din, 0),
             **{name: Mux(multiplied.restart, 0, peaks.state[name]) for name in layout},
         )
+        waiting = [recalled]
+        if p.close_pairs:
+            waiting.append(recalled.then(expected=self._expected(m, multiplied, peaks.state, recalled, advance)))
+            recalled = waiting[-1]
+        excess = saturate(recalled.excess - recalled.expected, peak_bits + 1) if p.close_pairs else recalled.excess
         loudness = recalled.din[DIN_FRACTION:]
         raised = wire(m, recalled.threshold + Mux(loudness[0], recalled.threshold[1:], 0) << loudness[1:], "raised")
         judged = recalled.then(
+            excess=excess,
             bar=raised + recalled.shade,
             low_bar=raised[2:] + recalled.shade,
             cast=(recalled.best * recalled.shadow)[p.shadow_fraction :],
         )
         m.d.comb += [peaks.save.eq(judged.valid), peaks.save_channel.eq(judged.channel)]
         fire = self._pick_peak(m, judged, peaks.updated)
+        if p.close_pairs:
+            m.d.comb += [peaks.updated.peak.eq(judged.peak), peaks.updated.since.eq(count_up(judged.since))]
+            with m.If(fire):
+                casts, after = judged.use_echo & (judged.expected >= 0), peaks.updated
+                m.d.comb += [after.peak.eq(Mux(casts, judged.best, 0)), after.since.eq(0), after.spent.eq(~casts)]
         done = judged.then(fire=fire, loudness=Mux(fire, judged.din[DIN_FRACTION:], 0))
         send(pipeline, done, self.o)
         note = self.activity.payload
         m.d.comb += [self.activity.valid.eq(taken(self.o)), note.live.eq(done.enable & ~done.shed)]
         m.d.comb += [note[name].eq(getattr(done, name)) for name in ("channel", "fire", "shed", "skipped")]
-        stages = (head, loaded, read, held, multiplied, recalled, judged, done)
+        stages = (head, loaded, read, held, multiplied, *waiting, judged, done)
         m.d.comb += self.idle.eq(~Cat(stage.valid for stage in stages).any())
         pipeline.finish()
         return with_readback(m, self)
+
+    def _expected(self, m: Module, before: Any, state: Any, now: Any, advance: Any) -> Any:
+        """What the last pulse adds to the output at the stage `now`. The table is read a stage `before`."""
+        p = self.parameters
+        echo = configured(m, self, "echo", Table(p, tables(p)["echo"]))
+        index = wire(m, state.since >> before.echo_stride, "echo_index")
+        m.d.comb += [
+            echo.load.eq(advance & before.valid & before.enable & before.use_echo),
+            echo.channel.eq(before.channel),
+            echo.index.eq(Mux(index < p.echo_length, index, p.echo_length - 1)),
+        ]
+        return (now.peak * echo.word).shift_right(p.echo_fraction)
 
     @staticmethod
     def _pick_peak(m: Module, now: Any, updated: Any) -> Any:

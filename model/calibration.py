@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from scipy.signal import lfilter
 
 from . import grid
+from .parameters import Parameters
 from .stream import Floats
 
 _Count = Annotated[int, Field(ge=1, le=65535)]
@@ -44,6 +45,14 @@ class Whitener(Record):
         return np.asarray(lfilter(self.ar, self.ma, samples))
 
 
+class Echo(Record):
+    """The most that a pulse adds to the trigger's output after it has fired, over its peak."""
+
+    stride: int = Field(ge=0, le=7)
+    """Each value stands for 2 to this power samples."""
+    values: tuple[Annotated[float, Field(ge=-1.9, le=1.9)], ...] = Field(max_length=Parameters.echo_length - 1)
+
+
 class TriggerSettings(Record):
     """Times are in samples. `model.trigger` describes the rule."""
 
@@ -59,6 +68,8 @@ class TriggerSettings(Record):
     """The share of a peak that is added to the threshold, to ride over that pulse's ringing."""
     fade: _Count
     """The time in which that addition halves."""
+    echo: Echo | None = None
+    """For close pairs."""
 
     @property
     def delay(self) -> int:

@@ -11,7 +11,7 @@ from .channel import Channel
 from .columns import build_rows
 from .compiled import compiled
 from .delay import Delayed
-from .events import MISFIT, SINGULAR, WORDS, Table
+from .events import MISFIT, SINGULAR, WORDS, Table, with_extras
 from .image import Image
 from .judge import judge
 from .marks import BREAK
@@ -26,7 +26,7 @@ from .windower import Windows, gap_before
 
 
 class FixedChannel(Channel):
-    """Predicts every bit of one channel's events, with the layout `WORDS`."""
+    """Predicts every bit of one channel's events, with the layout `WORDS` and any `EXTRAS`."""
 
     def __init__(self, calibration: ChannelCalibration, parameters: Parameters) -> None:
         super().__init__(calibration, parameters)
@@ -43,8 +43,9 @@ class FixedChannel(Channel):
 
     def solve(self, windows: Windows) -> Table:
         events, tables = np.empty(windows.headers["report"].sum(), WORDS), (self.basis, self.step, self.levels)
-        _fit(windows.headers, windows.rows, self.constants, *tables, self.history, self.carry, events)
-        return events
+        extras = np.empty((len(events), len(self.basis) - 2), np.int64)
+        _fit(windows.headers, windows.rows, self.constants, *tables, self.history, self.carry, events, extras)
+        return with_extras(events, extras)
 
 
 @compiled
@@ -58,6 +59,7 @@ def _fit(
     history: Ints,
     carry: Ints,
     events: Any,
+    extras: Ints,
 ) -> None:
     c, found, done = constants[0], np.empty((len(history), 2), np.int64), 0
     for window in headers:
@@ -68,6 +70,6 @@ def _fit(
         reports, carry[0] = report(window, flags | SINGULAR * failed, misfits, solution, exponents, c)
         for index in range(len(reports)):
             pulse, serial, gap = reports[index], window.serial + index, gap_before(window, index)
-            round_event(pulse, prior_level(serial, gap, c, levels, history, found), c, events[done])
+            round_event(pulse, prior_level(serial, gap, c, levels, history, found), c, events[done], extras[done])
             past.remember(history, serial, gap, pulse[FLAGS] & FAILURES != 0, pulse[AMPLITUDES:])
             carry[1], done = pulse[FLAGS] & (FAILURES | MISFIT) == 0, done + 1

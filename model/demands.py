@@ -21,6 +21,7 @@ class Demands:
     trigger_length: int
     delay: int
     basis_vectors: int = 2
+    close_pairs: int = 0
     dead_time: int = 6
     """After a pulse, in which another does not trigger. By default that of the shortest kernel on a fast rise."""
     each: tuple[tuple[WindowSettings, int], ...] = ()
@@ -43,6 +44,7 @@ class Demands:
             trigger_length=max(c.trigger.length for c in channels),
             delay=max(c.trigger.delay for c in channels),
             basis_vectors=len(channels[0].basis),
+            close_pairs=int(any(c.trigger.echo for c in channels)),
             dead_time=min(c.trigger.delay for c in channels),
             each=tuple(dict.fromkeys((c.window, c.length) for c in channels)),
         )

@@ -1,6 +1,6 @@
 """Events: as the core sends them, as the engines fit them, and as users get them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import IntFlag
 from typing import Any
 
@@ -55,6 +55,23 @@ FITS = np.dtype([("position", "f8"), *_MEASURED])
 EVENTS = np.dtype([("channel", "i8"), ("sample", "f8"), ("time", "f8"), *_MEASURED])
 """The event table; `docs/formats.md` describes its columns."""
 
+EXTRAS = ("amplitude_2", "amplitude_3")
+"""The amplitudes of the basis vectors after the first two. Each follows the other columns, in the units of `height`."""
+
+
+def extras_of(table: Table) -> tuple[str, ...]:
+    return tuple(name for name in EXTRAS if name in (table.dtype.names or ()))
+
+
+def extended(layout: np.dtype, extras: Sequence[str]) -> np.dtype:
+    """One of the layouts above, with those amplitudes."""
+    return np.dtype([*layout.descr, *((name, layout["height"]) for name in extras)])
+
+
+def with_extras(table: Table, amplitudes: NDArray[Any]) -> Table:
+    """`amplitudes` are events × the vectors after the first two."""
+    return with_columns(table, **dict(zip(EXTRAS, amplitudes.T, strict=False))) if amplitudes.shape[1] else table
+
 
 def with_columns(table: Table, /, **columns: NDArray[Any]) -> Table:
     """A copy with these columns replaced, or added at the end."""
@@ -74,10 +91,10 @@ def by_channel(events: Table) -> Iterator[tuple[int, Ints]]:
 
 def to_fits(words: Table) -> Table:
     """Events in counts and samples. This only changes units."""
-    fits = np.zeros(len(words), FITS)
+    fits = np.zeros(len(words), extended(FITS, extras_of(words)))
     fits["position"], fits["flags"] = words["arrival"] / 2 ** FRACTIONS["arrival"], words["flags"]
-    for name in ("height", "baseline", "prior_level"):
-        fits[name] = words[name] / 2 ** FRACTIONS[name]
+    for name in ("height", "baseline", "prior_level", *extras_of(words)):
+        fits[name] = words[name] / 2 ** FRACTIONS.get(name, FRACTIONS["height"])
     exponent = np.maximum((words["variance"] >> MANTISSA_BITS) - 1, 0)
     # The code dropped low bits, so the middle of its range is the best guess.
     variance = (words["variance"] - (exponent << MANTISSA_BITS) + 0.5) * 2.0**exponent - 0.5
@@ -87,9 +104,9 @@ def to_fits(words: Table) -> Table:
 
 def to_events(fits: Table, recording: Recording) -> Table:
     """Place one channel's fits in its file and in time."""
-    events = np.zeros(len(fits), EVENTS)
+    events = np.zeros(len(fits), extended(EVENTS, extras_of(fits)))
     events["channel"] = recording.channel
     events["sample"], events["time"] = recording.locate(fits["position"])
-    for name, _ in _MEASURED:
+    for name in (*dict(_MEASURED), *extras_of(fits)):
         events[name] = fits[name]
     return events

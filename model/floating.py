@@ -10,7 +10,7 @@ from .channel import Channel
 from .compiled import compiled, record
 from .curve import remaining
 from .delay import Delayed
-from .events import BAD_TAIL, CLIPPED, FITS, MISFIT, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN, Table
+from .events import BAD_TAIL, CLIPPED, FITS, MISFIT, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN, Table, with_extras
 from .history import AMPLITUDES, recall, remember
 from .judge import LEAD_WEIGHT, SPARE_ROWS, segments_of
 from .marks import BREAK
@@ -29,7 +29,7 @@ EVIDENCE = np.dtype([("misfit", "f8"), ("largest", "f8"), ("overlaps", "f8")])
 
 
 class FloatChannel(Channel):
-    """Its events have the layout `FITS`. `evidence` goes with the last that it returned."""
+    """Its events have the layout `FITS`, and any `EXTRAS`. `evidence` goes with the last that it returned."""
 
     def __init__(self, calibration: ChannelCalibration, parameters: Parameters, onsets: Ints | None = None) -> None:
         super().__init__(calibration, parameters, onsets)
@@ -80,8 +80,9 @@ class FloatChannel(Channel):
 
     def solve(self, windows: Windows) -> Table:
         events, self.evidence = (np.empty(windows.headers["report"].sum(), layout) for layout in (FITS, EVIDENCE))
-        _fit(windows.headers, windows.rows, self._constants, *self._tables, self._history, events, self.evidence)
-        return events
+        results = (events, extras := np.empty((len(events), len(self._tables[0]) - 2)), self.evidence)
+        _fit(windows.headers, windows.rows, self._constants, *self._tables, self._history, *results)
+        return with_extras(events, extras)
 
 
 @compiled
@@ -128,6 +129,7 @@ def _fit(
     levels: Floats,
     history: Floats,
     events: Any,
+    extras: Floats,
     evidence: Any,
 ) -> None:
     c, size, found, done = constants[0], len(basis), np.empty((len(history), 2), np.int64), 0
@@ -161,6 +163,8 @@ def _fit(
                 | MISFIT * misfit
                 | UNCERTAIN * (event.sigma > c.max_sigma)
             )
+            for k in range(2, size):
+                extras[done, k - 2] = solution[column + k]
             remember(history, window.serial + index, gap, shared != 0, solution[column : column + size])
             done += 1
 

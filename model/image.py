@@ -14,9 +14,9 @@ from .curve import Curve, remaining
 from .errors import MultipulseError
 from .events import FRACTIONS
 from .parameters import Parameters
-from .registers import DATA_BITS, FIRST_APID, register_map, settings
+from .registers import DATA_BITS, ECHO_SETTINGS, FIRST_APID, register_map, settings
 from .stream import Floats, Ints
-from .trigger import TriggerWords, kernel, least_height
+from .trigger import TriggerWords, echo_words, kernel, least_height
 from .whitener import Taps
 
 _WORD_LENGTHS = (
@@ -38,6 +38,7 @@ class Image:
     step: Curve
     """The same for the transient of a whitened constant that starts at a break, in the baseline column's units."""
     levels: Curve
+    echo: Ints
 
     @classmethod
     def of(cls, calibration: ChannelCalibration, parameters: Parameters) -> "Image":
@@ -59,6 +60,7 @@ class Image:
         layout, spare = register_map(parameters), [0] * (parameters.order - len(self.taps.forward))
         contents = {name: [value] for name, value in self.settings.items()}
         contents |= {"forward": self.taps.forward.tolist() + spare, "feedback": self.taps.feedback.tolist() + spare}
+        contents |= {"echo": self.echo.tolist()} if parameters.close_pairs else {}
         curves = {"step": self.step, "levels": self.levels} | {f"basis_{k}": c for k, c in enumerate(self.basis)}
         for name, curve in curves.items():
             contents[name] = curve.knots[: parameters.knots].tolist()
@@ -88,7 +90,7 @@ def load_sequence(
 
 def _check_fits(calibration: ChannelCalibration, parameters: Parameters) -> None:
     needed = parameters.grown_for([calibration])
-    for name in ("order", "basis_vectors", "template_length", "trigger_length", "delay_length", "rows"):
+    for name in ("order", "basis_vectors", "template_length", "trigger_length", "delay_length", "rows", "close_pairs"):
         if getattr(needed, name) != getattr(parameters, name):
             raise MultipulseError(
                 f"needs a core with {name} {getattr(needed, name)}, but this one has {getattr(parameters, name)}"
@@ -199,6 +201,7 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         "mean_correction": round(cal.curvature * cal.mean_square_shift * (1 << p.correction_fraction)),
         "least_height": least_height(cal),
         **_tolerance(cal, taps.scale, fraction, p),
+        **{name: getattr(trigger, name) for name in ECHO_SETTINGS if p.close_pairs},
     }
     layout = settings(p)
     for name, value in values.items():
@@ -206,4 +209,4 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
             raise MultipulseError(f"sets {name} to {value}, which does not fit its {layout[name].bits}-bit register")
     levels = curve(cal.levels.clip(-1, 1 - 2.0**-p.table_fraction), p.table_fraction)
     vectors = [curve(vector, fraction) for vector in remaining(basis)]
-    return Image(values, taps, vectors, curve(sums, unit, 0), levels)
+    return Image(values, taps, vectors, curve(sums, unit, 0), levels, echo_words(cal.trigger))

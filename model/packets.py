@@ -5,10 +5,12 @@ Each part lists its fields from the first bit sent. A negative width is a signed
 
 import binascii
 
-from .events import FLAG_BITS, FRACTIONS, WIDTHS, WORDS
+from .events import EXTRAS, FLAG_BITS, FRACTIONS, WIDTHS, WORDS
 
 VERSION = 1
-EVENT_KIND, HOUSEKEEPING_KIND = 0, 1
+HOUSEKEEPING_KIND = 1
+EVENT_KINDS = {0: (), 2: EXTRAS[:1], 3: EXTRAS[:2]}
+"""The further amplitudes that end each event in a packet of that kind."""
 MOST_EVENTS = 64
 
 HEADER = {
@@ -42,6 +44,14 @@ HOUSEKEEPING = EVENT_COUNTS | SAMPLE_COUNTS | UPSET_COUNTS
 PRIMARY_BYTES, CRC_BYTES = 6, 2
 
 
+def event_kind(extras: tuple[str, ...]) -> int:
+    return next(kind for kind, names in EVENT_KINDS.items() if names == extras)
+
+
+def event_part(extras: tuple[str, ...]) -> dict[str, int]:
+    return EVENT | dict.fromkeys(extras, EVENT["height"])
+
+
 def size(part: dict[str, int]) -> int:
     """In bytes."""
     return sum(map(abs, part.values())) // 8
@@ -62,12 +72,14 @@ def unpack(part: dict[str, int], data: bytes) -> dict[str, int]:
 
 
 def events_in(packet: bytes) -> list[tuple[int, tuple[int, ...]]]:
-    """Each event's channel, and its fields in the order of `WORDS`."""
-    base, events = unpack(HEADER, packet)["time"] << FRACTIONS["arrival"], []
-    for start in range(size(HEADER), len(packet) - CRC_BYTES, size(EVENT)):
-        fields = unpack(EVENT, packet[start : start + size(EVENT)])
+    """Each event's channel, and its fields in the order of `WORDS`, followed by any further amplitudes."""
+    header, events = unpack(HEADER, packet), []
+    base, extras = header["time"] << FRACTIONS["arrival"], EVENT_KINDS[header["kind"]]
+    part, names = event_part(extras), (*(WORDS.names or ()), *extras)
+    for start in range(size(HEADER), len(packet) - CRC_BYTES, size(part)):
+        fields = unpack(part, packet[start : start + size(part)])
         fields["arrival"] = base + fields["offset"]
-        events.append((fields["channel"], tuple(fields[name] for name in WORDS.names or ())))
+        events.append((fields["channel"], tuple(fields[name] for name in names)))
     return events
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from . import grid
 from .errors import MultipulseError
+from .events import EXTRAS
 
 if TYPE_CHECKING:
     from .calibration import ChannelCalibration
@@ -35,6 +36,7 @@ _LIMITS = {
     "table_bits": (14, 18, "fewer bits distort the template, and more need a second multiplier per column"),
     "solver_fraction": (24, 30, "fewer bits cost over 0.25 σ under pile-up, and more outgrow a 36-bit multiplier"),
     "harden": (0, 1, "it is off or on"),
+    "close_pairs": (0, 1, "it is off or on"),
 }
 
 
@@ -97,6 +99,8 @@ class Parameters:
     """With `solver_integer`, the most that four 18-bit multipliers take."""
     harden: int = 0
     """1 protects every register and memory against single-event upsets. It changes no result."""
+    close_pairs: int = 0
+    """1 gives the trigger a table of each pulse's own response, so that it can see a second pulse on the rising edge."""
 
     sample_bits: ClassVar[int] = 16
     """What LJH files and microcalorimeter readouts deliver."""
@@ -120,6 +124,10 @@ class Parameters:
     """Samples lost in one overload: hours of them."""
     shadow_fraction: ClassVar[int] = 12
     """The trigger's ringing allowance is a share of the last peak, as small as 10⁻³."""
+    echo_length: ClassVar[int] = 64
+    """Words of that response. A slow pulse's stand for several samples each."""
+    echo_fraction: ClassVar[int] = 7
+    """Each is a share of the pulse's peak, from -2 to 2, and rounding up by under 1 % adds little to its margin."""
     loudness_bits: ClassVar[int] = 3
     """The noise is followed in steps of √2, up to 12 times what was calibrated."""
     curvature_fraction: ClassVar[int] = 28
@@ -173,7 +181,13 @@ class Parameters:
             rows=self.rows if rows <= self.rows else _power_of_two(rows),
             delay_length=max(self.delay_length, *(_power_of_two(c.trigger.delay + 1) for c in channels)),
             trigger_length=max(self.trigger_length, *(c.trigger.length for c in channels)),
+            close_pairs=max(self.close_pairs, *(int(c.trigger.echo is not None) for c in channels)),
         )
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """The further amplitudes that an event carries."""
+        return EXTRAS[: self.basis_vectors - 2]
 
     @property
     def columns(self) -> int:

@@ -17,6 +17,10 @@ FEEDBACK_TAPS = 8
 """Where the feedback taps start in `Region.TAPS`."""
 BENDS = 0x400
 """Where a table's bends start in its region, after its knots."""
+ECHO = 0x400
+"""Where the trigger's echo starts in `Region.TAPS`."""
+ECHO_SETTINGS = ("use_echo", "echo_stride")
+"""These and the echo are only in a core with `close_pairs`."""
 FIRST_APID = 0x100
 IDENTITY = 0x4D50_0001
 """'MP', and the version of this map."""
@@ -127,10 +131,13 @@ def settings(parameters: Parameters) -> dict[str, Register]:
         "allow_off_line": (16, "The same, per unit of its distance from typical"),
         "allow_pile_up": (16, "The same, for a pulse that is close to another"),
         "halving": (4, "That allowance halves in 2 to this power samples"),
+        "use_echo": (1, "The trigger takes each pulse's echo off its output"),
+        "echo_stride": (3, "Each word of the echo stands for 2 to this power samples"),
     }
     return {
         name: Register(FIRST_SETTING + index, abs(bits), meaning, signed=bits < 0)
         for index, (name, (bits, meaning)) in enumerate(layout.items())
+        if p.close_pairs or name not in ECHO_SETTINGS
     }
 
 
@@ -159,6 +166,9 @@ def tables(parameters: Parameters) -> dict[str, Register]:
         ],
         **curve("levels", Region.LEVELS, p.table_bits, "The template from its arrival on, for prior levels"),
     }
+    if p.close_pairs:
+        address, meaning = (Region.TAPS << INDEX_BITS) + ECHO, "The trigger's output after a peak, over it; ends in 0"
+        found["echo"] = Register(address, p.echo_fraction + 2, meaning, signed=True, reset=None, words=p.echo_length)
     for k in range(p.basis_vectors):
         found |= curve(f"basis_{k}", Region.BASIS + k, p.knot_bits(k), f"What whitened vector {k} has yet to add")
     return found

@@ -5,7 +5,7 @@ from typing import Any
 from .arithmetic import magnitude_bits, rescale, round_off
 from .compiled import compiled
 from .events import FRACTIONS, MANTISSA_BITS, SINGULAR, WIDTHS
-from .reporter import ARRIVAL, BASELINE, FLAGS, HEIGHT, VARIANCE
+from .reporter import AMPLITUDES, ARRIVAL, BASELINE, FLAGS, HEIGHT, VARIANCE
 from .stream import Ints
 
 _HEIGHT, _BASELINE, _PRIOR = ((FRACTIONS[name], WIDTHS[name]) for name in ("height", "baseline", "prior_level"))
@@ -13,9 +13,12 @@ _ARRIVAL_FRACTION = FRACTIONS["arrival"]
 
 
 @compiled
-def round_event(pulse: Ints, prior_level: int, c: Any, event: Any) -> None:
-    """Fill `event`, which has the layout `WORDS`, from a report."""
+def round_event(pulse: Ints, prior_level: int, c: Any, event: Any, extras: Ints) -> None:
+    """Fill `event`, which has the layout `WORDS`, and its `extras` from a report."""
     event.height, too_high = rescale(pulse[HEIGHT], _HEIGHT[0] - c.amplitude_fraction, _HEIGHT[1])
+    for k in range(len(extras)):
+        extras[k], limited = rescale(pulse[AMPLITUDES + 2 + k], _HEIGHT[0] - c.amplitude_fraction, _HEIGHT[1])
+        too_high |= limited
     event.baseline = rescale(pulse[BASELINE], _BASELINE[0] - c.amplitude_fraction, _BASELINE[1])[0]
     event.prior_level = rescale(prior_level, _PRIOR[0] - c.amplitude_fraction, _PRIOR[1])[0]
     arrival = round_off(pulse[ARRIVAL], c.time_fraction - _ARRIVAL_FRACTION)

@@ -4,6 +4,10 @@ A peak counts if it exceeds the threshold and stands unbeaten for `hold` samples
 after a pulse starts, whatever its height. It re-arms below half the threshold. A share of each peak, the *shadow*,
 is added to the threshold and then fades, because the convex tail of a large pulse looks like a small pulse.
 
+With an *echo*, it re-arms at once, and the pulse's peak times that table is taken off the output that follows. A second
+pulse then stands out even where the first, whose rising edge bends over, holds the output far below zero. A peak that
+fires while an echo lifts the output ends that echo and casts none, so a glitch cannot set off a chain of triggers.
+
 The trigger also follows the noise. Between pulses it looks at every 8th sample, and a count, the *din*, goes up by 7 if
 that is over a quarter of the threshold, and else down by 1. It stays near 0 until the noise is 1.3 times what the
 threshold was set for. Its top bits are the *loudness*, each step of which raises the threshold by about √2.
@@ -18,11 +22,13 @@ from .calibration import ChannelCalibration, TriggerSettings
 from .compiled import compiled, record
 from .marks import BREAK, CLIP, LOUDNESS, PULSE
 from .parameters import Parameters
-from .stream import Block, Ints, Marks
+from .stream import Block, Ints, Marks, place
 
 LISTEN_EVERY, DIN_RISE, DIN_FRACTION = 8, 7, 8
 _MOST_DIN = (1 << DIN_FRACTION + Parameters.loudness_bits) - 1
-_SHADOW_FRACTION = Parameters.shadow_fraction
+_SHADOW_FRACTION, _ECHO_FRACTION = Parameters.shadow_fraction, Parameters.echo_fraction
+PEAK_BITS = 29
+"""Enough for the longest kernel. An output that an echo lifts further saturates."""
 _CHUNK = 4096
 
 
@@ -50,6 +56,8 @@ class TriggerWords:
     hold: int
     shadow: int
     fade: int
+    use_echo: int
+    echo_stride: int
 
     @classmethod
     def of(cls, settings: TriggerSettings) -> "TriggerWords":
@@ -60,7 +68,15 @@ class TriggerWords:
             hold=settings.hold,
             shadow=int(settings.shadow * (1 << _SHADOW_FRACTION)),
             fade=settings.fade,
+            use_echo=int(settings.echo is not None),
+            echo_stride=settings.echo.stride if settings.echo else 0,
         )
+
+
+def echo_words(settings: TriggerSettings) -> Ints:
+    """The whole table, which ends in a zero. It is rounded up, so that rounding never fires the trigger."""
+    values = np.array(settings.echo.values if settings.echo else ())
+    return place(np.ceil(values * 2**_ECHO_FRACTION).astype(np.int64), 0, Parameters.echo_length)
 
 
 @dataclass(frozen=True)
@@ -86,7 +102,9 @@ class Trigger:
         self._flip = np.uint16(0x8000 * calibration.signed ^ 0xFFFF * (calibration.polarity < 0))
         self._bends = np.convolve(kernel(calibration.trigger.length), [1, -2, 1]).astype(np.int32)
         self._recent = np.zeros(len(self._bends) - 1, np.uint16)
-        self._state = record(slope=0, level=0, age=0, best=0, waited=0, spent=0, shadow=0, faded=0, din=0)
+        self._echo = np.repeat(np.trim_zeros(echo_words(calibration.trigger), "b"), 1 << self._words["echo_stride"][0])
+        counts = ("slope", "level", "age", "best", "waited", "spent", "shadow", "faded", "din", "peak", "echoing")
+        self._state = record(**dict.fromkeys(counts, 0))
 
     def push(self, block: Block) -> Marked:
         marks, held = block.breaks.view(np.uint8).copy(), len(self._recent)
@@ -94,12 +112,12 @@ class Trigger:
         values[:held] = self._recent
         np.bitwise_xor(block.samples.astype(np.uint16, copy=False), self._flip, out=values[held:])
         self._recent = values[-held:]
-        _fire(values, marks, self._bends, self._state, self._words)
+        _fire(values, marks, self._bends, self._echo, self._state, self._words)
         return Marked(values[held:], marks, block.skipped)
 
 
 @compiled
-def _fire(values: Ints, marks: Ints, bends: Ints, state: Any, words: Any) -> None:
+def _fire(values: Ints, marks: Ints, bends: Ints, echo: Ints, state: Any, words: Any) -> None:
     """In chunks that stay in the processor's first cache."""
     excess = np.empty(_CHUNK, np.int32)
     if len(marks) and state[0].age == 0:
@@ -107,7 +125,7 @@ def _fire(values: Ints, marks: Ints, bends: Ints, state: Any, words: Any) -> Non
     for start in range(0, len(marks), _CHUNK):
         part = marks[start : start + _CHUNK]
         _convolve(values[start:], bends, state[0], excess[: len(part)])
-        _find_peaks(excess[: len(part)], part, state[0], words[0])
+        _find_peaks(excess[: len(part)], part, echo, state[0], words[0])
         _mark_wraps(values[start + len(bends) - 2 :], part)
 
 
@@ -137,18 +155,23 @@ def _convolve(values: Ints, bends: Ints, s: Any, excess: Ints) -> None:
 
 
 @compiled
-def _find_peaks(excess: Ints, marks: Ints, s: Any, w: Any) -> None:
+def _find_peaks(excess: Ints, marks: Ints, echo: Ints, s: Any, w: Any) -> None:
+    """`echoing` counts the samples of `echo` that are still to come."""
     n = 0
     while n < len(excess):
-        if s.best == 0 and not s.spent and s.age >= w.blank:
+        if s.best == 0 and not s.spent and not s.echoing and s.age >= w.blank:
             quiet = _quiet(excess[n:], marks[n:], w.threshold)
             _wait(excess[n : n + quiet], s, w)
             n += quiet
             if n == len(excess):
                 break
         if marks[n]:
-            s.age = s.best = s.waited = s.spent = s.shadow = s.faded = 0
+            s.age = s.best = s.waited = s.spent = s.shadow = s.faded = s.echoing = 0
         value, fires = excess[n] if s.age >= w.blank else 0, False
+        expected = 0
+        if s.echoing:
+            expected, s.echoing = s.peak * echo[-s.echoing] >> _ECHO_FRACTION, s.echoing - 1
+            value = min(value - expected, (1 << PEAK_BITS) - 1)
         s.age, threshold = s.age + 1, _raised(w.threshold, s.din)
         if s.best > 0:
             if value > s.best:
@@ -167,7 +190,9 @@ def _find_peaks(excess: Ints, marks: Ints, s: Any, w: Any) -> None:
         if fires:
             marks[n] = PULSE | s.din >> DIN_FRACTION << LOUDNESS
             s.shadow = max(s.shadow, s.best * w.shadow >> _SHADOW_FRACTION)
-            s.best, s.spent, s.faded = 0, 1, 0
+            casts = w.use_echo != 0 and expected >= 0
+            s.peak, s.echoing = s.best, len(echo) * casts
+            s.best, s.spent, s.faded = 0, not casts, 0
         elif s.faded == w.fade:
             s.shadow, s.faded = s.shadow // 2, 0
         n += 1

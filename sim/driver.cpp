@@ -2,7 +2,7 @@
 //
 // Input, on stdin, is 64-bit words:  bit 63 set: a configuration write, channel << 48 | address, then its data;
 //                                    otherwise a sample, channel << 48 | break << 16 | sample.
-// Output, on stdout, is seven 64-bit words an event, straight from the ports, and at the end the number of cycles.
+// Output, on stdout, is a 64-bit word for each port of each event, and at the end the number of cycles.
 
 #include <cstdint>
 #include <cstdio>
@@ -14,6 +14,18 @@ namespace {
 
 // Far more cycles than the longest window takes, so a core that does nothing for this long is stuck.
 constexpr uint64_t kPatience = 100000000;
+
+// Only a core with more basis vectors has these ports.
+#define OPTIONAL_PORT(name)                                                        \
+  template <typename Core>                                                         \
+  auto write_##name(const Core& core, int) -> decltype(void(core.events_##name)) { \
+    const uint64_t word = core.events_##name;                                      \
+    std::fwrite(&word, sizeof word, 1, stdout);                                    \
+  }                                                                                  \
+  template <typename Core>                                                         \
+  void write_##name(const Core&, long) {}
+OPTIONAL_PORT(amplitude_2)
+OPTIONAL_PORT(amplitude_3)
 
 class Bench {
  public:
@@ -75,6 +87,8 @@ class Bench {
       const uint64_t event[] = {core_.events_channel,  core_.events_arrival,     core_.events_height, core_.events_variance,
                                 core_.events_baseline, core_.events_prior_level, core_.events_flags};
       std::fwrite(event, sizeof event, 1, stdout);
+      write_amplitude_2(core_, 0);
+      write_amplitude_3(core_, 0);
     }
     core_.clk = 1;
     core_.eval();

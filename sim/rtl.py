@@ -11,7 +11,7 @@ from ..hdl.core import Core
 from ..hdl.verilog import to_verilog
 from ..model.calibration import ChannelCalibration
 from ..model.engines import Advance, feed, words_to_events
-from ..model.events import WORDS, Table
+from ..model.events import WORDS, Table, extended
 from ..model.image import Image
 from ..model.parameters import Parameters
 from ..model.stream import Block, Recording
@@ -57,9 +57,10 @@ def fit_rtl(
     commands = (words.tobytes() for words in _commands(channels, images, parameters, advance))
     raw = np.frombuffer(run_program([str(build_driver(parameters))], commands), np.int64)
 
-    ports, layout = raw[:-1].reshape(-1, 1 + len(WORDS.names or ())), Payloads(parameters).event
-    words = np.zeros(len(ports), WORDS)
-    for name, column in zip(WORDS.names or (), ports.T[1:], strict=True):
+    layout, fields = Payloads(parameters).event, extended(WORDS, parameters.extras)
+    ports = raw[:-1].reshape(-1, 1 + len(fields))
+    words = np.zeros(len(ports), fields)
+    for name, column in zip(fields.names or (), ports.T[1:], strict=True):
         sign = 1 << (layout[name].width - 1) if getattr(layout[name].shape, "signed", False) else 0
         words[name] = (column ^ sign) - sign
     events = [words_to_events(words[ports[:, 0] == slot], r, parameters) for slot, (r, _) in enumerate(channels)]

@@ -97,9 +97,8 @@ class Host:
         return chosen
 
     def events(self, channel: int) -> list[tuple[int, ...]]:
-        return [
-            words for p in self.of_kind(packets.EVENT_KIND) for slot, words in packets.events_in(p) if slot == channel
-        ]
+        sent = [packet for kind in packets.EVENT_KINDS for packet in self.of_kind(kind)]
+        return [words for packet in sent for slot, words in packets.events_in(packet) if slot == channel]
 
     def books(self, channel: int) -> dict[str, int]:
         """The last housekeeping of a channel."""

@@ -122,11 +122,10 @@ class Expected:
             place = {"channel": channel.slot, "serial": header["serial"] + index, "gap": gap_before(window, index)}
             event = dict(zip(("arrival", "height", "variance", "baseline", "flags"), pulse.tolist(), strict=False))
             amplitudes, failed = pulse[reporter.AMPLITUDES :], event["flags"] & reporter.FAILURES != 0
-            prior, words = (
-                prior_level(place["serial"], place["gap"], c, channel.levels, channel.history, found),
-                np.zeros(1, WORDS),
-            )
-            round_event(pulse, prior, c, words[0])
+            event |= dict(zip(p.extras, amplitudes[2:].tolist(), strict=True))
+            prior = prior_level(place["serial"], place["gap"], c, channel.levels, channel.history, found)
+            words, extras = np.zeros(1, WORDS), np.zeros(len(p.extras), np.int64)
+            round_event(pulse, prior, c, words[0], extras)
             history.remember(channel.history, place["serial"], place["gap"], failed, amplitudes)
             misfit = misfits >> index & 1
             channel.carry[:] = carry, not (failed or misfit)
@@ -134,9 +133,8 @@ class Expected:
             streams["fitted"].append(place | fitted | {"misfit": misfit, "last": index == len(reports) - 1})
             streams["reports"].append(event | place | {"amplitude": int(amplitudes[0])})
             streams["measured"].append(event | {"channel": channel.slot, "prior_level": prior})
-            streams["events"].append(
-                {"channel": channel.slot, **dict(zip(WORDS.names or (), words[0].tolist(), strict=True))}
-            )
+            rounded = zip((*(WORDS.names or ()), *p.extras), (*words[0].tolist(), *extras.tolist()), strict=True)
+            streams["events"].append({"channel": channel.slot, **dict(rounded)})
 
     def add_hard_systems(self, seed: int) -> None:
         """Matrices of every size that no window should give: singular, all zero, and not even positive."""

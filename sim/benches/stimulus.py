@@ -8,6 +8,7 @@ from ...model.calibration import ChannelCalibration, Noise, Resolution, Toleranc
 from ...model.errors import MultipulseError
 from ...model.parameters import Parameters
 from ...model.stream import Block, place
+from ...model.training.echo import choose_echo
 from ...model.training.noise import MeasuredNoise
 from ...model.training.settings import choose_trigger, curvature, max_shift
 from ...model.training.shape import Shape
@@ -57,6 +58,10 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
     extra = [place(np.diff(shape.values, k), 0, length) for k in range(2, p.basis_vectors)]
     noise = MeasuredNoise(np.full(65, _NOISE**2), 0)
     sigma = _NOISE / float(np.linalg.norm(whitener.apply(shape.values)))
+    trigger = choose_trigger(shape, noise, min([5, 2, 9, 5][index % 4], p.trigger_length))
+    if p.close_pairs and index % 4 != 3:
+        echo = choose_echo(shape.values, trigger).model_copy(update={"stride": index % 4})
+        trigger = trigger.model_copy(update={"echo": echo})
     calibration = ChannelCalibration(
         channel=index,
         sample_period=1.0,
@@ -70,7 +75,7 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
         decay_time=decay,
         typical_height=shape.height,
         pulses_averaged=0,
-        trigger=choose_trigger(shape, noise, min([5, 2, 9, 5][index % 4], p.trigger_length)),
+        trigger=trigger,
         window=window,
         whitener=whitener,
         tolerance=Tolerance(noise=lenient(whitener, noise).noise, shape=0.01 * index, off_line=0.03, pile_up=0.1),

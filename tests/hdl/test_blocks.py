@@ -24,6 +24,7 @@ UNUSUAL = Parameters(
     coefficient_fraction=20,
     table_bits=16,
     solver_fraction=25,
+    close_pairs=1,
 )
 
 
