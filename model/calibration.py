@@ -13,6 +13,9 @@ from .stream import Floats
 _Count = Annotated[int, Field(ge=1, le=65535)]
 _Positive = Annotated[float, Field(gt=0)]
 _Share = Annotated[float, Field(ge=0, le=1)]
+_UNCORRECTED = 0.1
+"""About the share of a shape's error that the corrections leave."""
+_WORTHWHILE = 1.05
 
 
 class Record(BaseModel):
@@ -146,6 +149,18 @@ class Resolution(Record):
     """With each whitener order that was tried."""
 
 
+class PairError(Record):
+    """Predicted rms errors in the heights of two pulses that overlap, in ADC counts."""
+
+    noise: float = Field(ge=0)
+    shape: float = Field(ge=0)
+    """From changes of shape that the basis lacks."""
+
+    @property
+    def corrected(self) -> float:
+        return float(np.hypot(self.noise, _UNCORRECTED * self.shape))
+
+
 class ChannelCalibration(Record):
     """One channel."""
 
@@ -155,7 +170,7 @@ class ChannelCalibration(Record):
     signed: bool
     """Whether the ADC's range is -32768 to 32767, not 0 to 65535."""
     basis: tuple[tuple[float, ...], ...] = Field(min_length=2, max_length=4)
-    """The template, with a peak of 1, then its finite difference."""
+    """The template, with a peak of 1, then its finite difference, then any shapes that pulses change by."""
     arrival: int = Field(ge=0)
     """The template's sample nearest to where it passes 1 % of its peak. Being whole, it leaves each event's
     fraction of a sample to the fit alone."""
@@ -175,6 +190,8 @@ class ChannelCalibration(Record):
     tolerance: Tolerance
     noise: Noise
     resolution: Resolution
+    pair_errors: dict[int, PairError] = Field(default_factory=dict)
+    """With each number of basis vectors."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -198,6 +215,12 @@ class ChannelCalibration(Record):
     def rise(self) -> int:
         """Samples from the start of the template to 90 % of its peak."""
         return int(np.argmax(self.template >= 0.9))
+
+    @property
+    def best_basis(self) -> int:
+        """The fewest vectors that do within 5 % as well under pile-up as any number would."""
+        errors = {size: error.corrected for size, error in self.pair_errors.items()}
+        return min((size for size in errors if errors[size] <= _WORTHWHILE * min(errors.values())), default=2)
 
     @property
     def sample_range(self) -> tuple[int, int]:

@@ -7,16 +7,27 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..calibration import ChannelCalibration, Noise
+from ..calibration import ChannelCalibration, Noise, TriggerSettings
 from ..errors import MultipulseError
 from ..events import Table
 from ..floating import FloatChannel
 from ..image import Image
-from ..parameters import Parameters
-from ..stream import Block, Floats, Recording, as_signed, closing_block, excerpt, place
+from ..parameters import Parameters, check_limits
+from ..stream import Block, Floats, Ints, Recording, as_signed, closing_block, excerpt, place
 from ..trigger import Trigger
+from .basis import learn_basis
+from .echo import choose_echo
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
-from .settings import choose_length, choose_trigger, choose_window, curvature, excess_noise, fit_window, max_shift
+from .settings import (
+    choose_length,
+    choose_trigger,
+    choose_window,
+    curvature,
+    excess_noise,
+    fit_window,
+    max_shift,
+    unit_kernel,
+)
 from .shape import LONGEST, Shape
 from .survey import Pulses, find_polarity, find_pulses, wraps
 from .template import REALIGN, Fitted, lay_pulses, measure_shape, rough_shape
@@ -31,13 +42,19 @@ _SETTLED = 1e-4
 
 
 def calibrate_channel(
-    pulses: Recording, noise: Recording | None = None, *, order: int | None = None, trigger_length: int | None = None
+    pulses: Recording,
+    noise: Recording | None = None,
+    *,
+    order: int | None = None,
+    trigger_length: int | None = None,
+    basis: int = 2,
+    close_pairs: bool = False,
 ) -> ChannelCalibration:
-    """Learn one channel from the start of its recordings. Without `noise`, the samples before each trigger serve."""
-    if order is not None:
-        Parameters(order=order)
-    if trigger_length is not None:
-        Parameters(trigger_length=trigger_length)
+    """Learn one channel from the start of its recordings. Without `noise`, the samples before each trigger serve.
+
+    Each pulse gets `basis` vectors. With `close_pairs` the trigger looks for a second pulse on a rising edge.
+    """
+    check_options(order, trigger_length, basis)
     if noise is not None and not np.isclose(noise.sample_period, pulses.sample_period, rtol=1e-4, atol=0):
         raise MultipulseError(
             f"{noise.name}: sampled every {noise.sample_period:g} s, but {pulses.name} every "
@@ -54,9 +71,14 @@ def calibrate_channel(
         with _blaming(noise or pulses):
             training.learn_noise(quiet)
         with _blaming(pulses):
-            calibration = training.refine(order)
+            calibration = training.refine(order, basis, close_pairs)
             Image.of(calibration, Parameters().grown_for([calibration]))  # Refuses one that could overflow a word.
             return calibration
+
+
+def check_options(order: int | None, trigger_length: int | None, basis: int) -> None:
+    given = {"order": order, "trigger_length": trigger_length, "basis_vectors": basis}
+    check_limits({name: value for name, value in given.items() if value is not None})
 
 
 @contextmanager
@@ -99,14 +121,31 @@ class _Training:
             pieces = before_triggers(self._data, self._residual, self._onsets, self._shape)
         return measure_noise(pieces, window.lead + window.reach)
 
-    def refine(self, order: int | None) -> ChannelCalibration:
+    def refine(self, order: int | None, size: int, close_pairs: bool) -> ChannelCalibration:
         for _ in range(_MOST_ROUNDS):
             before = self._shape
             self._average_again(self._assemble(order=1))
             if _difference(before, self._shape) < _SETTLED:
                 break
         calibration = self._assemble(order)
-        return calibration.model_copy(update={"tolerance": learn_tolerance(calibration, *self._fit(calibration))})
+        if close_pairs:
+            calibration = calibration.model_copy(update={"trigger": self._with_echo(calibration)})
+        fits, evidence = self._fit(calibration)
+        onsets = self._fired(calibration) - calibration.trigger.delay
+        basis, errors = learn_basis(calibration, self._upright, onsets, fits)
+        calibration = calibration.model_copy(update={"basis": _stored(basis[:size]), "pair_errors": errors})
+        if size > 2:
+            fits, evidence = self._fit(calibration)
+        return calibration.model_copy(update={"tolerance": learn_tolerance(calibration, fits, evidence)})
+
+    def _fired(self, calibration: ChannelCalibration) -> Ints:
+        return np.flatnonzero(Trigger(calibration).push(self._data).fires)
+
+    def _with_echo(self, calibration: ChannelCalibration) -> TriggerSettings:
+        trigger, samples = calibration.trigger, self._upright.samples
+        output = np.convolve(samples, unit_kernel(trigger.length))[: len(samples)]
+        echo = choose_echo(calibration.template, trigger, output, self._fired(calibration))
+        return trigger.model_copy(update={"echo": echo})
 
     def _fit(self, calibration: ChannelCalibration) -> tuple[Table, Table]:
         """The events, and the evidence of how well each fits."""
@@ -116,7 +155,7 @@ class _Training:
 
     def _average_again(self, calibration: ChannelCalibration) -> None:
         fits = self._fit(calibration)[0]
-        self._onsets = np.flatnonzero(Trigger(calibration).push(self._data).fires) - calibration.trigger.delay
+        self._onsets = self._fired(calibration) - calibration.trigger.delay
         shifts = np.asarray(fits["position"] - self._onsets - calibration.arrival, float)
         basis = np.array(calibration.basis)
         amplitudes = fits["height"][:, None] * np.column_stack([np.ones(len(fits)), -shifts])
@@ -142,7 +181,7 @@ class _Training:
             sample_period=period,
             polarity=1 if self._polarity > 0 else -1,
             signed=self._signed,
-            basis=tuple(map(tuple, np.round(place(shape.basis, 0, length), 10))),
+            basis=_stored(place(shape.basis, 0, length)),
             arrival=shape.arrival,
             curvature=curvature(shape, whitener, window),
             mean_square_shift=self._mean_square_shift,
@@ -162,6 +201,10 @@ class _Training:
             ),
             resolution=resolution,
         )
+
+
+def _stored(basis: Floats) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, np.round(basis, 10).tolist()))
 
 
 def _difference(a: Shape, b: Shape) -> float:

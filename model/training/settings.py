@@ -16,14 +16,19 @@ _CLEAR = 50.0
 """A typical pulse this far above the noise lets the trigger see pulses an eighth of its size."""
 
 
+def unit_kernel(length: int) -> Floats:
+    """The trigger's kernel, with an output in counts."""
+    return kernel(length) / kernel(length)[0]
+
+
 def _response(shape: Shape, length: int) -> tuple[Floats, Floats]:
-    weights = kernel(length) / kernel(length)[0]
+    weights = unit_kernel(length)
     return weights, np.convolve(shape.values, weights)[: len(shape.values)]
 
 
 def excess_noise(noise: MeasuredNoise, length: int, residual: Floats) -> float:
     """How many times louder than `noise` the trigger finds the pulse data less its fitted pulses, if clearly so."""
-    weights = kernel(length) / kernel(length)[0]
+    weights = unit_kernel(length)
     # The quietest quarter of a Gaussian lies within 0.319 σ, and pulses that are left hardly reach into it.
     seen = float(np.quantile(np.abs(np.convolve(residual, weights, "valid")), 0.25)) / 0.319
     ratio = seen / float(np.sqrt(noise.variance(weights)))
