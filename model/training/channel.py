@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..calibration import ChannelCalibration, Noise, TriggerSettings
+from ..calibration import ChannelCalibration, Noise, PairError, TriggerSettings
 from ..errors import MultipulseError
 from ..events import Table
 from ..floating import FloatChannel
@@ -122,11 +122,10 @@ class _Training:
         return measure_noise(pieces, window.lead + window.reach)
 
     def refine(self, order: int | None, size: int, close_pairs: bool) -> ChannelCalibration:
-        for _ in range(_MOST_ROUNDS):
-            before = self._shape
-            self._average_again(self._assemble(order=1))
-            if _difference(before, self._shape) < _SETTLED:
-                break
+        rough = self._shape
+        if not self._settle(plain_tails=False):
+            self._shape = rough
+            self._settle(plain_tails=True)
         calibration = self._assemble(order)
         if close_pairs:
             calibration = calibration.model_copy(update={"trigger": self._with_echo(calibration)})
@@ -137,6 +136,23 @@ class _Training:
         if size > 2:
             fits, evidence = self._fit(calibration)
         return calibration.model_copy(update={"tolerance": learn_tolerance(calibration, fits, evidence)})
+
+    def _settle(self, *, plain_tails: bool) -> bool:
+        """Average until the template stops changing. False if it runs away instead.
+
+        At a high rate an error far down the tail is subtracted from many later pulses, and can come back larger.
+        `plain_tails` breaks that loop.
+        """
+        steps: list[float] = []
+        for _ in range(_MOST_ROUNDS):
+            before = self._shape
+            self._average_again(self._assemble(order=1), plain_tails)
+            steps.append(_difference(before, self._shape))
+            if steps[-1] < _SETTLED:
+                break
+            if len(steps) > 2 and steps[-1] > steps[-2] > steps[-3]:
+                return False
+        return True
 
     def _fired(self, calibration: ChannelCalibration) -> Ints:
         return np.flatnonzero(Trigger(calibration).push(self._data).fires)
@@ -153,11 +169,11 @@ class _Training:
         fits, evidence = zip(*((engine.push(b), engine.evidence) for b in (self._data, closing_block())), strict=True)
         return np.concatenate(fits), np.concatenate(evidence)
 
-    def _average_again(self, calibration: ChannelCalibration) -> None:
+    def _average_again(self, calibration: ChannelCalibration, plain_tails: bool) -> None:
         fits = self._fit(calibration)[0]
         self._onsets = self._fired(calibration) - calibration.trigger.delay
         shifts = np.asarray(fits["position"] - self._onsets - calibration.arrival, float)
-        basis = np.array(calibration.basis)
+        basis = place((self._shape.with_plain_tail() if plain_tails else self._shape).basis, 0, calibration.length)
         amplitudes = fits["height"][:, None] * np.column_stack([np.ones(len(fits)), -shifts])
         self._residual = self._upright.samples - lay_pulses(self._upright, basis, self._onsets, amplitudes)
         pulses = Pulses(self._onsets, fits["height"], fits["flags"] == 0)
@@ -200,6 +216,7 @@ class _Training:
                 spectrum=tuple(2 * period * measured.power),
             ),
             resolution=resolution,
+            pair_errors=dict.fromkeys((2, 3, 4), PairError(noise=resolution.sigma, shape=0)),
         )
 
 

@@ -1,6 +1,6 @@
 """From a measured pulse to a template: cut to start at its rise, with its tail continued by exponentials."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -39,6 +39,13 @@ class Shape:
         below = np.flatnonzero(self.values[: self.rise] < 0.01)
         index = int(below[-1]) if len(below) else 0
         return round(float(np.interp(0.01, self.values[index : index + 2], [index, index + 1])))
+
+    def with_plain_tail(self) -> "Shape":
+        """From three decay times on, one exponential that falls as fast as the pulse just before."""
+        early, late = (min(self.rise + int(n * self.decay), len(self.values) - 1) for n in (2, 3))
+        fall = np.clip(self.values[late] / max(self.values[early], 1e-9), 0.1, 0.7)
+        tail = self.values[late] * fall ** (np.arange(len(self.values) - late) / self.decay)
+        return replace(self, values=np.append(self.values[:late], tail))
 
 
 def finish_shape(mean: Floats, error: Floats, height: float, count: int) -> Shape:
