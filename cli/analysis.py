@@ -98,6 +98,8 @@ def simulated_tradeoff(
     lengths: Sequence[float] = (),
     sample_period: float | None = None,
     paper_only: bool = False,
+    basis: int = 2,
+    close_pairs: bool = False,
     progress: Progress = SILENT,
 ) -> list[Tradeoff]:
     """`tradeoff` on a simulated sensor, calibrated at a low rate and then run at `rate` photons a second."""
@@ -108,7 +110,7 @@ def simulated_tradeoff(
     with progress.step("Simulating the sensor"):
         recording = chosen.expose(photons, rate, seed).recording
     with progress.step("Calibrating"):
-        calibration = chosen.calibrate(seed)
+        calibration = chosen.calibrate(seed, basis=basis, close_pairs=close_pairs)
     return _tradeoff([(recording, calibration)], output, parsed, lengths, chosen.cut_decay, paper_only, progress)
 
 

@@ -1,7 +1,7 @@
 """The commands that work on events."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -27,12 +27,13 @@ def correct(
     save: Annotated[Path | None, typer.Option(help="Also write the corrections to this JSON file.")] = None,
     apply: Annotated[Path | None, typer.Option(help="Use these saved corrections, and learn none.")] = None,
     paper_only: _PaperOnly = False,
+    cut: Annotated[Cut, typer.Option(help="Learn from the events that this cut keeps.")] = "none",
     scheduler: o.Scheduler = None,
     workers: o.Workers = None,
 ) -> None:
     """Correct heights for gain drift, arrival time and pile-up, in a new column."""
     options = {"corrections": apply, "save": save, "paper_only": paper_only, "scheduler": scheduler, "workers": workers}
-    with summarised(lambda: correcting.correct(events, output, **options, progress=TERMINAL)) as (table, corrections):
+    with summarised(lambda: correcting.correct(events, output, cut=cut, **options, progress=TERMINAL)) as (table, corrections):
         show(listings.corrections(corrections))
         print(f"{len(table)} events are in {output}")
 
@@ -73,6 +74,8 @@ def tradeoff(
     ] = None,
     sample_period: o.SamplePeriod = None,
     paper_only: _PaperOnly = False,
+    basis: o.Basis = 2,
+    close_pairs: o.ClosePairs = False,
     preset: Annotated[
         str | None, typer.Option(help="soft, mn or xifu, in place of files.", rich_help_panel=_SIMULATED)
     ] = None,
@@ -82,12 +85,15 @@ def tradeoff(
 ) -> None:
     """Run multi-pulse fitting and optimal filters on one stream, and plot resolution against usable rate."""
     common = {"lines": line or (), "lengths": length or (), "sample_period": sample_period, "paper_only": paper_only}
+    if calibration and (basis != 2 or close_pairs):
+        raise MultipulseError("--basis and --close-pairs are for calibrating, so they do not go with --calibration")
+    learning: dict[str, Any] = {"basis": basis, "close_pairs": close_pairs, "progress": TERMINAL}
     if files and preset is None and rate is None and not (calibration and noise):
-        known = calibration or calibrating.calibrate(files, noise, sample_period=sample_period, progress=TERMINAL)
+        known = calibration or calibrating.calibrate(files, noise, sample_period=sample_period, **learning)
         results = analysis.tradeoff(files, known, output, **common, progress=TERMINAL)
     elif preset is not None and rate is not None and not (files or calibration or noise):
         results = analysis.simulated_tradeoff(
-            preset, rate, output, photons=photons, seed=seed, **common, progress=TERMINAL
+            preset, rate, output, photons=photons, seed=seed, **common, **learning
         )
     else:
         raise MultipulseError(

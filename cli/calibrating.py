@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from ..ground.calibration_file import write_calibration
 from ..ground.output import Location, new_file
@@ -11,8 +12,7 @@ from ..ground.recordings import FileRecording, Paths, listed, match_noise, open_
 from ..model.calibration import Calibration, ChannelCalibration
 from ..model.engines import Advance
 from ..model.errors import Failures
-from ..model.parameters import Parameters
-from ..model.training.channel import calibrate_channel
+from ..model.training.channel import calibrate_channel, check_options
 from .progress import SILENT, Progress
 from .spreading import Spread, Task, conclude, file_identity, require_some, work_folder
 
@@ -28,15 +28,19 @@ def calibrate(
     sample_period: float | None = None,
     order: int | None = None,
     trigger_length: int | None = None,
+    basis: int = 2,
+    close_pairs: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
     progress: Progress = SILENT,
 ) -> Calibration:
-    """Calibrate every channel in the pulse files. Without noise files, the samples before each trigger serve."""
+    """Calibrate every channel in the pulse files. Without noise files, the samples before each trigger serve.
+
+    Each pulse gets `basis` vectors. With `close_pairs` the trigger looks for a second pulse on a rising edge.
+    """
     spread, failures = Spread(scheduler, workers), []
-    Parameters(
-        **{name: value for name, value in (("order", order), ("trigger_length", trigger_length)) if value is not None}
-    )
+    check_options(order, trigger_length, basis)
+    options = {"order": order, "trigger_length": trigger_length, "basis": basis, "close_pairs": close_pairs}
     pulses, noise = listed(pulses, scheduler is not None), listed(noise or (), scheduler is not None)
     with (
         nullcontext() if output is None else new_file(output, [*pulses, *noise]) as file,
@@ -47,7 +51,7 @@ def calibrate(
         if noise:
             quiet = open_recordings(noise, sample_period, noise=True, failures=failures)
             pairs = match_noise(recordings, quiet, failures)
-        calibration = _calibrate_all(pairs, order, trigger_length, spread, folder, progress, failures)
+        calibration = _calibrate_all(pairs, options, spread, folder, progress, failures)
         if file is not None:
             write_calibration(calibration, file)
     return conclude(calibration, failures)
@@ -55,8 +59,7 @@ def calibrate(
 
 def _calibrate_all(
     pairs: Sequence[tuple[FileRecording, FileRecording | None]],
-    order: int | None,
-    trigger_length: int | None,
+    options: dict[str, Any],
     spread: Spread,
     folder: Path,
     progress: Progress,
@@ -64,7 +67,7 @@ def _calibrate_all(
 ) -> Calibration:
     tasks = []
     for pulses, noise in pairs:
-        arguments = (pulses, noise, order, trigger_length)
+        arguments = (pulses, noise, options)
         files = file_identity(pulses.paths + (noise.paths if noise else []))
         tasks.append(Task(pulses.name, _calibrate_one, arguments, (arguments, files)))
     with progress.step("Calibrating", len(tasks)) as advance:
@@ -80,12 +83,7 @@ def _calibrate_all(
 
 
 def _calibrate_one(
-    path: Path,
-    advance: Advance,
-    pulses: FileRecording,
-    noise: FileRecording | None,
-    order: int | None,
-    length: int | None,
+    path: Path, advance: Advance, pulses: FileRecording, noise: FileRecording | None, options: dict[str, Any]
 ) -> None:
-    path.write_text(calibrate_channel(pulses, noise, order=order, trigger_length=length).model_dump_json())
+    path.write_text(calibrate_channel(pulses, noise, **options).model_dump_json())
     advance(1)

@@ -43,6 +43,8 @@ def run(
     sample_period: float | None = None,
     order: int | None = None,
     trigger_length: int | None = None,
+    basis: int = 2,
+    close_pairs: bool = False,
     parameters: Parameters | None = None,
     lines: Lines = (),
     progress: Progress = SILENT,
@@ -53,7 +55,7 @@ def run(
     with new_files(output) as folder:
         options, failures = {"sample_period": sample_period, "order": order, "trigger_length": trigger_length}, []
         try:
-            calibration = calibrate(pulses, noise, **options, progress=progress)
+            calibration = calibrate(pulses, noise, **options, basis=basis, close_pairs=close_pairs, progress=progress)
         except SomeChannelsFailed as some:
             calibration, failures = some.result, some.failures
         # The channels that failed have no calibration, and need not be reported twice.

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ..ground.correction_file import read_corrections, write_corrections
 from ..ground.corrections import PAPER_TERMS, ChannelCorrection, Corrections
+from ..ground.cuts import Cut, check_cut, own_cuts
 from ..ground.event_file import check_event_path, read_event_file, write_events
 from ..ground.output import Location, new_file
 from ..ground.sharpening import NO_GAIN, learn_correction
@@ -48,17 +49,20 @@ def correct(
     corrections: Corrections | Location | None = None,
     save: Location | None = None,
     paper_only: bool = False,
+    cut: Cut = "none",
     scheduler: str | None = None,
     workers: int | None = None,
     progress: Progress = SILENT,
 ) -> tuple[Table, Corrections]:
     """The events with a `corrected` column, and the corrections, which are learned from them unless given.
 
-    `paper_only` learns the paper's three and no others. `save` gets them. An `energy` column is dropped, as it no
-    longer holds.
+    `paper_only` learns the paper's three and no others. They are learned from the events that `cut` keeps, and `save`
+    gets them. An `energy` column is dropped, as it no longer holds.
     """
-    if corrections is not None and paper_only:
-        raise MultipulseError("--paper-only is for learning corrections, so it does not go with --apply")
+    if corrections is not None and (paper_only or cut != "none"):
+        option = "--paper-only" if paper_only else "--cut"
+        raise MultipulseError(f"{option} is for learning corrections, so it does not go with --apply")
+    check_cut(cut)
     inputs = [path for path in (events, corrections) if isinstance(path, str | os.PathLike)]
     spread, failures = Spread(scheduler, workers), []
     with ExitStack() as stack:
@@ -72,7 +76,7 @@ def correct(
         with opened(events) as (table, good_times):
             groups = list(by_channel(table))
             if corrections is None:
-                known = _learn_all(table, groups, paper_only, spread, folder, progress, failures)
+                known = _learn_all(table, groups, (paper_only, cut), spread, folder, progress, failures)
             else:
                 known = {c.channel: c for c in corrections.channels}
                 failures += [
@@ -101,7 +105,7 @@ def correct(
 def _learn_all(
     table: Table,
     groups: Sequence[tuple[int, Ints]],
-    paper_only: bool,
+    options: tuple[bool, Cut],
     spread: Spread,
     folder: Path,
     progress: Progress,
@@ -109,11 +113,9 @@ def _learn_all(
 ) -> dict[int, ChannelCorrection]:
     names = (*(EVENTS.names or ()), *extras_of(table))
     plain = with_columns(np.zeros(len(table), EVENTS), **{name: table[name] for name in names})
-    plain["height"][is_idle(table)] = np.nan
+    plain = with_columns(plain, taught=~is_idle(table))
     tasks = [
-        Task(
-            f"channel {n}", _learn_one, (n, own, paper_only), (hashlib.sha256(own.data).digest(), paper_only), len(own)
-        )
+        Task(f"channel {n}", _learn_one, (n, own, *options), (hashlib.sha256(own.data).digest(), *options), len(own))
         for n, own in ((n, plain[rows]) for n, rows in groups)
     ]
     # Starting other processes takes longer than a small table does.
@@ -123,9 +125,11 @@ def _learn_all(
     return {c.channel: c for c in (ChannelCorrection.model_validate_json(path.read_bytes()) for path in paths if path)}
 
 
-def _learn_one(path: Path, advance: Advance, channel: int, events: Table, paper_only: bool) -> None:
+def _learn_one(path: Path, advance: Advance, channel: int, events: Table, paper_only: bool, cut: Cut) -> None:
+    taught = events["taught"] & own_cuts(events)[cut] if cut != "none" else events["taught"]
     with threadpool_limits(1):
-        path.write_text(learn_correction(channel, events, paper_only).model_dump_json())
+        correction = learn_correction(channel, events, paper_only, np.where(taught, events["height"], np.nan))
+    path.write_text(correction.model_dump_json())
     advance(len(events))
 
 

@@ -45,10 +45,13 @@ def size(
     pulses: o.WindowPulses = None,
     order: o.MaxOrder = None,
     template_length: o.TemplateLength = None,
+    basis: o.CoreBasis = None,
+    close_pairs: o.CoreClosePairs = None,
     harden: o.Harden = None,
 ) -> None:
     """Say whether an array fits a device, with which core and what margin. Fails if it does not."""
     fixed = o.given(lanes=lanes, pulses=pulses, order=order, template_length=template_length, harden=harden)
+    fixed |= o.given(basis_vectors=basis, close_pairs=close_pairs)
     result = sizing.size(
         channels, sample_period, decay, rate, device, calibration=calibration, clock=clock, fill=fill, **fixed
     )
@@ -96,12 +99,15 @@ def generate(
     pulses: o.WindowPulses = None,
     order: o.MaxOrder = None,
     template_length: o.TemplateLength = None,
+    basis: o.CoreBasis = None,
+    close_pairs: o.CoreClosePairs = None,
     harden: o.Harden = None,
 ) -> None:
     """Write the Verilog, its register map and manifest, and the writes that load a calibration. The core is the one
     that 'size' chooses, and the clock the device's or 100 MHz, unless given."""
     clock = clock or (find_board(device).clock if device else None)
     options = {"lanes": lanes, "pulses": pulses, "order": order, "template_length": template_length, "harden": harden}
+    options |= {"basis_vectors": basis, "close_pairs": close_pairs}
     parameters = _sized(core, (channels, sample_period, decay, rate, device), calibration, clock, **options)[0]
     verilog = hardware.generate(
         output,
@@ -126,12 +132,13 @@ def simulate(
     pulses: o.WindowPulses = None,
     order: o.MaxOrder = None,
     template_length: o.TemplateLength = None,
+    basis: o.CoreBasis = None,
+    close_pairs: o.CoreClosePairs = None,
     harden: o.Harden = None,
 ) -> None:
     """Run the cocotb benches, which check the Verilog against the bit-accurate model."""
-    parameters = o.core(
-        core, channels=channels, pulses=pulses, order=order, template_length=template_length, harden=harden
-    )
+    options = {"channels": channels, "pulses": pulses, "order": order, "template_length": template_length}
+    parameters = o.core(core, **options, basis_vectors=basis, close_pairs=close_pairs, harden=harden)
     failures = benches.simulate(block, output, waves=waves, seed=seed, parameters=parameters, progress=TERMINAL)
     for name, failure in failures.items():
         print(f"{name}: {'passed' if failure is None else f'FAILED: {failure}'}")
@@ -163,11 +170,14 @@ def build(
     pulses: o.WindowPulses = None,
     order: o.MaxOrder = None,
     template_length: o.TemplateLength = None,
+    basis: o.CoreBasis = None,
+    close_pairs: o.CoreClosePairs = None,
     harden: o.Harden = None,
 ) -> None:
     """Make a bitstream, a Vivado project or a synthesis report, of the core that 'size' chooses. The clock is 50 MHz
     or more if needed, or with --rate just ample, unless given."""
     options = {"lanes": lanes, "pulses": pulses, "order": order, "template_length": template_length, "harden": harden}
+    options |= {"basis_vectors": basis, "close_pairs": close_pairs}
     parameters, clock = _sized(core, (channels, sample_period, decay, rate, board), calibration, clock, **options)
     report = hardware.build(
         board, output, parameters, sample_period=sample_period, clock=clock, baud=baud, seed=seed, progress=TERMINAL
@@ -216,12 +226,14 @@ def emulate(
     pulses: o.WindowPulses = None,
     order: o.MaxOrder = None,
     template_length: o.TemplateLength = None,
+    basis: o.CoreBasis = None,
+    close_pairs: o.CoreClosePairs = None,
     harden: o.Harden = None,
 ) -> None:
     """Run a board top in Verilator until interrupted, and print the name of its serial port."""
+    options = {"channels": channels, "pulses": pulses, "order": order, "template_length": template_length}
+    parameters = o.core(core, **options, basis_vectors=basis, close_pairs=close_pairs, harden=harden)
     print("Building the simulated board (once for each size of core)...", file=sys.stderr)
-    with hardware.emulate(
-        o.core(core, channels=channels, pulses=pulses, order=order, template_length=template_length, harden=harden)
-    ) as port:
+    with hardware.emulate(parameters) as port:
         print(port, flush=True)
         threading.Event().wait()

@@ -16,7 +16,7 @@ from ..model.link import BAUD
 from . import analysis_commands, calibrating, chain, comparing, demonstration, fitting, hardware_commands
 from . import options as o
 from .progress import TERMINAL
-from .summaries import show, show_truth, summarised
+from .summaries import show, show_calibration, show_truth, summarised
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _SOME_FAILED = 3
@@ -51,7 +51,7 @@ def demo(
 ) -> None:
     """Run the whole chain on a simulated detector."""
     comparison, truths = demonstration.demo(output, seed=seed, progress=TERMINAL)
-    show(listings.calibration(channel.calibration for channel in comparison.channels))
+    show_calibration([channel.calibration for channel in comparison.channels])
     show_truth(truths)
     _conclude(comparison, output, report=True)
 
@@ -64,17 +64,20 @@ def run(
     sample_period: o.SamplePeriod = None,
     order: o.Order = None,
     trigger_length: o.TriggerLength = None,
+    basis: o.Basis = 2,
+    close_pairs: o.ClosePairs = False,
     line: o.Lines = None,
     pulses: o.WindowPulses = None,
     core: o.Core = None,
 ) -> None:
     """Calibrate, stream the files through the Verilog, check it, and report the spectrum and the trade-off."""
     options = {"sample_period": sample_period, "order": order, "trigger_length": trigger_length, "lines": line or ()}
+    options |= {"basis": basis, "close_pairs": close_pairs}
     parameters = o.core(core, pulses=pulses)
     with summarised(
         lambda: chain.run(files, noise, output, **options, parameters=parameters, progress=TERMINAL)
     ) as comparison:
-        show(listings.calibration(channel.calibration for channel in comparison.channels))
+        show_calibration([channel.calibration for channel in comparison.channels])
         _conclude(comparison, output, report=True)
 
 
@@ -86,15 +89,18 @@ def calibrate(
     sample_period: o.SamplePeriod = None,
     order: o.Order = None,
     trigger_length: o.TriggerLength = None,
+    basis: o.Basis = 2,
+    close_pairs: o.ClosePairs = False,
     scheduler: o.Scheduler = None,
     workers: o.Workers = None,
 ) -> None:
     """Learn each channel's template, noise model and trigger."""
     options = {"order": order, "trigger_length": trigger_length, "scheduler": scheduler, "workers": workers}
+    options |= {"basis": basis, "close_pairs": close_pairs}
     with summarised(
         lambda: calibrating.calibrate(files, noise, output, sample_period=sample_period, **options, progress=TERMINAL)
     ) as calibration:
-        show(listings.calibration(calibration.channels))
+        show_calibration(calibration.channels)
         print(f"The calibration is in {output}")
 
 

@@ -80,6 +80,10 @@ TriggerLength = Annotated[
         help="Samples that the trigger extrapolates from. By default the paper's 5, or more for slow pulses.",
     ),
 ]
+Basis = Annotated[
+    int, typer.Option("--basis", help="Vectors fitted to each pulse, from 2 to 4. More follow a shape that changes.")
+]
+ClosePairs = Annotated[bool, typer.Option("--close-pairs", help="Also trigger on another pulse's rising edge.")]
 Scheduler = Annotated[
     str | None,
     typer.Option(
@@ -118,6 +122,12 @@ TemplateLength = Annotated[
 Harden = Annotated[
     bool | None,
     typer.Option("--harden", help="Protect every register and memory against radiation.", rich_help_panel=_CORE),
+]
+CoreBasis = Annotated[
+    int | None, typer.Option("--basis", help="Vectors fitted to each pulse, as calibrated.", rich_help_panel=_CORE)
+]
+CoreClosePairs = Annotated[
+    bool | None, typer.Option("--close-pairs", help="Include the trigger for close pairs.", rich_help_panel=_CORE)
 ]
 
 

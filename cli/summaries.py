@@ -1,6 +1,6 @@
 """What the commands print."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..boards.sizing import Sizing
 from ..ground import listings
 from ..ground.spectrum import Spectrum
 from ..ground.tradeoff import Tradeoff
+from ..model.calibration import ChannelCalibration
 from ..model.errors import SomeChannelsFailed
 from ..model.parameters import Parameters
 from .demonstration import Truth
@@ -26,6 +27,11 @@ def show(listing: listings.Listing) -> None:
     for row in listing.rows:
         table.add_row(*map(str, row))
     _OUT.print(table)
+
+
+def show_calibration(channels: Sequence[ChannelCalibration]) -> None:
+    show(listings.calibration(channels))
+    print(listings.basis_advice(channels))
 
 
 def show_truth(truths: Iterable[Truth]) -> None:

@@ -6,20 +6,42 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ..model.calibration import Record
-from ..model.events import Table
+from ..model.errors import MultipulseError
+from ..model.events import EXTRAS, Table, extras_of
 from ..model.stream import Floats
 from .baseline import LEAST_JUMP, split_baselines
 
 PAPER_TERMS = {"baseline": 1, "arrival": 2, "prior_level": 2}
-TERMS = PAPER_TERMS | {"drift": 1, "baseline_error": 1, "arrival_harmonics": 8, "prior_shape": 2, "next_level": 3}
+AMPLITUDE_TERMS = {f"previous_{name}": name for name in EXTRAS}
+"""The corrections that need a column which only a larger basis gives."""
+TERMS = PAPER_TERMS | {
+    "drift": 1,
+    "baseline_error": 1,
+    "arrival_harmonics": 8,
+    "prior_root": 1,
+    "next_level": 3,
+    **dict.fromkeys(AMPLITUDE_TERMS, 4),
+    "spacing": 3,
+    "previous_height": 3,
+    "prior_shape": 3,
+    "next_height": 6,
+    "baseline_shape": 3,
+}
 """How many coefficients each correction has. `docs/spectra.md` gives their formulas."""
 
-ADDED = "baseline_error"
-"""The one correction that adds to a height. The others scale it."""
+ADDED = ("baseline_error", "baseline_shape", *AMPLITUDE_TERMS)
+"""The corrections that add to a height. The others scale it."""
+
+_TALLEST = 2.0
+"""A neighbour's height is held at this many times the strongest line's."""
 
 
-def next_levels(events: Table) -> Floats:
-    return np.append(events["prior_level"][1:], np.zeros(min(len(events), 1)))
+def of_next(values: Floats) -> Floats:
+    return np.append(values, 0)[1:]
+
+
+def of_previous(values: Floats) -> Floats:
+    return np.append(0, values)[:-1]
 
 
 class ChannelCorrection(Record):
@@ -49,30 +71,53 @@ class ChannelCorrection(Record):
                 raise ValueError(f"there is no correction {name!r} with {len(values)} coefficients")
         return self
 
-    def moves(self, events: Table) -> dict[str, Floats]:
-        """Events × coefficients: what a unit of each adds to a height, for one channel's events in order of time."""
+    def moves(self, events: Table, heights: Floats) -> dict[str, Floats]:
+        """Events × coefficients: what a unit of each adds to `heights`, for one channel's events in order of time."""
         drift, error = split_baselines(events)
         middle = float(np.median(drift)) if len(drift) else self.reference
         # Other data may have locked on another flux quantum. Their own middle is then the only reference.
         drift = drift - (middle if abs(middle - self.reference) > LEAST_JUMP + self.baseline_reach else self.reference)
         shift = events["sample"] - np.rint(events["sample"])
-        prior = np.clip(events["prior_level"] / self.line, 0, self.highest_prior)
-        following = np.clip(next_levels(events) / self.line, 0, self.highest_next)
-        gains = {
+        levels, sizes = (np.nan_to_num(events[name] / self.line).clip(0) for name in ("prior_level", "height"))
+        # The symbols are those of docs/spectra.md. The next pulse's distance is left out: with q it would give away
+        # this pulse's own height, and a line could be squeezed to any width.
+        p, q = np.minimum(levels, self.highest_prior), np.minimum(of_next(levels), self.highest_next)
+        u = np.minimum(levels / np.maximum(of_previous(sizes + levels), 1e-3), 1)
+        before, after = of_previous(np.minimum(sizes, _TALLEST)), of_next(np.minimum(sizes, _TALLEST))
+        columns = {
             "baseline": [drift + error],
             "drift": [drift],
+            "baseline_error": [error],
             "arrival": [shift, shift**2 - 1 / 12],
-            "prior_level": [prior, prior**2],
+            "prior_level": [p, p**2],
             "arrival_harmonics": [wave(2 * np.pi * n * shift) for n in (1, 2, 3, 4) for wave in (np.cos, np.sin)],
-            "prior_shape": [np.sqrt(prior), prior**3],
-            "next_level": [following, following**2, following**3],
+            "prior_root": [np.sqrt(p)],
+            "next_level": [q, q**2, q**3],
+            "spacing": [np.sqrt(u), u, u**2],
+            "previous_height": [before * np.sqrt(u), before * u**2, before**2 * u],
+            "prior_shape": [p**3, p * of_previous(p), p * of_previous(p) ** 2],
+            "next_height": [np.sqrt(q), after * np.sqrt(q), after * q, after * q**2, p * q, p * q**2],
+            "baseline_shape": [error**2 / self.line, error * p, error * q],
         }
-        scaled = {name: events["height"][:, None] * np.column_stack(columns) for name, columns in gains.items()}
-        return scaled | {ADDED: error[:, None]}
+        for term, name in AMPLITUDE_TERMS.items():
+            if name in extras_of(events):
+                amplitude = of_previous(events[name].clip(-self.line, self.line))
+                columns[term] = [amplitude * np.sqrt(u), amplitude * u, amplitude * u**2, of_previous(amplitude * u) * u]
+        return {
+            name: np.column_stack(values) * (1 if name in ADDED else heights[:, None])
+            for name, values in columns.items()
+        }
 
-    def apply(self, events: Table) -> Floats:
-        moves = self.moves(events)
-        return sum((moves[name] @ values for name, values in self.coefficients.items()), start=events["height"])
+    def apply(self, events: Table, heights: Floats | None = None) -> Floats:
+        """The events' heights corrected, or another method's `heights` of the same pulses."""
+        heights = np.asarray(events["height"]) if heights is None else heights
+        moves = self.moves(events, heights)
+        for name in self.coefficients.keys() - moves.keys():
+            raise MultipulseError(
+                f"has no column {AMPLITUDE_TERMS[name]}, which the corrections of channel {self.channel} need; "
+                "fit with the calibration that they were learned with"
+            )
+        return sum((moves[name] @ values for name, values in self.coefficients.items()), start=heights)
 
 
 class Corrections(Record):

@@ -1,29 +1,37 @@
 """Which events to keep: by the time to their neighbours, and by the level that they start from."""
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
+from ..model.errors import MultipulseError
 from ..model.events import Table
 from ..model.filters import PAPER_DECAY
 from ..model.stream import Floats, Marks
+from .peaks import find_peaks
 
-Cut = Literal["none", "time", "loose", "medium", "strict"]
+Cut = Literal["none", "time", "wide", "loose", "medium", "strict"]
 """Each keeps a part of what the one before keeps. None of them keeps a flagged event."""
 
 BEFORE, AFTER = 0.55e-3 / PAPER_DECAY, 0.32e-3 / PAPER_DECAY
 """The paper's least times to the previous and the next pulse, in decay times."""
 
 PRIOR_LIMITS: dict[Cut, tuple[float, float]] = {
+    "wide": (0.4, np.inf),
     "loose": (0.2, np.inf),
     "medium": (0.02, 0.02),
     "strict": (0.001, 0.001),
 }
 """The most prior level under a pulse and under the next, over the line's height. A next pulse on this one's tail has
-another shape, which spoils both. The paper gives no limits, but these keep about its shares of Mn Kα."""
+another shape, which spoils both. The paper gives no limits, but the last three keep about its shares of Mn Kα."""
 
 _FEWEST_PAIRS = 5
+
+
+def check_cut(cut: str) -> None:
+    if cut not in get_args(Cut):
+        raise MultipulseError(f"there is no cut {cut!r}; choose one of {', '.join(get_args(Cut))}")
 
 
 def clock(events: Table) -> Floats:
@@ -66,3 +74,10 @@ def apply_cuts(events: Table, decay: float | None, line: float) -> dict[Cut, Mar
     for name, (own, following) in PRIOR_LIMITS.items():
         kept[name] = apart & (levels[:-1] <= own) & (levels[1:] <= following)
     return kept
+
+
+def own_cuts(events: Table) -> dict[Cut, Marks]:
+    """`apply_cuts`, with the decay time and the strongest line that the events themselves show."""
+    trusted = events[events["flags"] == 0]
+    peaks = find_peaks(trusted["height"], float(np.median(trusted["sigma"]))) if len(trusted) else []
+    return apply_cuts(events, estimate_decay([events]), peaks[0].centre if peaks else float(np.median(events["height"])))

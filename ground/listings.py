@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from statistics import median, median_low
 
 from ..model.calibration import ChannelCalibration
 from .comparison import Comparison
@@ -29,11 +30,22 @@ def calibration(channels: Iterable[ChannelCalibration]) -> Listing:
             c.whitener.order,
             f"{c.resolution.sigma:.2f}",
             f"{c.resolution.sigma / c.resolution.sigma_exact:.3f}",
+            f"{len(c.basis)} ({c.best_basis})",
         )
         for c in channels
     ]
     headings = ("Channel", "Pulses\ngo", "Pulses\nused", "Height", "Decay\n(ms)", "Trigger\nlength", "ARMA\norder")
-    return Listing("Calibration, in ADC counts", (*headings, "Sigma", "Over\nexact"), rows)
+    return Listing("Calibration, in ADC counts", (*headings, "Sigma", "Over\nexact", "Basis\n(best)"), rows)
+
+
+def basis_advice(channels: Sequence[ChannelCalibration]) -> str:
+    """Whether more basis vectors pay. One core has one number of them, so the channels are pooled."""
+    sizes = sorted(channels[0].pair_errors)
+    errors = {k: median(c.pair_errors[k].corrected / c.resolution.sigma for c in channels) for k in sizes}
+    used, best = len(channels[0].basis), median_low(c.best_basis for c in channels)
+    advice = "More than 2 do not pay on these pulses." if best == 2 else f"Under pile-up, --basis {best} does best."
+    figures = ", ".join(f"{errors[k]:.1f} with {k}" for k in sizes)
+    return f"Basis vectors: {used}. Predicted error of overlapping pulses, in sigma: {figures}. {advice}"
 
 
 def engines(comparison: Comparison) -> Listing:
@@ -81,7 +93,8 @@ def methods(tradeoff: Tradeoff) -> Listing:
 
 def verdict(tradeoff: Tradeoff) -> str:
     """Multi-pulse fitting with the time cut, beside the filter that keeps most among those that are as sharp."""
-    ours, rival = tradeoff.points[0], tradeoff.rival(tradeoff.points[0])
+    ours = tradeoff.with_cut("time")
+    rival = tradeoff.rival(ours)
     if ours.fit is None:
         return f"Channel {tradeoff.channel}: multi-pulse fitting leaves no line that can be fitted."
     found = (

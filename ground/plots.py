@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 from scipy.interpolate import CubicSpline
 
+from ..model.events import extras_of
 from ..model.stream import as_signed, excerpt, positions_of
 from .comparison import APART, ChannelResult
 
@@ -66,8 +67,9 @@ def _pileup(channel: ChannelResult) -> Figure:
     )
     time = np.arange(max(begin, centre - span // 10), end)
     inside = (positions >= begin) & (positions < end)
-    template = CubicSpline(np.arange(cal.length) - cal.arrival, cal.template, extrapolate=False)
-    pulses = np.nan_to_num(template(time - positions[inside, None])) * nearby["height"][inside, None] * cal.polarity
+    shapes = CubicSpline(np.arange(cal.length) - cal.arrival, np.delete(cal.basis, 1, 0), axis=1, extrapolate=False)
+    amplitudes = cal.polarity * np.array([nearby[name][inside] for name in ("height", *extras_of(events))])
+    pulses = (np.nan_to_num(shapes(time - positions[inside, None])) * amplitudes[..., None]).sum(axis=0)
     baseline, data = events["baseline"][first], block.samples[time - start]
     milliseconds = (time - time[0]) * cal.sample_period * 1e3
     top.plot(milliseconds, data, color="C0", lw=3, alpha=0.5, label="Samples")

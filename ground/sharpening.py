@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from ..model.events import Table
+from ..model.events import Table, extras_of
 from ..model.stream import Floats
 from .baseline import split_baselines
-from .corrections import ADDED, PAPER_TERMS, TERMS, ChannelCorrection, next_levels
+from .corrections import ADDED, AMPLITUDE_TERMS, PAPER_TERMS, TERMS, ChannelCorrection, of_next
 from .entropy import entropy, sharpen
 from .peaks import find_peaks
 
@@ -16,11 +16,15 @@ NO_GAIN = "it sharpens the spectrum no more than chance would"
 _FEWEST, _MOST = 50, 30_000
 _PILED, _FELT = 0.01, 4.0
 """The least prior level of a pulse on a tail: over the line's height or, if too few reach that, in σ."""
+_EVENTS, _ON_TAIL, _UNDER = "events", "pulses on a tail", "pulses with another on their tail"
 _NEEDS = {
-    "arrival_harmonics": ("events", 800),
-    "prior_level": ("pulses on a tail", 10),
-    "prior_shape": ("pulses on a tail", 150),
-    "next_level": ("pulses with another on their tail", 150),
+    "arrival_harmonics": (_EVENTS, 800),
+    "prior_level": (_ON_TAIL, 10),
+    "prior_root": (_ON_TAIL, 30),
+    "next_level": (_UNDER, 150),
+    **dict.fromkeys([*AMPLITUDE_TERMS, "spacing"], (_ON_TAIL, 150)),
+    **dict.fromkeys(["previous_height", "prior_shape", "baseline_shape"], (_ON_TAIL, 400)),
+    "next_height": (_UNDER, 400),
 }
 _PRIOR_SHARES = (1.0, 0.95, 0.85)
 """A few pulses on very high tails could bend the polynomial for all, so it may stop at these shares of the tails."""
@@ -34,16 +38,23 @@ _STRUCTURE = 100.0
 """Nats by which a narrower kernel must describe a line better to show that it has parts, as a doublet does."""
 
 
-def learn_correction(channel: int, events: Table, paper_only: bool = False) -> ChannelCorrection:
-    """From one channel's events in order of time. Flagged ones, and those whose height is nan, take no part."""
-    names = list(PAPER_TERMS if paper_only else TERMS)
-    usable = np.flatnonzero((events["flags"] == 0) & (events["height"] > 0))
+def learn_correction(
+    channel: int, events: Table, paper_only: bool = False, heights: Floats | None = None
+) -> ChannelCorrection:
+    """From one channel's events in order of time, for their own heights or else for `heights`.
+
+    Flagged events, and those whose height is nan, count only as the others' neighbours.
+    """
+    lacking = [term for term, name in AMPLITUDE_TERMS.items() if name not in extras_of(events)]
+    names = [name for name in (PAPER_TERMS if paper_only else TERMS) if name not in lacking]
+    every = np.asarray(events["height"]) if heights is None else heights
+    usable = np.flatnonzero((events["flags"] == 0) & (every > 0))
     blank = ChannelCorrection(channel=channel, events=len(usable))
     if len(usable) < _FEWEST:
         reason = f"too few unflagged events: {len(usable)} of the {_FEWEST} needed"
         return blank.model_copy(update={"skipped": dict.fromkeys(names, reason)})
     chosen = usable[:: (len(usable) - 1) // _MOST + 1]
-    heights, sigma = events["height"][chosen], float(np.median(events["sigma"][chosen]))
+    heights, sigma = every[chosen], float(np.median(events["sigma"][chosen]))
     peaks = find_peaks(heights, sigma)
     if not peaks:
         return blank.model_copy(update={"skipped": dict.fromkeys(names, "there is no line to sharpen")})
@@ -52,10 +63,10 @@ def learn_correction(channel: int, events: Table, paper_only: bool = False) -> C
     middle, priors = float(np.median(drift)), events["prior_level"][chosen] / line
     piled, skipped = priors[priors > _PILED], {}
     piled = piled if len(piled) >= _NEEDS["prior_level"][1] else priors[priors > min(_FELT * sigma / line, _PILED)]
-    following = next_levels(events)[chosen] / line
+    following = of_next(events["prior_level"])[chosen] / line
     following = following[following > _PILED]
     for name, (what, needed) in _NEEDS.items():
-        count = len({"arrival_harmonics": chosen, "next_level": following}.get(name, piled))
+        count = len({_EVENTS: chosen, _ON_TAIL: piled, _UNDER: following}[what])
         if name in names and count < needed:
             skipped[name] = f"too few {what}: {count} of the {needed} needed"
             names.remove(name)
@@ -66,7 +77,7 @@ def learn_correction(channel: int, events: Table, paper_only: bool = False) -> C
         blank.model_copy(update=common | {field: float(np.quantile(values, share)) for field, values in limits.items()})
         for share in _PRIOR_SHARES[: None if limits else 1]
     ]
-    moves = [{name: columns[chosen] for name, columns in choice.moves(events).items()} for choice in choices]
+    moves = [{name: columns[chosen] for name, columns in choice.moves(events, every).items()} for choice in choices]
     forms = [[name for name in names if name not in rivals] for rivals in _RIVALS[: 1 if paper_only else 2]]
     pilot = _Search(heights, moves[len(moves) // 2])
     widths = pilot.narrow(forms[-1], max(_WIDEST * line, sigma), max(sigma, 1e-6 * line))
@@ -98,7 +109,7 @@ class _Search:
         # Corrections overlap, so those that stay first take over what they can of any that is left out.
         for name in self.found.keys() - set(names) if names else ():
             start += np.linalg.lstsq(moves, self._moves[name] @ self.found[name], rcond=1e-9)[0]
-        scaling = np.array([name != ADDED for name in names for _ in range(TERMS[name])], bool)
+        scaling = np.array([name not in ADDED for name in names for _ in range(TERMS[name])], bool)
         found, value = sharpen(self._heights, moves, scaling, width, start)
         return dict(
             zip(names, np.split(found, np.cumsum([TERMS[name] for name in names], dtype=int)), strict=False)

@@ -9,7 +9,7 @@ import numpy as np
 from ..model.errors import MultipulseError
 from ..model.events import Table, by_channel, with_columns
 from ..model.stream import Floats, Ints, Marks
-from .cuts import Cut, apply_cuts, estimate_decay
+from .cuts import Cut, apply_cuts, check_cut, estimate_decay
 from .energy_scale import EnergyScale, find_scale, fit_line
 from .line_fit import LineFit, fit_gaussian
 from .lines import Line, parse_line
@@ -104,8 +104,7 @@ def make_spectrum(
     events: Table, lines: Sequence[Line], cut: Cut = "time", decay_time: float | None = None, states: Sequence[str] = ()
 ) -> Spectrum:
     """Each scale is drawn from all states that are not idle, so a state can be measured on another's lines."""
-    if cut not in get_args(Cut):
-        raise MultipulseError(f"there is no cut {cut!r}; choose one of {', '.join(get_args(Cut))}")
+    check_cut(cut)
     if len(events) == 0:
         raise MultipulseError("there are no events")
     timed = bool(np.isfinite(events["time"]).all())

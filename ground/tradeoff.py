@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from ..model.calibration import ChannelCalibration
 from ..model.errors import MultipulseError
-from ..model.events import Table, with_columns
+from ..model.events import EVENTS, Table, with_columns
 from ..model.filters import apply_filters, filter_suite
 from ..model.stream import Floats, Ints, Marks, Recording, positions_of
 from .baseline import split_baselines
-from .cuts import AFTER, BEFORE, apply_cuts, isolated
+from .cuts import AFTER, BEFORE, Cut, apply_cuts, isolated
 from .energy_scale import find_scale, fit_line
 from .line_fit import LineFit, fit_gaussian
 from .lines import Line
@@ -23,6 +23,10 @@ from .spectrum import STRONGEST
 from .states import recorded_times
 
 Kind = Literal["multi-pulse", "filter", "constrained filter", "grading"]
+
+
+def _label(cut: Cut) -> str:
+    return "no cut" if cut == "none" else f"{cut} cut"
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,9 @@ class Tradeoff:
     @property
     def rate(self) -> float:
         return len(self.events) / self.duration
+
+    def with_cut(self, cut: Cut) -> Point:
+        return next(point for point in self.points if point.label == _label(cut))
 
     def share(self, point: Point) -> float:
         return int(point.kept.sum()) / max(len(self.events), 1)
@@ -121,10 +128,10 @@ def _points(
     decay, trusted = decay_time or calibration.decay_time, events["flags"] == 0
     cuts = apply_cuts(events, decay, meter.reference.centre if meter.reference else calibration.typical_height)
     points = []
-    for cut in ("time", "loose", "medium", "strict"):
-        values = meter.values(np.where(cuts[cut], events["height"], np.nan))
+    for cut, kept in cuts.items():
+        values = meter.values(np.where(kept, events["height"], np.nan))
         veto = (BEFORE + AFTER) * decay if cut == "time" else None
-        points.append(Point("multi-pulse", f"{cut} cut", cuts[cut], veto, meter.fit(values[cuts[cut]])))
+        points.append(Point("multi-pulse", _label(cut), kept, veto, meter.fit(values[kept])))
 
     arrivals = np.rint(positions_of(recording, events["sample"])).astype(np.int64)
     filters = filter_suite(calibration, lengths, decay, _room(recording, calibration, arrivals[trusted]))
@@ -165,7 +172,7 @@ class _Meter:
 
     def __init__(self, events: Table, lines: Sequence[Line], paper_only: bool) -> None:
         self._events, self._lines, self._paper_only = events, lines, paper_only
-        self._drifting = with_columns(events, baseline=split_baselines(events)[0])
+        self._drifting = with_columns(events[list(EVENTS.names or ())], baseline=split_baselines(events)[0])
         trusted = events["flags"] == 0
         self._sigma = float(np.median(events["sigma"][trusted])) if trusted.any() else 1.0
         heights = self._correct(events["height"], None)[trusted]
@@ -176,10 +183,8 @@ class _Meter:
             self.reference = peaks[0]
 
     def _correct(self, heights: Floats, sigma: float | None) -> Floats:
-        table = with_columns(self._events, height=heights)
-        if sigma is not None:
-            table = with_columns(self._drifting, height=heights, sigma=np.full(len(heights), sigma))
-        return learn_correction(0, table, self._paper_only).apply(table)
+        table = self._events if sigma is None else with_columns(self._drifting, sigma=np.full(len(heights), sigma))
+        return learn_correction(0, table, self._paper_only, heights).apply(table, heights)
 
     def values(self, heights: Floats, sigma: float | None = None) -> Floats:
         """The heights, corrected and on a scale that all methods share. Those that a method does not keep are nan.

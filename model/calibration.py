@@ -190,7 +190,7 @@ class ChannelCalibration(Record):
     tolerance: Tolerance
     noise: Noise
     resolution: Resolution
-    pair_errors: dict[int, PairError] = Field(default_factory=dict)
+    pair_errors: dict[int, PairError]
     """With each number of basis vectors."""
 
     @model_validator(mode="after")
@@ -199,6 +199,8 @@ class ChannelCalibration(Record):
             raise ValueError("the basis vectors must be equally long, from 8 to 32768 samples")
         if abs(max(self.basis[0]) - 1) > 1e-3 or min(self.basis[0]) < -1:
             raise ValueError("the template must have a peak of 1")
+        if self.pair_errors.keys() != {2, 3, 4}:
+            raise ValueError("pair_errors must be given for 2, 3 and 4 basis vectors")
         if max(self.arrival, self.trigger.delay) >= self.length:
             raise ValueError("the arrival and the trigger must lie inside the template")
         return self
@@ -220,7 +222,7 @@ class ChannelCalibration(Record):
     def best_basis(self) -> int:
         """The fewest vectors that do within 5 % as well under pile-up as any number would."""
         errors = {size: error.corrected for size, error in self.pair_errors.items()}
-        return min((size for size in errors if errors[size] <= _WORTHWHILE * min(errors.values())), default=2)
+        return min(size for size in errors if errors[size] <= _WORTHWHILE * min(errors.values()))
 
     @property
     def sample_range(self) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import struct
 from dataclasses import replace
 from functools import cache
@@ -88,6 +89,17 @@ def miss_on_tails(events, column):
     alone = (events["prior_level"] < 20) & (np.abs(events["height"] - 4700) < 150)
     piled = (events["prior_level"] > 200) & (np.abs(events["height"] / np.median(events["height"][alone]) - 1) < 0.15)
     return float(np.median(np.abs(events[column][piled] / np.median(events[column][alone]) - 1)))
+
+
+def halves(name, folder, *, alternate=False):
+    """Two files that share a real one's records: its first and second half, or every other record."""
+    header, records = re.split(rb"(?<=#End of Header\r\n)", real(name).read_bytes(), maxsplit=1)
+    size = 16 + 2 * int(re.search(rb"Total Samples: (\d+)", header)[1])
+    records = np.frombuffer(records, np.uint8).reshape(-1, size)
+    paths = [Path(folder) / f"half{n}_{Path(name).name}" for n in (0, 1)]
+    for path, part in zip(paths, (records[::2], records[1::2]) if alternate else np.array_split(records, 2), strict=True):
+        path.write_bytes(header + part.tobytes())
+    return paths
 
 
 def gadolinium_line(events):

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...model.calibration import ChannelCalibration, Noise, Resolution, Tolerance, Whitener, WindowSettings
+from ...model.calibration import ChannelCalibration, Noise, PairError, Resolution, Tolerance, Whitener, WindowSettings
 from ...model.errors import MultipulseError
 from ...model.parameters import Parameters
 from ...model.stream import Block, place
@@ -81,6 +81,7 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
         tolerance=Tolerance(noise=lenient(whitener, noise).noise, shape=0.01 * index, off_line=0.03, pile_up=0.1),
         noise=Noise(source="noise file", samples=0, autocovariance=(_NOISE**2, 0), spectrum=(2 * _NOISE**2,) * 2),
         resolution=Resolution(sigma=sigma / 2, sigma_exact=sigma / 2, sigma_by_order={}),
+        pair_errors=dict.fromkeys((2, 3, 4), PairError(noise=sigma, shape=0)),
     )
     block = _samples(random, detector, length, p.pulses)
     return calibration, Block(block.samples - 32768 * signed, block.breaks)

@@ -54,7 +54,7 @@ def test_a_strict_cut_leaves_low_tails_and_the_next_pulses_to_correct_for():
     prior = events["prior_level"] / LINES[0]
     events["height"] /= (1 + 0.4 * prior) * (1 + 0.01 * np.append(prior[1:], 0))
     kept = prior < 0.008
-    corrected = learn_correction(0, with_columns(events, height=np.where(kept, events["height"], np.nan))).apply(events)
+    corrected = learn_correction(0, events, heights=np.where(kept, events["height"], np.nan)).apply(events)
     assert scatter(corrected[kept], truth[kept]) < 1.06 * SIGMA
 
 
