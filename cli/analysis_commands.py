@@ -33,7 +33,10 @@ def correct(
 ) -> None:
     """Correct heights for gain drift, arrival time and pile-up, in a new column."""
     options = {"corrections": apply, "save": save, "paper_only": paper_only, "scheduler": scheduler, "workers": workers}
-    with summarised(lambda: correcting.correct(events, output, cut=cut, **options, progress=TERMINAL)) as (table, corrections):
+    with summarised(lambda: correcting.correct(events, output, cut=cut, **options, progress=TERMINAL)) as (
+        table,
+        corrections,
+    ):
         show(listings.corrections(corrections))
         print(f"{len(table)} events are in {output}")
 
@@ -92,9 +95,7 @@ def tradeoff(
         known = calibration or calibrating.calibrate(files, noise, sample_period=sample_period, **learning)
         results = analysis.tradeoff(files, known, output, **common, progress=TERMINAL)
     elif preset is not None and rate is not None and not (files or calibration or noise):
-        results = analysis.simulated_tradeoff(
-            preset, rate, output, photons=photons, seed=seed, **common, **learning
-        )
+        results = analysis.simulated_tradeoff(preset, rate, output, photons=photons, seed=seed, **common, **learning)
     else:
         raise MultipulseError(
             "give data files, with --calibration or --noise if you have one, or else --preset and --rate"

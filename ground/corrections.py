@@ -29,7 +29,7 @@ TERMS = PAPER_TERMS | {
 }
 """How many coefficients each correction has. `docs/spectra.md` gives their formulas."""
 
-ADDED = ("baseline_error", "baseline_shape", *AMPLITUDE_TERMS)
+ADDED = ("baseline_error", "baseline_shape", "prior_root", *AMPLITUDE_TERMS)
 """The corrections that add to a height. The others scale it."""
 
 _TALLEST = 2.0
@@ -91,7 +91,7 @@ class ChannelCorrection(Record):
             "arrival": [shift, shift**2 - 1 / 12],
             "prior_level": [p, p**2],
             "arrival_harmonics": [wave(2 * np.pi * n * shift) for n in (1, 2, 3, 4) for wave in (np.cos, np.sin)],
-            "prior_root": [np.sqrt(p)],
+            "prior_root": [self.line * np.sqrt(p)],
             "next_level": [q, q**2, q**3],
             "spacing": [np.sqrt(u), u, u**2],
             "previous_height": [before * np.sqrt(u), before * u**2, before**2 * u],
@@ -102,7 +102,12 @@ class ChannelCorrection(Record):
         for term, name in AMPLITUDE_TERMS.items():
             if name in extras_of(events):
                 amplitude = of_previous(events[name].clip(-self.line, self.line))
-                columns[term] = [amplitude * np.sqrt(u), amplitude * u, amplitude * u**2, of_previous(amplitude * u) * u]
+                columns[term] = [
+                    amplitude * np.sqrt(u),
+                    amplitude * u,
+                    amplitude * u**2,
+                    of_previous(amplitude * u) * u,
+                ]
         return {
             name: np.column_stack(values) * (1 if name in ADDED else heights[:, None])
             for name, values in columns.items()

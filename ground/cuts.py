@@ -80,4 +80,6 @@ def own_cuts(events: Table) -> dict[Cut, Marks]:
     """`apply_cuts`, with the decay time and the strongest line that the events themselves show."""
     trusted = events[events["flags"] == 0]
     peaks = find_peaks(trusted["height"], float(np.median(trusted["sigma"]))) if len(trusted) else []
-    return apply_cuts(events, estimate_decay([events]), peaks[0].centre if peaks else float(np.median(events["height"])))
+    return apply_cuts(
+        events, estimate_decay([events]), peaks[0].centre if peaks else float(np.median(events["height"]))
+    )

@@ -52,7 +52,9 @@ class Preset:
             )
         return self.observe(samples, rate, 2 * seed + 1)
 
-    def calibrate(self, seed: int = 0, order: int | None = None, *, basis: int = 2, close_pairs: bool = False) -> ChannelCalibration:
+    def calibrate(
+        self, seed: int = 0, order: int | None = None, *, basis: int = 2, close_pairs: bool = False
+    ) -> ChannelCalibration:
         """From a faint run and a noise run of its own."""
         samples = min(int(_CALIBRATION_DECAYS * self.sensor.decay_time / self.sensor.sample_period), 1 << 22)
         faint = self.observe(samples, _FAINT / self.sensor.decay_time, 2 * seed)

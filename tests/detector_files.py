@@ -97,7 +97,9 @@ def halves(name, folder, *, alternate=False):
     size = 16 + 2 * int(re.search(rb"Total Samples: (\d+)", header)[1])
     records = np.frombuffer(records, np.uint8).reshape(-1, size)
     paths = [Path(folder) / f"half{n}_{Path(name).name}" for n in (0, 1)]
-    for path, part in zip(paths, (records[::2], records[1::2]) if alternate else np.array_split(records, 2), strict=True):
+    for path, part in zip(
+        paths, (records[::2], records[1::2]) if alternate else np.array_split(records, 2), strict=True
+    ):
         path.write_bytes(header + part.tobytes())
     return paths
 

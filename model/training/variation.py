@@ -28,10 +28,13 @@ def features(heights: Floats, priors: Floats, shifts: Floats, typical: float) ->
     return heights[:, None] * np.column_stack(terms)
 
 
-def _splines(cal: ChannelCalibration) -> Floats:
-    """Functions × samples: fine on the rising edge, coarse on the tail, and all decaying as the template does."""
+def _splines(cal: ChannelCalibration, seen: float) -> Floats:
+    """Functions × samples: fine on the rising edge, coarse on the tail, and all decaying as the template does.
+
+    Records show `seen` samples of a pulse. A function that lay mostly beyond them would be fitted to nothing.
+    """
     decay, time = cal.decay_time / cal.sample_period, np.arange(cal.length)
-    knots, end = [0.0], min(cal.rise + _SETTLED * decay, cal.length - 1)
+    knots, end = [0.0], min(cal.rise + _SETTLED * decay, max(seen / 2, cal.rise + 1), cal.length - 1)
     while knots[-1] < end:
         knots.append(knots[-1] + max(1, cal.rise / 10, (_GROWTH - 1) * (knots[-1] - cal.arrival)))
     padded = np.r_[0, 0, knots, knots[-1], knots[-1]]
@@ -46,13 +49,14 @@ def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits:
     `fits` are the float engine's, with two vectors, of the pulses at `onsets`.
     """
     starts = np.concatenate([[0], np.flatnonzero(upright.breaks[1:]) + 1, [len(upright.samples)]])
-    rows, functions = Rows(starts, onsets, cal.length, cal.whitener), _splines(cal)
     shifts = (fits["position"] - onsets - cal.arrival).clip(-cal.max_shift, cal.max_shift)
     terms = features(fits["height"], fits["prior_level"], shifts, cal.typical_height)
     good = (fits["flags"] & ~MISFIT == 0) & (np.diff(onsets, prepend=-cal.length) > cal.rise)
     good &= np.append(good[1:], True)
     if good.sum() < _FEWEST:
         return np.zeros((terms.shape[1], cal.length))
+    seen = float(np.median(starts[np.searchsorted(starts, onsets, "right")] - onsets))
+    rows, functions = Rows(starts, onsets, cal.length, cal.whitener), _splines(cal, seen)
     both = np.column_stack([*(rows.columns(f) @ terms for f in functions), rows.of(upright.samples.astype(float))])
     model, weights = rows.model(np.array(cal.basis[:2])), good.astype(float)
     owners = np.where(rows.leads, np.minimum(rows.owners + 1, len(onsets) - 1), rows.owners)
