@@ -4,7 +4,7 @@ from .calibration import Calibration, ChannelCalibration
 from .engines import fit_fixed, fit_float
 from .errors import MultipulseError, SomeChannelsFailed
 from .events import Flag
-from .exact import ArmaNoise, SegmentFit, ToeplitzNoise, fit_segment
+from .exact import ArmaNoise, ScaledNoise, SegmentFit, ToeplitzNoise, fit_segment
 from .parameters import Parameters
 from .stream import ArrayRecording
 from .training.channel import calibrate_channel
@@ -17,6 +17,7 @@ __all__ = [
     "Flag",
     "MultipulseError",
     "Parameters",
+    "ScaledNoise",
     "SegmentFit",
     "SomeChannelsFailed",
     "ToeplitzNoise",

@@ -74,6 +74,20 @@ class ArmaNoise:
         return whitened.T @ whitened
 
 
+class ScaledNoise:
+    """The paper's `R = D·R₀·D`: the noise `at_rest`, with the rms of each sample multiplied by its entry in `scales`."""
+
+    def __init__(self, at_rest: NoiseModel, scales: ArrayLike) -> None:
+        self.at_rest, self.scales = at_rest, np.asarray(scales, float)
+        if self.scales.ndim != 1 or not np.all(np.isfinite(self.scales) & (self.scales > 0)):
+            raise MultipulseError("the noise's scales must be a list of numbers above 0")
+
+    def gram(self, columns: Floats) -> Floats:
+        if len(columns) != len(self.scales):
+            raise MultipulseError(f"the noise has {len(self.scales)} scales, but the segment {len(columns)} samples")
+        return self.at_rest.gram(columns / self.scales[:, None])
+
+
 @dataclass(frozen=True)
 class SegmentFit:
     """The best estimate for one segment."""

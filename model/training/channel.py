@@ -15,6 +15,7 @@ from ..image import Image
 from ..parameters import Parameters, check_limits
 from ..stream import Block, Floats, Ints, Recording, as_signed, closing_block, excerpt, place
 from ..trigger import Trigger
+from .arrival import flatten_arrival
 from .basis import learn_basis
 from .echo import choose_echo
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
@@ -135,6 +136,8 @@ class _Training:
         calibration = calibration.model_copy(update={"basis": _stored(basis[:size]), "pair_errors": errors})
         if size > 2:
             fits, evidence = self._fit(calibration)
+            basis, bend = flatten_arrival(calibration, onsets, fits)
+            calibration = calibration.model_copy(update={"basis": _stored(basis), "curvature": bend})
         return calibration.model_copy(update={"tolerance": learn_tolerance(calibration, fits, evidence)})
 
     def _settle(self, *, plain_tails: bool) -> bool:

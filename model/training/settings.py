@@ -10,6 +10,7 @@ from ..trigger import kernel
 from .noise import MeasuredNoise
 from .shape import LONGEST, Shape
 
+MOST_CURVATURE = 0.06
 _LENGTHS = (5, 10, 20, 40, 63)
 _THRESHOLD_SIGMAS = 6.0
 _CLEAR = 50.0
@@ -101,4 +102,4 @@ def curvature(shape: Shape, whitener: Whitener, window: WindowSettings) -> float
     bend = np.convolve(shape.values, [0.5, -1, 0.5])[1:-2]
     columns = whitener.apply(model_matrix(shape.basis, [window.lead], window.lead + window.reach).T)
     data = whitener.apply(place(bend, window.lead, window.lead + window.reach))
-    return float(np.clip(-np.linalg.lstsq(columns.T, data, rcond=None)[0][1], -0.06, 0.06))
+    return float(np.clip(-np.linalg.lstsq(columns.T, data, rcond=None)[0][1], -MOST_CURVATURE, MOST_CURVATURE))
