@@ -1,4 +1,4 @@
-"""Measures the figures in docs/results.md, on the real detector files and on the simulated detector.
+"""Measures the figures in docs/results.md, on the real detector files.
 
 Usage: python bench/accuracy.py
 """
@@ -9,9 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from multipulse.cli import calibrate, compare, correct
-from multipulse.model import Parameters, calibrate_channel, fit_fixed, fit_float
+from multipulse.model import Parameters, fit_fixed, fit_float
 from multipulse.model.events import Table
-from multipulse.sim import Detector
 from multipulse.sim.rtl import fit_rtl
 from multipulse.sim.trial import dense_scatter, dense_sigma, pulses_over_noise, scatter_about_gain, score, whitener_loss
 
@@ -94,18 +93,7 @@ def lean_cores() -> None:
         print(f"  {steps}, {table_steps}, {pulses}: {np.sqrt(np.mean(errors**2)):.3f}, {scatter:.3f}")
 
 
-def fast_rises() -> None:
-    print("Simulated detector, isolated pulses between samples: rms error over sigma")
-    for samples in (1.5, 3, 5, 10):
-        detector = Detector(rise_time=samples * Detector.sample_period)
-        cal = calibrate_channel(detector.observe(1_000_000, 30).recording, detector.noise(300_000))
-        run = detector.observe(1_000_000, 50, seed=1, spacing=500)
-        result = score(run, fit_fixed(run.recording, cal))
-        print(f"  rise time {samples} samples: {result.pull:.2f}, {result.right:.1%} right")
-
-
 if __name__ == "__main__":
     real_pulses()
     real_noise()
     lean_cores()
-    fast_rises()

@@ -12,8 +12,9 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from multipulse.cli import correct
 from multipulse.ground import open_recordings
-from multipulse.model import calibrate_channel
+from multipulse.model import calibrate_channel, fit_fixed
 from multipulse.model.stream import excerpt
 from multipulse.model.training.settings import excess_noise
 from multipulse.sim.trial import for_own_template
@@ -83,25 +84,39 @@ def line_widths(events):
     return int(line.sum()), float(peer[line].std()), float(ours[line].std() * peer[line].mean() / ours[line].mean())
 
 
-def miss_on_tails(events, column):
-    """The median share by which the strong line's pulses on a tail miss its isolated ones."""
+def line_misses(events, column):
+    """The shares by which the strong line's pulses on a tail, and its isolated ones, miss the latter's median."""
     events = events[events["flags"] == 0]
     alone = (events["prior_level"] < 20) & (np.abs(events["height"] - 4700) < 150)
     piled = (events["prior_level"] > 200) & (np.abs(events["height"] / np.median(events["height"][alone]) - 1) < 0.15)
-    return float(np.median(np.abs(events[column][piled] / np.median(events[column][alone]) - 1)))
+    misses = np.abs(events[column] / np.median(events[column][alone]) - 1)
+    return misses[piled], misses[alone]
 
 
-def halves(name, folder, *, alternate=False):
-    """Two files that share a real one's records: its first and second half, or every other record."""
+def miss_on_tails(events, column):
+    return float(np.median(line_misses(events, column)[0]))
+
+
+def halves(name, folder, seed=None):
+    """Two files that share a real one's records: its first and second half or, given a seed, halves at random."""
     header, records = re.split(rb"(?<=#End of Header\r\n)", real(name).read_bytes(), maxsplit=1)
     size = 16 + 2 * int(re.search(rb"Total Samples: (\d+)", header)[1])
     records = np.frombuffer(records, np.uint8).reshape(-1, size)
+    order = np.arange(len(records)) if seed is None else np.random.default_rng(seed).permutation(len(records))
     paths = [Path(folder) / f"half{n}_{Path(name).name}" for n in (0, 1)]
-    for path, part in zip(
-        paths, (records[::2], records[1::2]) if alternate else np.array_split(records, 2), strict=True
-    ):
-        path.write_bytes(header + part.tobytes())
+    for path, rows in zip(paths, np.array_split(order, 2), strict=True):
+        path.write_bytes(header + records[np.sort(rows)].tobytes())
     return paths
+
+
+def held_out_misses(paths, basis, *, paper_only=False):
+    """`line_misses` on tails, then alone, each for either file as calibrated and corrected by the other."""
+    recordings, misses = [open_recordings(path)[0] for path in paths], []
+    for taught, judged in (recordings, recordings[::-1]):
+        cal = calibrate_channel(taught, basis=basis)
+        learned = correct(fit_fixed(taught, cal), paper_only=paper_only)[1]
+        misses.append(line_misses(correct(fit_fixed(judged, cal), corrections=learned)[0], "corrected"))
+    return tuple(zip(*misses, strict=True))
 
 
 def gadolinium_line(events):

@@ -8,6 +8,8 @@ It writes the figures into FOLDER and prints the tables of docs/paper.md. PHOTON
 import sys
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
 from example import example, orders
 from rates import fast_pixel, manganese, soft_rates
 from threadpoolctl import threadpool_limits

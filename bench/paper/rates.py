@@ -1,13 +1,13 @@
 """Resolution and usable rate against rate, for each set-up. The paper's figures are from its sections 4 and 5."""
 
-from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
-from common import owners, print_table
+from common import MANGANESE, owners, print_table
 from matplotlib.figure import Figure
 
-from multipulse.ground.cuts import apply_cuts
+from multipulse.ground.cuts import Cut, apply_cuts
 from multipulse.ground.energy_scale import find_scale, fit_line
 from multipulse.ground.sharpening import learn_correction
 from multipulse.ground.spectrum import parse_lines
@@ -20,9 +20,8 @@ from multipulse.sim.detector import Simulation
 from multipulse.sim.presets import Preset
 
 SOFT_RATES = {10: "3.0", 25: "3.0", 46: "-", 100: "-", 150: "3.6", 262: "4.2"}
+CUTS = len(get_args(Cut))
 MN_RATES = (9, 14, 27, 50, 100)
-MN_PERIOD = 5.12e-6
-"""Eight of the paper's samples. Its rise still spans twelve of these, and the run takes an eighth of the time."""
 MN_PAPER = {
     "multi-pulse, loose cut": ((8.4, 14.0, 25.2, 44.9, 78.7), (2.35, 2.83, 3.61, 4.53, 4.88)),
     "multi-pulse, medium cut": ((7.8, 12.4, 20.4, 30.5, 36.5), (2.25, 2.43, 2.94, 3.75, 4.16)),
@@ -54,9 +53,8 @@ def with_papers_corrections(preset: Preset, events: Table, cut: str, without: st
     """The line's width with only the paper's three corrections, or two of them."""
     lines, sigma = parse_lines(preset.lines), float(np.median(events["sigma"]))
     kept = apply_cuts(events, preset.cut_decay, float(np.median(events["height"])))[cut]
-    table = with_columns(events, height=np.where(kept, events["height"], np.nan))
-    table = with_columns(table, **{without: np.zeros(len(table))}) if without else table
-    heights = learn_correction(0, table, paper_only=True).apply(table)[kept]
+    table = with_columns(events, **{without: np.zeros(len(events))}) if without else events
+    heights = learn_correction(0, table, True, np.where(kept, events["height"], np.nan)).apply(table)[kept]
     try:
         scale, peaks = find_scale(heights, sigma, lines)
         fit = fit_line(scale(heights), lines[0], peaks[0].width * lines[0].peak() / peaks[0].centre)
@@ -70,7 +68,7 @@ def soft_rates(cal: ChannelCalibration, photons: int, folder: Path) -> None:
     for rate in SOFT_RATES:
         run, result = weigh(PRESETS["soft"], cal, photons, rate)
         single = np.bincount(owners(run, result.events), minlength=len(result.events)) == 1
-        true_rate, timed = len(run.arrivals) / result.duration, result.points[0].kept
+        true_rate, timed = len(run.arrivals) / result.duration, result.with_cut("time").kept
         for point in result.points:
             if point.veto is not None:
                 expected = len(run.arrivals) * np.exp(-true_rate * point.veto)
@@ -86,7 +84,7 @@ def soft_rates(cal: ChannelCalibration, photons: int, folder: Path) -> None:
         ("Unresolved pairs kept", *(f"{100 * share:.1f} %" for share in merged)),
         ("Photons with no event within 0.32 ms", *(f"{100 * share:.2f} %" for share in missed)),
         ("Paper: FWHM", *SOFT_RATES.values()),
-        ("multi-pulse, time cut", *(r.points[0].fit.fwhm if r.points[0].fit else "-" for r in results)),
+        ("multi-pulse, time cut", *(fit.fwhm if (fit := r.with_cut("time").fit) else "-" for r in results)),
         (
             "with only the paper's corrections",
             *(with_papers_corrections(PRESETS["soft"], r.events, "time") for r in results),
@@ -96,7 +94,7 @@ def soft_rates(cal: ChannelCalibration, photons: int, folder: Path) -> None:
             *(with_papers_corrections(PRESETS["soft"], r.events, "time", "prior_level") for r in results),
         ),
     ]
-    for points in list(zip(*(result.points for result in results), strict=True))[4:]:
+    for points in list(zip(*(result.points for result in results), strict=True))[CUTS:]:
         cells = (f"{width(p)} ({100 * r.share(p):.0f} %)" for p, r in zip(points, results, strict=True))
         rows.append((points[0].name, *cells))
     print_table("Soft X-rays: FWHM in eV at 573 eV", ("Photons a second", *SOFT_RATES), rows)
@@ -127,8 +125,7 @@ def draw_soft(results: list[Tradeoff], folder: Path) -> None:
 
 
 def manganese(photons: int, folder: Path) -> None:
-    preset = replace(PRESETS["mn"], sensor=replace(PRESETS["mn"].sensor, sample_period=MN_PERIOD))
-    cal = preset.calibrate()
+    preset, cal = MANGANESE, MANGANESE.calibrate()
     results = [weigh(preset, cal, photons, rate)[1] for rate in MN_RATES]
     series = list(zip(*(result.points for result in results), strict=True))
     for column, title in enumerate(("usable pulses a second", "FWHM in eV")):
@@ -161,7 +158,7 @@ def manganese(photons: int, folder: Path) -> None:
 def print_contest(rates: tuple[int, ...], results: list[Tradeoff]) -> None:
     """Each cut's share, and in brackets the most that any filter keeps with a line that is no wider."""
     rows = []
-    for points in list(zip(*(result.points for result in results), strict=True))[:4]:
+    for points in list(zip(*(result.points for result in results), strict=True))[:CUTS]:
         cells = []
         for point, result in zip(points, results, strict=True):
             rival = result.rival(point)

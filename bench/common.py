@@ -1,12 +1,17 @@
-"""What the parts of the bench share."""
+"""What the benches on the simulated sensor share."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from multipulse.model.events import Table
 from multipulse.model.stream import Ints
+from multipulse.sim import PRESETS
 from multipulse.sim.detector import Simulation
+
+MANGANESE = replace(PRESETS["mn"], sensor=replace(PRESETS["mn"].sensor, sample_period=5.12e-6))
+"""Sampled at an eighth of the paper's rate. Its rise still spans twelve samples, and a run takes an eighth as long."""
 
 
 def print_table(title: str, headings: Sequence[object], rows: Iterable[Sequence[object]]) -> None:

@@ -1,0 +1,77 @@
+"""Resolution against rate for each size of basis. Calibration, corrections and the judging each have their own run."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from common import MANGANESE, owners, print_table
+from matplotlib.figure import Figure
+
+from multipulse.ground.cuts import Cut, apply_cuts
+from multipulse.ground.energy_scale import find_scale, fit_line
+from multipulse.ground.line_fit import LineFit
+from multipulse.ground.sharpening import learn_correction
+from multipulse.ground.spectrum import parse_lines
+from multipulse.model import MultipulseError, fit_fixed
+from multipulse.sim import PRESETS
+from multipulse.sim.presets import Preset
+
+PHOTONS = 20_000
+SET_UPS: dict[str, tuple[Preset, Cut, tuple[int, ...]]] = {
+    "Soft X-rays, 573 eV": (PRESETS["soft"], "none", (10, 100, 262)),
+    "Mn Kα": (MANGANESE, "wide", (9, 50, 100, 218)),
+    "X-IFU pixel, Mn Kα": (PRESETS["xifu"], "wide", (50, 300, 1000)),
+}
+CORES = {"K = 2": (2, False), **{f"K = {size}, close pairs": (size, True) for size in (2, 3, 4)}}
+
+
+class Result(NamedTuple):
+    fit: LineFit | None
+    kept: float
+    """The share of all photons that have an event of their own which passes the cut."""
+    noise: float
+    """The rms `sigma` of those events, over that of an isolated one."""
+
+    def __str__(self) -> str:
+        return f"{f'{self.fit.fwhm.value:.2f}' if self.fit else '-'} ({100 * self.kept:.1f} %)"
+
+
+def measure(preset: Preset, cut: Cut, rates: tuple[int, ...]) -> dict[str, list[Result]]:
+    lines, results = parse_lines(preset.lines), {name: [] for name in CORES}
+    calibrations = [preset.calibrate(basis=size, close_pairs=close) for size, close in CORES.values()]
+    print(f"\nCalibration advises {calibrations[0].best_basis} vectors")
+    for rate in rates:
+        runs = [preset.expose(PHOTONS, rate, seed) for seed in (1, 2)]
+        for name, cal in zip(CORES, calibrations, strict=True):
+            taught, judged = tables = [fit_fixed(run.recording, cal) for run in runs]
+            used, kept = (apply_cuts(table, preset.cut_decay, cal.typical_height)[cut] for table in tables)
+            heights = learn_correction(0, taught, heights=np.where(used, taught["height"], np.nan)).apply(judged)[kept]
+            try:
+                scale, peaks = find_scale(heights, cal.resolution.sigma, lines)
+                fit = fit_line(scale(heights), lines[0], peaks[0].width * lines[0].peak() / peaks[0].centre)
+            except MultipulseError:
+                fit = None
+            kept &= np.bincount(owners(runs[1], judged), minlength=len(judged)) == 1
+            noise = np.sqrt(np.mean(judged["sigma"][kept] ** 2)) / np.quantile(judged["sigma"][kept], 0.05)
+            results[name].append(Result(fit, kept.sum() / len(runs[1].arrivals), float(noise)))
+    return results
+
+
+def against_rate(folder: Path) -> None:
+    figure = Figure(figsize=(12, 6), layout="constrained")
+    figure.suptitle("Simulated sensors, fixed engine, judged on a run that nothing was learned from")
+    grid = figure.subplots(2, len(SET_UPS), sharex="col", height_ratios=(2, 1))
+    for (widths, shares), (title, (preset, cut, rates)) in zip(grid.T, SET_UPS.items(), strict=True):
+        results = measure(preset, cut, rates)
+        rows = [(name, *row) for name, row in results.items()]
+        print_table(f"{title}, cut {cut}: FWHM in eV, and photons kept", ("Photons a second", *rates), rows)
+        for name, row in results.items():
+            fitted = [(rate, result.fit) for rate, result in zip(rates, row, strict=True) if result.fit]
+            print(f"{name}: noise alone grows {row[-1].noise:.2f} times; the last fit is {fitted[-1][1].summary()}")
+            points = [(rate, fit.fwhm.value, fit.fwhm.error) for rate, fit in fitted]
+            widths.errorbar(*zip(*points, strict=True), marker="o", label=name)
+            shares.plot(rates, [100 * result.kept for result in row], marker="o")
+        widths.set(title=f"{title} (cut: {cut})", ylabel="FWHM (eV)", ylim=(0, 12))
+        shares.set(xlabel="Photons a second", ylabel="Photons kept (%)", ylim=(0, 102))
+    grid[0, 0].legend()
+    figure.savefig(folder / "shapes.png", dpi=80)
