@@ -24,8 +24,8 @@ class Trigger(Block):
 
     The kernel's weights lie on a line, so the convolution is two running sums, whatever its length.
     Takes a sample a cycle, but one channel's only every 5, and offers it 8 cycles later, with a note on `activity`.
-    With `close_pairs` that is 9. Every sample of a disabled channel is a break,
-    and so is the first after it is enabled. Samples for a channel that the core does not have are discarded.
+    With `close_pairs` that is 9. Every sample of a disabled channel is a break, and so is the first after it is
+    enabled. Samples for a channel that the core does not have are discarded.
     """
 
     def __init__(self, parameters: Parameters) -> None:

@@ -75,7 +75,7 @@ class ArmaNoise:
 
 
 class ScaledNoise:
-    """The paper's `R = D·R₀·D`: the noise `at_rest`, with the rms of each sample multiplied by its entry in `scales`."""
+    """The paper's `R = D·R₀·D`: the noise `at_rest`, with each sample multiplied by its entry in `scales`."""
 
     def __init__(self, at_rest: NoiseModel, scales: ArrayLike) -> None:
         self.at_rest, self.scales = at_rest, np.asarray(scales, float)

@@ -100,7 +100,7 @@ class Parameters:
     harden: int = 0
     """1 protects every register and memory against single-event upsets. It changes no result."""
     close_pairs: int = 0
-    """1 gives the trigger a table of each pulse's own response, so that it can see a second pulse on the rising edge."""
+    """1 gives the trigger a table of each pulse's own response, so that it sees a second pulse on the rising edge."""
 
     sample_bits: ClassVar[int] = 16
     """What LJH files and microcalorimeter readouts deliver."""

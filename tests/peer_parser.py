@@ -8,6 +8,7 @@ from ccsdspy import PacketArray, PacketField
 from ccsdspy.utils import split_by_apid
 
 EVENT_BITS = {"channel": 12, "flags": 8, "offset": 26, "height": 24, "variance": 12, "baseline": 20, "prior_level": 18}
+AMPLITUDES = {0: (), 2: ("amplitude_2",), 3: ("amplitude_2", "amplitude_3")}
 SECONDARY = [PacketField(name, "uint", bits) for name, bits in (("version", 4), ("kind", 4), ("high", 16), ("low", 32))]
 
 
@@ -26,14 +27,17 @@ def parse(telemetry, apid=0x100):
     layout = ccsdspy.VariableLength([*SECONDARY, body, PacketField("crc", "uint", 16)])
     packets, events = layout.load(streams[apid], include_primary_header=True), []
     assert packets["CCSDS_SEQUENCE_COUNT"].tolist() == list(range(len(packets["body"])))
-    for high, low, records in zip(packets["high"].tolist(), packets["low"].tolist(), packets["body"], strict=True):
-        for record in np.unpackbits(records.astype(np.uint8)).reshape(-1, 120):
+    headers = zip(*(packets[name].tolist() for name in ("kind", "high", "low")), strict=True)
+    for (kind, high, low), records in zip(headers, packets["body"], strict=True):
+        widths = EVENT_BITS | dict.fromkeys(AMPLITUDES[kind], 24)
+        for record in np.unpackbits(records.astype(np.uint8)).reshape(-1, sum(widths.values())):
             fields = {}
-            for name, bits in zip(EVENT_BITS, np.split(record, np.cumsum([*EVENT_BITS.values()])[:-1]), strict=True):
+            for name, bits in zip(widths, np.split(record, np.cumsum([*widths.values()])[:-1]), strict=True):
                 negative = name not in ("channel", "flags", "variance") and bits[0]
                 fields[name] = int("".join(map(str, bits)), 2) - (1 << len(bits) if negative else 0)
             arrival = 256 * (high << 32 | low) + fields["offset"]
-            events.append((arrival, *(fields[n] for n in ("height", "variance", "baseline", "prior_level", "flags"))))
+            names = ("height", "variance", "baseline", "prior_level", "flags", *AMPLITUDES[kind])
+            events.append((arrival, *(fields[name] for name in names)))
     counts = {
         "channel": 16,
         "triggers": 32,

@@ -1,4 +1,4 @@
-"""Measures what a larger basis, the close-pair trigger and changing noise gain, and prints the tables of docs/shapes.md.
+"""Measures what a larger basis, the close-pair trigger and changing noise gain, for docs/shapes.md.
 
 Usage: python bench/shapes FOLDER [PART...]
 

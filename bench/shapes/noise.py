@@ -15,7 +15,7 @@ DRAWS, NUDGE = 600, 1.01
 
 
 def widths(preset: Preset, cal: ChannelCalibration, gaps: list[float]) -> Floats:
-    """Scales × two sets of draws: the scatter in energy of the last of some pulses, `gaps` decay times from the first."""
+    """Scales × two sets of draws: the scatter in energy of the last pulse. `gaps` are from the first, in decay times."""
     sensor, decay = preset.sensor, cal.decay_time / cal.sample_period
     arrivals = np.rint((4 + np.array(gaps)) * decay)
     length, onsets = int(arrivals[-1] + 6 * decay), (arrivals - cal.arrival).astype(int).tolist()

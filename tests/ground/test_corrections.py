@@ -58,6 +58,29 @@ def test_a_strict_cut_leaves_low_tails_and_the_next_pulses_to_correct_for():
     assert scatter(corrected[kept], truth[kept]) < 1.06 * SIGMA
 
 
+def test_the_previous_pulses_shape_is_taken_out_of_unseen_heights():
+    tables = []
+    for seed in (0, 1):
+        events, truth = made_up_events(4000, seed)
+        amplitudes = np.random.default_rng(seed).normal(0, 300, len(events))
+        left = events["prior_level"] / np.roll(events["height"] + events["prior_level"], 1)
+        events["height"] += 0.3 * np.roll(amplitudes, 1) * left.clip(0, 1)
+        tables.append(with_columns(events, amplitude_2=amplitudes))
+    learned = correct(tables[0])[1]
+    assert scatter(events["height"], truth) > 2 * SIGMA
+    assert scatter(correct(tables[1], corrections=learned)[0]["corrected"], truth) < 1.1 * SIGMA
+    with pytest.raises(MultipulseError, match="no column amplitude_2"):
+        correct(events, corrections=learned)
+
+
+def test_a_cut_chooses_the_events_that_teach():
+    events, _ = spoiled(count=1000)
+    low = np.sum(events["prior_level"] < 0.4 * LINES[0])
+    assert 0.8 * low < correct(events, cut="wide")[1].channels[0].events <= low < len(events)
+    with pytest.raises(MultipulseError, match="no cut 'widest'"):
+        correct(events, cut="widest")
+
+
 def test_a_flux_jump_is_not_gain_drift():
     events, truth = spoiled()
     events["baseline"][1000:] += 4096

@@ -5,7 +5,7 @@ from detector_files import FAST_PULSES, fast_calibration, real
 
 from multipulse.cli import decode, simulate
 from multipulse.ground import open_recordings
-from multipulse.model import ArrayRecording, Parameters, fit_fixed
+from multipulse.model import ArrayRecording, Parameters, calibrate_channel, fit_fixed
 from multipulse.model.core import FixedChannel
 from multipulse.model.engines import feed
 from multipulse.model.stream import excerpt
@@ -19,11 +19,14 @@ def test_the_interfaces(bench):
     assert simulate(bench, parameters=SMALL) == {bench: None}
 
 
-def test_real_pulses_over_axi_give_the_models_events_in_packets(tmp_path):
+@pytest.mark.parametrize("basis", [2, 4])
+def test_real_pulses_over_axi_give_the_models_events_in_packets(tmp_path, basis):
+    (pulses,) = open_recordings(real(FAST_PULSES))
+    cal = fast_calibration() if basis == 2 else calibrate_channel(pulses, basis=basis, close_pairs=True)
     # The whole file takes minutes in cocotb, so that is in bench/replay.py.
-    cal, samples = fast_calibration(), excerpt(open_recordings(real(FAST_PULSES))[0], 0, 12 * 1024).samples
+    core, samples = SMALL.grown_for([cal]), excerpt(pulses, 0, 12 * 1024).samples
     recording = ArrayRecording(samples, cal.sample_period, record_length=1024)
-    telemetry, model = replay_over_axi((recording, cal), SMALL), FixedChannel(cal, SMALL)
+    telemetry, model = replay_over_axi((recording, cal), core), FixedChannel(cal, core)
     events, housekeeping = peer_parser.parse(telemetry)
     assert len(events) >= 12
     assert events == np.concatenate([model.push(block) for block in feed(recording, cal)]).tolist()
@@ -32,4 +35,4 @@ def test_real_pulses_over_axi_give_the_models_events_in_packets(tmp_path):
     assert housekeeping["live"].tolist() == [len(samples) + 1, 0, 0]
     (tmp_path / "packets.bin").write_bytes(telemetry)
     decoded = decode(tmp_path / "packets.bin", sample_period=cal.sample_period)
-    np.testing.assert_array_equal(decoded.events, fit_fixed(recording, cal, SMALL))
+    np.testing.assert_array_equal(decoded.events, fit_fixed(recording, cal, core))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from multipulse.model import ArmaNoise, MultipulseError, ToeplitzNoise, fit_segment
+from multipulse.model import ArmaNoise, MultipulseError, ScaledNoise, ToeplitzNoise, fit_segment
 
 TIME = np.arange(120)
 TEMPLATE = np.exp(-TIME / 20) - np.exp(-TIME / 3)
@@ -33,6 +33,21 @@ def test_equals_dense_least_squares(noise):
         [fit.baseline, *fit.amplitudes.ravel()], np.linalg.lstsq(model, whitening @ data)[0], 1e-6
     )
     np.testing.assert_allclose(fit.covariance, np.linalg.inv(model.T @ model), 1e-6, 1e-9)
+
+
+def test_noise_that_changes_during_a_pulse_equals_dense_least_squares():
+    data, model = np.random.default_rng(0).normal(3000, 50, 200), columns_for([30, 55], 200)
+    scales = 1 + 2 * model[:, 1] + model[:, 3]
+    weighted = np.linalg.solve(np.outer(scales, scales) * linalg.toeplitz(autocovariance(200)), model)
+    fit = fit_segment(data, BASIS, [30, 55], ScaledNoise(ArmaNoise(AR, MA), scales))
+    np.testing.assert_allclose(fit.covariance, np.linalg.inv(model.T @ weighted), 1e-6, 1e-9)
+    np.testing.assert_allclose([fit.baseline, *fit.amplitudes.ravel()], fit.covariance @ weighted.T @ data, 1e-6)
+
+
+@pytest.mark.parametrize(("scales", "message"), [(np.zeros(200), "above 0"), (np.ones(7), "7 scales.*200 samples")])
+def test_scales_that_do_not_suit_the_segment_are_refused(scales, message):
+    with pytest.raises(MultipulseError, match=message):
+        fit_segment(np.zeros(200), BASIS, [30], ScaledNoise(ArmaNoise(AR, MA), scales))
 
 
 def test_an_isolated_pulse_gets_the_optimal_filter():

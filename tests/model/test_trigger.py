@@ -4,6 +4,7 @@ import pytest
 from multipulse.model.compiled import record
 from multipulse.model.stream import Block, excerpt
 from multipulse.model.trigger import Trigger, _convolve, kernel
+from multipulse.sim import PRESETS
 
 
 def test_the_default_kernel_is_the_papers():
@@ -38,3 +39,18 @@ def test_the_running_sums_are_the_convolution(length):
     excess, bends = np.empty(500, np.int32), np.convolve(kernel(length), [1, -2, 1]).astype(np.int32)
     _convolve(padded.astype(np.uint16), bends, record(slope=0, level=0)[0], excess)
     np.testing.assert_array_equal(excess, np.convolve(values, kernel(length))[:500])
+
+
+def test_the_echo_parts_equal_pulses_one_rise_time_apart_and_invents_none():
+    soft, firsts = PRESETS["soft"], 1000 * np.arange(1, 1001) + np.linspace(0, 1, 1000)
+    plain, keen = (soft.calibrate(close_pairs=close) for close in (False, True))
+
+    def fired(cal, gaps, energies):
+        arrivals = np.add.outer(firsts, np.array(gaps) * soft.sensor.rise_time / cal.sample_period).ravel()
+        recording = soft.sensor.record(1_001_000, arrivals, np.resize(energies, len(arrivals)))
+        fires = np.flatnonzero(Trigger(cal).push(excerpt(recording, 0, 1_001_000)).fires)
+        return np.bincount(fires // 1000, minlength=1001)[1:]
+
+    assert np.mean(fired(keen, [0, 1], [573]) == 2) >= 0.99
+    assert np.mean(fired(keen, [0, 0.75], [573]) == 2) >= 0.95 > 0.5 > np.mean(fired(plain, [0, 0.75], [573]) == 2)
+    assert np.all(fired(keen, [0], [277, 573, 1500]) == 1)

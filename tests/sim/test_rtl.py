@@ -2,13 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from detector_files import FAST_NOISE, fast_calibration, real_noise
+from detector_files import FAST_NOISE, FAST_PULSES, SLOW_PULSES, fast_calibration, real, real_noise
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from multipulse.ground import open_recordings
 from multipulse.ground.comparison import ChannelResult
 from multipulse.model import ArrayRecording, Flag, MultipulseError, Parameters, calibrate_channel, fit_fixed, fit_float
-from multipulse.sim import Detector
+from multipulse.sim import PRESETS, Detector
 from multipulse.sim.benches.stimulus import example_channel, example_recording
 from multipulse.sim.rtl import fit_rtl
 from multipulse.sim.toolchain import check_tools
@@ -64,6 +65,20 @@ def test_full_scale_noise_overloads_nothing(calibration):
     (events,) = fit_rtl([(recording, calibration)]).events
     assert len(events) > 50
     np.testing.assert_array_equal(events, fit_fixed(recording, calibration))
+
+
+@pytest.mark.parametrize("close_pairs", [False, True])
+def test_three_vectors_give_the_models_events_on_real_pulses_and_the_sensor(close_pairs):
+    options, soft = {"basis": 3, "close_pairs": close_pairs}, PRESETS["soft"]
+    recordings = [open_recordings(real(name))[0] for name in (FAST_PULSES, SLOW_PULSES)]
+    channels = [(recording, calibrate_channel(recording, **options)) for recording in recordings]
+    channels.append((soft.expose(400, 262).recording, soft.calibrate(**options)))
+    for (recording, cal), rtl in zip(channels, fit_rtl(channels).events, strict=True):
+        result = ChannelResult(recording, cal, rtl, fit_fixed(recording, cal), fit_float(recording, cal))
+        assert len(result.errors) > 280
+        assert np.std(rtl["amplitude_2"]) > 1
+        np.testing.assert_array_equal(rtl, result.fixed)
+        assert np.sqrt(np.mean(result.errors**2)) <= 0.05
 
 
 @settings(max_examples=12)
