@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from multipulse.ground.cuts import Cut, apply_cuts
 from multipulse.ground.energy_scale import find_scale, fit_line
-from multipulse.ground.line_fit import LineFit
+from multipulse.ground.line_fit import LineFit, fit_gaussian
 from multipulse.ground.sharpening import learn_correction
 from multipulse.ground.spectrum import parse_lines
 from multipulse.model import MultipulseError, fit_fixed
@@ -30,7 +30,7 @@ class Result(NamedTuple):
     kept: float
     """The share of all photons that have an event of their own which passes the cut."""
     noise: float
-    """The rms `sigma` of those events, over that of an isolated one."""
+    """The FWHM, in counts, of a line whose events scatter by their `sigma` alone."""
 
     def __str__(self) -> str:
         return f"{f'{self.fit.fwhm.value:.2f}' if self.fit else '-'} ({100 * self.kept:.1f} %)"
@@ -52,8 +52,9 @@ def measure(preset: Preset, cut: Cut, rates: tuple[int, ...]) -> dict[str, list[
             except MultipulseError:
                 fit = None
             kept &= np.bincount(owners(runs[1], judged), minlength=len(judged)) == 1
-            noise = np.sqrt(np.mean(judged["sigma"][kept] ** 2)) / np.quantile(judged["sigma"][kept], 0.05)
-            results[name].append(Result(fit, kept.sum() / len(runs[1].arrivals), float(noise)))
+            scattered = np.random.default_rng(0).normal(cal.typical_height, judged["sigma"][kept])
+            noise = fit_gaussian(scattered, cal.typical_height, cal.resolution.sigma).fwhm.value
+            results[name].append(Result(fit, kept.sum() / len(runs[1].arrivals), noise))
     return results
 
 
@@ -67,7 +68,14 @@ def against_rate(folder: Path) -> None:
         print_table(f"{title}, cut {cut}: FWHM in eV, and photons kept", ("Photons a second", *rates), rows)
         for name, row in results.items():
             fitted = [(rate, result.fit) for rate, result in zip(rates, row, strict=True) if result.fit]
-            print(f"{name}: noise alone grows {row[-1].noise:.2f} times; the last fit is {fitted[-1][1].summary()}")
+            last = fitted[-1][1].summary()
+            print(
+                f"{name}: noise alone widens the line {row[-1].noise / row[0].noise:.2f} times; the last fit has",
+                end=" ",
+            )
+            print(
+                ", ".join(f"{key} {last[key]:.2f}" for key in ("fwhm_error", "deviance", "tail_share") if key in last)
+            )
             points = [(rate, fit.fwhm.value, fit.fwhm.error) for rate, fit in fitted]
             widths.errorbar(*zip(*points, strict=True), marker="o", label=name)
             shares.plot(rates, [100 * result.kept for result in row], marker="o")
