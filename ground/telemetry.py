@@ -56,7 +56,7 @@ class Packets:
     def words(self) -> dict[int, Table]:
         """If cores with different numbers of basis vectors share the stream, amplitudes that one lacks are 0."""
         width = max((len(row) for rows in self._events.values() for row in rows), default=0)
-        layout = extended(WORDS, EXTRAS[: max(width - len(WORDS), 0)])
+        layout = extended(WORDS, EXTRAS[: max(width - len(WORDS.descr), 0)])
         return {
             channel: np.array([row + (0,) * (width - len(row)) for row in self._events[channel]], layout)
             for channel in sorted(self._events)

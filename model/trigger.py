@@ -76,7 +76,7 @@ class TriggerWords:
 def echo_words(settings: TriggerSettings) -> Ints:
     """The whole table, which ends in a zero. It is rounded up, so that rounding never fires the trigger."""
     values = np.array(settings.echo.values if settings.echo else ())
-    return place(np.ceil(values * 2**_ECHO_FRACTION).astype(np.int64), 0, Parameters.echo_length)
+    return np.ceil(place(values, 0, Parameters.echo_length) * 2**_ECHO_FRACTION).astype(np.int64)
 
 
 @dataclass(frozen=True)

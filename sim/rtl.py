@@ -58,7 +58,7 @@ def fit_rtl(
     raw = np.frombuffer(run_program([str(build_driver(parameters))], commands), np.int64)
 
     layout, fields = Payloads(parameters).event, extended(WORDS, parameters.extras)
-    ports = raw[:-1].reshape(-1, 1 + len(fields))
+    ports = raw[:-1].reshape(-1, 1 + len(fields.descr))
     words = np.zeros(len(ports), fields)
     for name, column in zip(fields.names or (), ports.T[1:], strict=True):
         sign = 1 << (layout[name].width - 1) if getattr(layout[name].shape, "signed", False) else 0

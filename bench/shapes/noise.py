@@ -1,6 +1,6 @@
 """What the paper's `R = D·R₀·D` gains in the exact fit, where the simulated sensor's noise changes during a pulse.
 
-One pattern of photons is recorded many times, so a height's scatter is all noise. Errors of shape would dilute the gain.
+One pattern of photons is recorded many times, so the scatter is all noise. Errors of shape would dilute the gain.
 """
 
 import numpy as np

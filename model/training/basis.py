@@ -31,7 +31,7 @@ def learn_basis(
     # The regression is not trusted on higher tails than it saw.
     highest = max(float(np.quantile(fits["prior_level"][usable], 0.99)), 0)
     priors = np.minimum(random.exponential(_PILE_UP * np.roll(heights, 1)), highest)
-    spread = np.linalg.qr(features(heights, priors, shifts, cal.typical_height), "r") / np.linalg.norm(heights)
+    spread = np.linalg.qr(features(heights, priors, shifts, cal.typical_height)).R / np.linalg.norm(heights)
     basis = np.vstack([cal.basis, _principal(spread @ shapes, cal)])
     sizes = range(2, _MOST_VECTORS + 1)
     return basis, {k: _pair_error(cal, basis[:k], shapes, heights, shifts, highest) for k in sizes}

@@ -60,13 +60,13 @@ def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits:
     both = np.column_stack([*(rows.columns(f) @ terms for f in functions), rows.of(upright.samples.astype(float))])
     model, weights = rows.model(np.array(cal.basis[:2])), good.astype(float)
     owners = np.where(rows.leads, np.minimum(rows.owners + 1, len(onsets) - 1), rows.owners)
+    noise, found = cal.whitener.noise_rms**2, np.zeros(both.shape[1] - 1)
     for _ in range(_PASSES):
         root = np.sqrt(weights)[owners]
         weighted, left = sparse.csr_array(sparse.diags_array(root) @ model), both * root[:, None]
         projections = weighted.T @ left
         explained = solve(weighted, projections)
         gram = left.T @ left - projections.T @ explained
-        noise = cal.whitener.noise_rms**2
         found = _regress(gram, terms.shape[1], noise)
         residual = both @ np.append(-found, 1) - model @ (explained @ np.append(-found, 1))
         misfit = np.bincount(owners, residual**2, len(onsets)) / np.maximum(np.bincount(owners, None, len(onsets)), 1)
