@@ -19,7 +19,7 @@ _SHAPES = ((1, 16384), (2, 8192), (4, 4096), (9, 2048), (18, 1024))
 
 @dataclass(frozen=True)
 class Fabric:
-    """How Yosys maps onto a family."""
+    """How Yosys maps onto a family, and what can then be routed."""
 
     bits_per_lut: tuple[float, float]
     """Of LUT RAM with one read port, and with a second at the write address."""
@@ -36,6 +36,8 @@ class Fabric:
     """For each resource, what a unit of each of `features` takes, apart from memory."""
     hardening: dict[str, float]
     """The factor by which it grows that logic, in the one core of `bench/faults`."""
+    most_columns: int | None = None
+    """Of a fit. The accumulator's wiring grows with them, and with more a core is slow or cannot be routed."""
 
 
 ECP5 = Fabric(
@@ -51,6 +53,7 @@ ECP5 = Fabric(
         "multipliers": (37.0, 0.95, 4.51, 0.105, 7.4, 0.104, 0.0),
     },
     {"luts": 3.48, "flip_flops": 3.16},
+    17,
 )
 ULTRASCALE = Fabric(
     (56, 32),

@@ -90,7 +90,7 @@ def choose(
     """The most exact core that keeps up and fits, or else the one that comes nearest. `fixed` parameters stay."""
     per_decay, tried = rate * period * demands.decay, []
     capacity, fabric = (board.capacity, board.family.fabric) if board else ({}, None)
-    *others, leanest = _candidates(channels, demands, per_decay, fixed)
+    *others, leanest = _candidates(channels, demands, per_decay, fixed, fabric.most_columns if fabric else None)
     most_bits, free_lanes = fill * capacity.get("block_rams", inf) * BLOCK_BITS, board is None or board.pll is None
     free_lanes &= "lanes" not in fixed
 
@@ -126,7 +126,9 @@ def _least_bits(p: Parameters) -> int:
     return p.channels * (table_bits + p.rows * (p.whitened_bits + 2 * p.coarsest))
 
 
-def _candidates(channels: int, demands: Demands, per_decay: float, fixed: Mapping[str, int]) -> Iterator[Parameters]:
+def _candidates(
+    channels: int, demands: Demands, per_decay: float, fixed: Mapping[str, int], most_columns: int | None
+) -> Iterator[Parameters]:
     usual, under = Parameters(), 1.2 * per_decay * demands.length / demands.decay
     least = {
         "tails": next((n for n in (4, 8, 16, 32, 64, 128) if special.pdtrc(n, under) < _FORGOTTEN), 256),
@@ -142,6 +144,8 @@ def _candidates(channels: int, demands: Demands, per_decay: float, fixed: Mappin
     for economy in _ECONOMIES:
         wanted |= economy
         values = wanted | {name: max(wanted[name], need) for name, need in least.items()} | dict(fixed)
+        if most_columns and "pulses" not in fixed:
+            values["pulses"] = min(values["pulses"], (most_columns - 1) // values["basis_vectors"])
         extent = demands.extent(values["pulses"], values["steps"])
         values["rows"] = max(values["rows"], extent.rows, 16)
         values["table_steps"] = min(values["table_steps"], 1 << max(values["template_length"] // 4, 8).bit_length() - 1)

@@ -1,4 +1,7 @@
-"""Resolution against rate for each size of basis. Calibration, corrections and the judging each have their own run."""
+"""Resolution against rate for each size of basis, with as many pulses a window as an ECP5 routes.
+
+Calibration, corrections and the judging each have their own run.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -7,12 +10,13 @@ import numpy as np
 from common import MANGANESE, owners, print_table
 from matplotlib.figure import Figure
 
+from multipulse.cli import size
 from multipulse.ground.cuts import Cut, apply_cuts
 from multipulse.ground.energy_scale import find_scale, fit_line
 from multipulse.ground.line_fit import LineFit, fit_gaussian
 from multipulse.ground.sharpening import learn_correction
 from multipulse.ground.spectrum import parse_lines
-from multipulse.model import MultipulseError, fit_fixed
+from multipulse.model import MultipulseError, Parameters, fit_fixed
 from multipulse.sim import PRESETS
 from multipulse.sim.presets import Preset
 
@@ -22,7 +26,7 @@ SET_UPS: dict[str, tuple[Preset, Cut, tuple[int, ...]]] = {
     "Mn Kα": (MANGANESE, "wide", (9, 50, 100, 218)),
     "X-IFU pixel, Mn Kα": (PRESETS["xifu"], "wide", (50, 300, 1000)),
 }
-CORES = {"K = 2": (2, False), **{f"K = {size}, close pairs": (size, True) for size in (2, 3, 4)}}
+CORES = {"K = 2": (2, False), **{f"K = {vectors}, close pairs": (vectors, True) for vectors in (2, 3, 4)}}
 
 
 class Result(NamedTuple):
@@ -38,12 +42,14 @@ class Result(NamedTuple):
 
 def measure(preset: Preset, cut: Cut, rates: tuple[int, ...]) -> dict[str, list[Result]]:
     lines, results = parse_lines(preset.lines), {name: [] for name in CORES}
-    calibrations = [preset.calibrate(basis=size, close_pairs=close) for size, close in CORES.values()]
+    calibrations = [preset.calibrate(basis=vectors, close_pairs=close) for vectors, close in CORES.values()]
+    pulses = [size(device="ulx3s-85f", basis_vectors=vectors).parameters.pulses for vectors, _ in CORES.values()]
     print(f"\nCalibration advises {calibrations[0].best_basis} vectors")
     for rate in rates:
         runs = [preset.expose(PHOTONS, rate, seed) for seed in (1, 2)]
-        for name, cal in zip(CORES, calibrations, strict=True):
-            taught, judged = tables = [fit_fixed(run.recording, cal) for run in runs]
+        for name, cal, held in zip(CORES, calibrations, pulses, strict=True):
+            core = Parameters(pulses=held).grown_for([cal])
+            taught, judged = tables = [fit_fixed(run.recording, cal, core) for run in runs]
             used, kept = (apply_cuts(table, preset.cut_decay, cal.typical_height)[cut] for table in tables)
             heights = learn_correction(0, taught, heights=np.where(used, taught["height"], np.nan)).apply(judged)[kept]
             try:

@@ -16,6 +16,15 @@ def test_a_few_channels_get_the_default_core():
     assert sizing.sample_load == pytest.approx(16 * 6 / 12.8 / 50)
 
 
+def test_a_larger_basis_gets_fewer_pulses_only_where_more_would_not_route():
+    def pulses(device, **fixed):
+        return size(device=device, **fixed).parameters.pulses
+
+    assert [pulses("ulx3s-85f", basis_vectors=vectors) for vectors in (2, 3, 4)] == [8, 5, 4]
+    assert pulses("ulx3s-85f", basis_vectors=3, pulses=7) == 7
+    assert pulses("xqrku060", basis_vectors=3) == 8
+
+
 def test_a_large_array_gets_lanes_and_a_leaner_core():
     sizing = size(4000, 8e-6, 150e-6, 50, "xqrku060")
     assert sizing.fits
