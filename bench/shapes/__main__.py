@@ -2,7 +2,8 @@
 
 Usage: python bench/shapes FOLDER [PART...]
 
-Figures go into FOLDER. The parts are rates, tails, arrival, pairs, noise and cost. All but the last run by default.
+Figures and builds go into FOLDER. The parts are rates, tails, arrival, pairs, noise and cost. All run by default but
+the last, which takes over an hour.
 """
 
 import sys
@@ -27,7 +28,7 @@ if __name__ == "__main__":
         "arrival": fast_rises,
         "pairs": close_pairs,
         "noise": changing_noise,
-        "cost": hardware_cost,
+        "cost": partial(hardware_cost, folder),
     }
     if not parts.keys() >= set(sys.argv[2:]):
         sys.exit(__doc__)

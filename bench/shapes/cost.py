@@ -1,20 +1,18 @@
-"""What each core takes of an ECP5-85, by synthesis, and how many events it can fit."""
+"""What each core takes of an ECP5-85, placed and routed, and how many pulses it can fit."""
 
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from multipulse.boards.flow import find_board, write_project
-from multipulse.boards.tools import count_resources, synthesise
-from multipulse.model import Parameters, link
+from multipulse.cli import build, size
 
-BOARD, CLOCK = find_board("ulx3s-85f"), 50e6
+BOARD, PERIOD = "ulx3s-85f", 12.8e-6
+CORES = ((3, 0), (2, 1), (3, 1), (4, 1))
+"""Basis vectors, and whether the trigger looks for close pairs. `bench/boards.py` builds the default."""
 
 
-def hardware_cost() -> None:
-    for size, close in ((2, 1), (4, 1)):
-        with TemporaryDirectory() as folder:
-            source = write_project(
-                BOARD, Parameters(basis_vectors=size, close_pairs=close), CLOCK, link.BAUD, Path(folder)
-            )
-            cells = synthesise(BOARD.family, source, source.partition(".")[0], Path(folder), "")
-        print(f"K = {size}, close pairs {close}:", count_resources(BOARD.family, cells), flush=True)
+def hardware_cost(folder: Path) -> None:
+    for vectors, close in CORES:
+        sizing = size(16, PERIOD, device=BOARD, basis_vectors=vectors, close_pairs=close)
+        report = build(BOARD, folder / f"core-{vectors}-{close}", sizing.parameters, sample_period=PERIOD)
+        cells = [f"K = {vectors}" + ", close pairs" * close, str(sizing.parameters.pulses)]
+        cells += [f"{count:,} ({sizing.resources[name]:,})" for name, count in report["resources"].items()]
+        print(f"| {' | '.join(cells)} | {report['fmax_mhz']} MHz | {sizing.highest_rate:,.0f} |", flush=True)
