@@ -28,6 +28,8 @@ _NEEDS = {
 }
 _PRIOR_SHARES = (1.0, 0.95, 0.85)
 """A few pulses on very high tails could bend the polynomial for all, so it may stop at these shares of the tails."""
+_FURTHEST = 3.0
+"""It always stops at this many times the second of them. It could move pulses beyond that onto any line, at no cost."""
 _RIVALS = (("drift", "baseline_error"), ("baseline",))
 """Either the whole baseline changes the gain, as in the paper, or its drift does and its error adds to the height."""
 _WIDEST = 0.01
@@ -74,7 +76,7 @@ def learn_correction(
     levels = {"highest_prior": ("prior_level", piled), "highest_next": ("next_level", following)}
     limits = {field: values for field, (name, values) in levels.items() if name in names}
     choices = [
-        blank.model_copy(update=common | {field: float(np.quantile(values, share)) for field, values in limits.items()})
+        blank.model_copy(update=common | {field: _reach(values, share) for field, values in limits.items()})
         for share in _PRIOR_SHARES[: None if limits else 1]
     ]
     moves = [{name: columns[chosen] for name, columns in choice.moves(events, every).items()} for choice in choices]
@@ -89,6 +91,10 @@ def learn_correction(
     search.anneal(list(search.found), [widths[-1] / 2])
     coefficients = {name: tuple(values.tolist()) for name, values in search.found.items()}
     return choice.model_copy(update={"coefficients": coefficients, "skipped": skipped})
+
+
+def _reach(levels: Floats, share: float) -> float:
+    return float(min(np.quantile(levels, share), _FURTHEST * np.quantile(levels, _PRIOR_SHARES[1])))
 
 
 def _charge(name: str) -> float:

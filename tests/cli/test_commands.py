@@ -98,16 +98,19 @@ def test_calibrate_and_fit_several_channels_of_an_array(tmp_path, detector):
         np.testing.assert_allclose(events["time"][events["channel"] == channel], run.arrivals * 12.8e-6, atol=2e-5)
 
 
-def test_a_larger_basis_goes_from_the_calibration_into_every_table(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    pulses = str(real(SLOW_PULSES))
-    assert main(["calibrate", pulses, "--basis", "3", "--close-pairs", "-o", "cal.json"]) == 0
-    assert "--basis 3 does best" in " ".join(capsys.readouterr().out.split())
-    assert read_calibration("cal.json").channels[0].trigger.echo is not None
-    assert main(["fit", pulses, "-c", "cal.json", "-o", "events.fits"]) == 0
-    assert main(["correct", "events.fits", "--cut", "wide", "-o", "events.parquet"]) == 0
-    assert main(["correct", "events.parquet", "-o", "events.csv"]) == 0
-    first, last = read_events("events.fits"), read_events("events.csv")
+def test_a_larger_basis_goes_from_the_calibration_into_every_table(tmp_path):
+    def run(*arguments):
+        result = multipulse(*arguments, cwd=tmp_path)
+        assert result.returncode == 0, result.stderr
+        return " ".join(result.stdout.split())
+
+    pulses = real(SLOW_PULSES)
+    assert "--basis 3 does best" in run("calibrate", pulses, "--basis", 3, "--close-pairs", "-o", "cal.json")
+    assert read_calibration(tmp_path / "cal.json").channels[0].trigger.echo is not None
+    run("fit", pulses, "-c", "cal.json", "-o", "events.fits")
+    run("correct", "events.fits", "--cut", "wide", "-o", "events.parquet")
+    run("correct", "events.parquet", "-o", "events.csv")
+    first, last = read_events(tmp_path / "events.fits"), read_events(tmp_path / "events.csv")
     assert np.ptp(first["amplitude_2"]) > 100
     np.testing.assert_allclose(last["amplitude_2"], first["amplitude_2"], atol=0.01)
 
