@@ -15,6 +15,9 @@ from ..model.stream import Floats
 BLOCK_BITS = 18 * 1024
 _SHAPES = ((1, 16384), (2, 8192), (4, 4096), (9, 2048), (18, 1024))
 """The widths and depths of a block RAM with two full ports. With one to write and one to read it is also 36 × 512."""
+_VECTOR = {"luts": 640, "flip_flops": 440, "multipliers": 8}
+_ECHO = {"luts": 220, "flip_flops": 470, "multipliers": 2}
+"""What a further vector and the echo add to the logic, on the ECP5 of `bench/shapes`. Others are taken to be alike."""
 
 
 @dataclass(frozen=True)
@@ -106,5 +109,7 @@ def estimate(parameters: Parameters, fabric: Fabric) -> dict[str, int]:
     """For all lanes, under the names of a build's report."""
     used, amounts = in_memories(parameters.lane, fabric), features(parameters.lane)
     growth = fabric.hardening if parameters.harden else {}
-    used.update({name: round(growth.get(name, 1) * float(amounts @ costs)) for name, costs in fabric.logic.items()})
+    for name, costs in fabric.logic.items():
+        options = len(parameters.extras) * _VECTOR[name] + parameters.close_pairs * _ECHO[name]
+        used[name] += round(growth.get(name, 1) * (float(amounts @ costs) + options))
     return {name: parameters.lanes * used[name] for name in ("luts", "flip_flops", "multipliers", "block_rams")}
