@@ -40,7 +40,7 @@ class Fabric:
     hardening: dict[str, float]
     """The factor by which it grows that logic, in the one core of `bench/faults`."""
     most_columns: int | None = None
-    """Of a fit. The accumulator's wiring grows with them, and with more a core is slow or cannot be routed."""
+    """Of a fit. Cores with more barely met timing, or could not be routed."""
 
 
 ECP5 = Fabric(

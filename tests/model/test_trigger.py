@@ -56,3 +56,4 @@ def test_the_echo_parts_equal_pulses_one_rise_time_apart_and_invents_none():
     # The least of these is so near the threshold that either trigger misses a few.
     lone, usual = (fired(cal, [0], [277, 573, 1500]) for cal in (keen, plain))
     assert np.array_equal(lone, usual) and lone.max() == 1
+    assert np.all(np.delete(lone, np.s_[::3]) == 1)
