@@ -3,19 +3,21 @@
 Usage: python bench/accuracy.py
 """
 
-import sys
-from pathlib import Path
-
 import numpy as np
 
+from bench.support import detector_files as files
 from multipulse.cli import calibrate, compare, correct
 from multipulse.model import Parameters, fit_fixed, fit_float
-from multipulse.model.events import Table
-from multipulse.sim.rtl import fit_rtl
-from multipulse.sim.trial import dense_scatter, dense_sigma, pulses_over_noise, scatter_about_gain, score, whitener_loss
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-import detector_files as files
+from multipulse.model.spec.events import Table
+from multipulse.sim.detectors.trial import (
+    dense_scatter,
+    dense_sigma,
+    pulses_over_noise,
+    scatter_about_gain,
+    score,
+    whitener_loss,
+)
+from multipulse.sim.verilator.rtl import fit_rtl
 
 
 def corrected_in_turn(events: Table) -> dict[str, Table]:

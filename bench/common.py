@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from multipulse.model.events import Table
-from multipulse.model.stream import Ints
+from multipulse.model.spec.events import Table
+from multipulse.model.spec.stream import Ints
 from multipulse.sim import PRESETS
-from multipulse.sim.detector import Simulation
+from multipulse.sim.detectors.linear import Simulation
 
 MANGANESE = replace(PRESETS["mn"], sensor=replace(PRESETS["mn"].sensor, sample_period=5.12e-6))
 """Sampled at an eighth of the paper's rate. Its rise still spans twelve samples, and a run takes an eighth as long."""

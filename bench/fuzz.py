@@ -17,11 +17,9 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from bench.support import fuzzing
 from multipulse.model import calibrate_channel
 from multipulse.sim import Detector
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-import fuzzing
 
 MOST_SECONDS, MOST_BYTES = 20, 2 << 30
 

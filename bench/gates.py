@@ -11,12 +11,12 @@ import numpy as np
 
 from multipulse.boards.catalogue import Family
 from multipulse.boards.tools import synthesise
-from multipulse.ground.telemetry import Packets
-from multipulse.hdl.verilog import TOP, processor_verilog
+from multipulse.ground.files.telemetry import Packets
+from multipulse.hdl.export.verilog import TOP, processor_verilog
 from multipulse.model import ArrayRecording, Parameters
-from multipulse.model.core import FixedChannel
-from multipulse.model.engines import feed
-from multipulse.sim.bench_runner import build_bench, replay_over_axi
+from multipulse.model.engines.streaming import feed
+from multipulse.model.fixed.core import FixedChannel
+from multipulse.sim.benches.runner import build_bench, replay_over_axi
 from multipulse.sim.benches.stimulus import example_channel
 
 SMALL = Parameters(

@@ -6,20 +6,17 @@ Usage: python bench/replay.py
 """
 
 import sys
-from pathlib import Path
 
 import numpy as np
 
+from bench.support import detector_files as files
+from bench.support import peer_parser
 from multipulse.cli import calibrate, emulate, fit
 from multipulse.ground import open_recordings
 from multipulse.model import Calibration, Parameters
-from multipulse.model.core import FixedChannel
-from multipulse.model.engines import feed
-from multipulse.sim.bench_runner import replay_over_axi
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-import detector_files as files
-import peer_parser
+from multipulse.model.engines.streaming import feed
+from multipulse.model.fixed.core import FixedChannel
+from multipulse.sim.benches.runner import replay_over_axi
 
 if __name__ == "__main__":
     (recording,) = open_recordings(files.real(files.FAST_PULSES))

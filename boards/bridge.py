@@ -1,4 +1,4 @@
-"""Everything on a board but its clock: the processor, behind a serial link. `model.link` has the protocol."""
+"""Everything on a board but its clock: the processor, behind a serial link. `model.spec.link` has the protocol."""
 
 from typing import Any
 
@@ -7,10 +7,10 @@ from amaranth.lib import fifo
 from amaranth.lib.crc import catalog
 from amaranth.lib.wiring import In, Out
 
-from ..hdl.block import Block
+from ..hdl.lib.block import Block
 from ..hdl.processor import Processor
-from ..model import link
-from ..model.parameters import Parameters
+from ..model.spec import link
+from ..model.spec.parameters import Parameters
 from .source import PulseSource
 from .uart import Uart
 

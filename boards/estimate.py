@@ -6,11 +6,11 @@ from math import ceil
 
 import numpy as np
 
-from ..hdl.memories import Ram, memories
-from ..hdl.whitener import taps_per_cycle
-from ..model import grid
-from ..model.parameters import Parameters
-from ..model.stream import Floats
+from ..hdl.export.memories import Ram, memories
+from ..hdl.frontend.whitener import taps_per_cycle
+from ..model.spec import grid
+from ..model.spec.parameters import Parameters
+from ..model.spec.stream import Floats
 
 BLOCK_BITS = 18 * 1024
 _SHAPES = ((1, 16384), (2, 8192), (4, 4096), (9, 2048), (18, 1024))

@@ -7,10 +7,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..hdl.triplication import triplicated
-from ..hdl.verilog import LANE, TOP, processor_verilog, uninitialised_memories
-from ..model.errors import MultipulseError
-from ..model.parameters import Parameters
+from ..hdl.export.verilog import LANE, TOP, processor_verilog, uninitialised_memories
+from ..hdl.hardening.tmr import triplicated
+from ..model.spec.errors import MultipulseError
+from ..model.spec.parameters import Parameters
 from .catalogue import BOARDS, Board
 from .estimate import estimate
 from .tools import count_resources, require, run_tool, synthesise

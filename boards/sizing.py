@@ -7,12 +7,13 @@ from typing import Any
 
 from scipy import special
 
-from ..hdl import rates
-from ..model.demands import Demands
-from ..model.parameters import Parameters
-from ..model.registers import tables
+from ..hdl.timing import slowest_clock
+from ..model.spec.parameters import Parameters
+from ..model.spec.registers import tables
 from .catalogue import Board
+from .demands import Demands
 from .estimate import BLOCK_BITS, estimate
+from .event_rate import event_cost, highest_rate
 
 _BUSIEST = 0.9
 """The share of a lane's cycles that samples may take. The rest lets the queues empty."""
@@ -99,7 +100,7 @@ def choose(
 
     def options() -> Iterator[Parameters]:
         for p in map(spread, (core for core in others if _least_bits(core) <= most_bits)):
-            if rates.slowest_clock(p, period) <= clock:
+            if slowest_clock(p, period) <= clock:
                 yield p
         lean = [spread(leanest)]
         # A lane's memories have room for a power of two of channels, so more lanes can take less.
@@ -110,14 +111,14 @@ def choose(
 
     for option in options():
         p = replace(option, **{name: fixed[name] for name in fixed.keys() & {"sample_cycles", "cells", "lut_ram_bits"}})
-        cost = rates.event_cost(replace(p, lut_ram_bits=0), demands, per_decay)
+        cost = event_cost(replace(p, lut_ram_bits=0), demands, per_decay)
         # The highest rate takes a while to find, so for now it is in proportion to the load.
-        timing = (clock / p.lane.channels / cost.needed, rates.slowest_clock(p, period) / clock, cost.mean)
+        timing = (clock / p.lane.channels / cost.needed, slowest_clock(p, period) / clock, cost.mean)
         tried.append(Sizing(p, clock, rate, *timing, estimate(p, fabric) if fabric else {}, capacity, fill))
         if tried[-1].fits:
             break
     best = tried[-1] if tried[-1].fits else min(tried, key=lambda sizing: (not sizing.keeps_up, sizing.usage))
-    return replace(best, highest_rate=rates.highest_rate(best.parameters, demands, period, clock))
+    return replace(best, highest_rate=highest_rate(best.parameters, demands, period, clock))
 
 
 def _least_bits(p: Parameters) -> int:
@@ -162,7 +163,7 @@ def _spread(core: Parameters, period: float, demands: Demands, rate: float, cloc
         room = clock / replace(core, lanes=count).lane.channels
         cycles = max(min(int(_BUSIEST * room * period), core.sample_cycles, core.order), 1)
         for p in (replace(core, lanes=count, sample_cycles=cycles, cells=n) for n in (min(core.cells, cells), cells)):
-            events = rate * rates.event_cost(p, demands, per_decay).needed if _BUSIEST * room * period >= 1 else inf
+            events = rate * event_cost(p, demands, per_decay).needed if _BUSIEST * room * period >= 1 else inf
             if events <= _NEAREST * room:
                 return p
     return p

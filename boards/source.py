@@ -1,14 +1,14 @@
-"""The built-in pulse source. `model.link.source_samples` predicts it."""
+"""The built-in pulse source. `model.spec.link.source_samples` predicts it."""
 
 from typing import Any
 
 from amaranth.hdl import Cat, Module, Mux, Signal
 from amaranth.lib.wiring import In
 
-from ..hdl.arithmetic import wire
-from ..hdl.block import Block, Payloads, source
-from ..model.link import SOURCE_SEED
-from ..model.parameters import Parameters
+from ..hdl.lib.arithmetic import wire
+from ..hdl.lib.block import Block, Payloads, source
+from ..model.spec.link import SOURCE_SEED
+from ..model.spec.parameters import Parameters
 
 
 class PulseSource(Block):

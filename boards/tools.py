@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from math import ceil
 from pathlib import Path
 
-from ..model.errors import MultipulseError
+from ..model.spec.errors import MultipulseError
 from .catalogue import Family
 
 _TOOLS = {

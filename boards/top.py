@@ -5,7 +5,7 @@ from typing import Any
 from amaranth.hdl import ClockDomain, Elaboratable, Module, Signal
 from amaranth.lib import cdc, io
 
-from ..model.parameters import Parameters
+from ..model.spec.parameters import Parameters
 from .bridge import Bridge
 from .clocks import Pll
 

@@ -6,8 +6,8 @@ from amaranth.hdl import Cat, Module, Signal
 from amaranth.lib import cdc
 from amaranth.lib.wiring import In, Out
 
-from ..hdl.block import Block, sink, source
-from ..model.parameters import Parameters
+from ..hdl.lib.block import Block, sink, source
+from ..model.spec.parameters import Parameters
 
 
 class Uart(Block):

@@ -1,33 +1,18 @@
-"""The command line, and the function behind each command."""
+"""The command line, which only parses arguments and prints results.
 
-from .analysis import simulated_tradeoff, spectrum, tradeoff
-from .benches import simulate
-from .calibrating import calibrate
-from .chain import run
-from .comparing import compare
-from .correcting import correct
-from .decoding import decode
-from .demonstration import demo
-from .fitting import fit, fit_to_file
-from .hardware import build, emulate, generate, self_test
-from .sizing import size
+The functions in `multipulse.api` were first released from this package, so they can be imported from here too.
+"""
 
-__all__ = [
-    "build",
-    "calibrate",
-    "compare",
-    "correct",
-    "decode",
-    "demo",
-    "emulate",
-    "fit",
-    "fit_to_file",
-    "generate",
-    "run",
-    "self_test",
-    "simulate",
-    "simulated_tradeoff",
-    "size",
-    "spectrum",
-    "tradeoff",
-]
+from .. import api
+
+__all__ = api.__all__  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -5,12 +5,12 @@ from typing import Annotated, Any
 
 import typer
 
-from ..ground import listings
-from ..ground.cuts import Cut
-from ..model.errors import MultipulseError
-from . import analysis, calibrating, correcting
+from ..api import analysis, calibrating, correcting
+from ..api.progress import TERMINAL
+from ..ground.report import listings
+from ..model.spec.choices import Cut
+from ..model.spec.errors import MultipulseError
 from . import options as o
-from .progress import TERMINAL
 from .summaries import show, show_spectrum, show_tradeoff, summarised
 
 app = typer.Typer()

@@ -7,18 +7,18 @@ from typing import Annotated, Any
 
 import typer
 
+from ..api import benches, decoding, hardware, sizing
+from ..api.progress import TERMINAL
 from ..boards.catalogue import BOARDS
 from ..boards.flow import find_board
-from ..ground.event_file import check_event_path, write_events, write_table
-from ..ground.json_files import write_json
-from ..ground.output import new_file
-from ..model.errors import MultipulseError
-from ..model.link import BAUD
-from ..model.parameters import Parameters
-from ..sim.bench_runner import BENCHES
-from . import benches, decoding, hardware, sizing
+from ..ground.files.events import check_event_path, write_events, write_table
+from ..ground.files.json_files import write_json
+from ..ground.files.output import new_file
+from ..model.spec.choices import BENCHES
+from ..model.spec.errors import MultipulseError
+from ..model.spec.link import BAUD
+from ..model.spec.parameters import Parameters
 from . import options as o
-from .progress import TERMINAL
 from .summaries import changes, show_sizing
 
 app = typer.Typer()

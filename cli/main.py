@@ -9,13 +9,14 @@ from typing import Annotated
 
 import typer
 
-from ..ground import listings
-from ..ground.comparison import Comparison
-from ..model.errors import MultipulseError, SomeChannelsFailed
-from ..model.link import BAUD
-from . import analysis_commands, calibrating, chain, comparing, demonstration, fitting, hardware_commands
+from ..api import calibrating, chain, comparing, demonstration, fitting
+from ..api.progress import TERMINAL
+from ..ground.analysis.comparison import Comparison
+from ..ground.report import listings
+from ..model.spec.errors import MultipulseError, SomeChannelsFailed
+from ..model.spec.link import BAUD
+from . import analysis_commands, hardware_commands
 from . import options as o
-from .progress import TERMINAL
 from .summaries import show, show_calibration, show_truth, summarised
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

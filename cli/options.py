@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ..ground.core_file import read_parameters
-from ..model.parameters import Parameters
+from ..ground.files.core import read_parameters
+from ..model.spec.parameters import Parameters
 
 _SECONDS = {"": 0, "s": 0, "ms": -3, "us": -6, "µs": -6, "μs": -6, "ns": -9}
 _HERTZ = {"": 0, "hz": 0, "khz": 3, "mhz": 6, "ghz": 9}

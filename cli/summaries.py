@@ -8,14 +8,14 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..api.demonstration import Truth
 from ..boards.sizing import Sizing
-from ..ground import listings
-from ..ground.spectrum import Spectrum
-from ..ground.tradeoff import Tradeoff
-from ..model.calibration import ChannelCalibration
-from ..model.errors import SomeChannelsFailed
-from ..model.parameters import Parameters
-from .demonstration import Truth
+from ..ground.analysis.spectrum import Spectrum
+from ..ground.analysis.tradeoff import Tradeoff
+from ..ground.report import listings
+from ..model.spec.calibration import ChannelCalibration
+from ..model.spec.errors import SomeChannelsFailed
+from ..model.spec.parameters import Parameters
 
 _OUT = Console(markup=False, highlight=False, emoji=False)
 

@@ -1,19 +1,6 @@
 """File formats, corrections, spectra and reports."""
 
-from .calibration_file import read_calibration, write_calibration
-from .correction_file import read_corrections, write_corrections
-from .event_file import read_events, write_events
-from .line_fit import fit_gaussian, fit_manganese
-from .recordings import open_recordings
+import lazy_loader
 
-__all__ = [
-    "fit_gaussian",
-    "fit_manganese",
-    "open_recordings",
-    "read_calibration",
-    "read_corrections",
-    "read_events",
-    "write_calibration",
-    "write_corrections",
-    "write_events",
-]
+# `__init__.pyi` lists the public names. Each is imported when it is first used.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,4 +1,4 @@
-"""The host's end of the serial link to a board. `model.link` has the protocol."""
+"""The host's end of the serial link to a board. `model.spec.link` has the protocol."""
 
 import secrets
 import time
@@ -11,16 +11,16 @@ from itertools import pairwise, zip_longest
 import numpy as np
 import serial
 
-from ..model import link, packets, registers
-from ..model.calibration import ChannelCalibration
-from ..model.engines import Advance, feed, words_to_events
-from ..model.errors import MultipulseError
-from ..model.events import EXTRAS, WORDS, Table, extended
-from ..model.image import load_sequence
-from ..model.link import Command
-from ..model.parameters import Parameters
-from ..model.stream import Block, Recording
-from .telemetry import Packets
+from ..model.engines.streaming import Advance, feed, words_to_events
+from ..model.fixed.io.image import load_sequence
+from ..model.spec import link, packets, registers
+from ..model.spec.calibration import ChannelCalibration
+from ..model.spec.errors import MultipulseError
+from ..model.spec.events import EXTRAS, WORDS, Table, extended
+from ..model.spec.link import Command
+from ..model.spec.parameters import Parameters
+from ..model.spec.stream import Block, Recording
+from .files.telemetry import Packets
 
 PATIENCE = 10.0
 """Seconds of silence after which a board counts as gone."""

@@ -6,22 +6,22 @@ from amaranth.hdl import Cat, Module, Signal
 from amaranth.lib import wiring
 from amaranth.lib.wiring import Out
 
-from ..model.parameters import Parameters
-from ..model.registers import DATA_BITS
-from .accumulator import Accumulator
-from .block import Block, Payloads, sink, source, taken
-from .columns import IN_FLIGHT, Columns
-from .delay import Delay
-from .judge import Judge
-from .pipeline import queue
-from .prior import Prior
-from .reporter import Reporter
-from .rounder import Rounder
-from .solver import Solver
-from .storage import with_readback
-from .trigger import Trigger
-from .whitener import Whitener
-from .windower import Windower
+from ..model.spec.parameters import Parameters
+from ..model.spec.registers import DATA_BITS
+from .fit.accumulator import Accumulator
+from .fit.chi_squared import ChiSquared
+from .fit.columns import IN_FLIGHT, Columns
+from .fit.reporter import Reporter
+from .fit.rounder import Rounder
+from .fit.solver import Solver
+from .fit.tail_level import TailLevel
+from .frontend.delay import Delay
+from .frontend.trigger import Trigger
+from .frontend.whitener import Whitener
+from .frontend.windower import Windower
+from .lib.block import Block, Payloads, sink, source, taken
+from .lib.pipeline import queue
+from .lib.storage import with_readback
 
 WAITING_ELEMENTS = 32
 
@@ -35,8 +35,6 @@ class Core(Block):
     `readback` within `READ_CYCLES`. `idle` says that nothing more will come out until more goes in.
     While `fitting`, an event is due. `crowded` says that half the room for waiting windows is taken.
     """
-
-    READ_CYCLES = 5
 
     def __init__(self, parameters: Parameters | None = None) -> None:
         parameters = parameters or Parameters()
@@ -64,9 +62,9 @@ class Core(Block):
         m.submodules.columns = columns = Columns(p)
         m.submodules.accumulator = accumulator = Accumulator(p)
         m.submodules.solver = solver = Solver(p)
-        m.submodules.judge = judge = Judge(p)
+        m.submodules.judge = judge = ChiSquared(p)
         m.submodules.reporter = reporter = Reporter(p)
-        m.submodules.prior = prior = Prior(p)
+        m.submodules.prior = prior = TailLevel(p)
         m.submodules.rounder = rounder = Rounder(p)
         summaries, scales = (
             queue(m, name, getattr(judge, name).payload.shape(), IN_FLIGHT) for name in ("summaries", "scales")

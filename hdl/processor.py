@@ -6,18 +6,18 @@ from amaranth.hdl import Cat, ClockDomain, ClockSignal, Const, DomainRenamer, Fr
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from ..model.events import Flag
-from ..model.parameters import Parameters
-from .block import Block, Payloads, taken
-from .bus import AXI_LITE, Bus
+from ..model.spec.events import Flag
+from ..model.spec.parameters import Parameters
 from .core import Core
-from .counters import Counters
-from .guard import Guard
-from .intake import Intake
-from .packetiser import Packetiser
-from .pipeline import fields
-from .protection import Protection
-from .rates import longest_fit
+from .frontend.intake import Intake
+from .hardening.secded import Protection
+from .hardening.watchdog import Watchdog
+from .io.bus import AXI_LITE, Bus
+from .io.counters import Counters
+from .io.packetiser import Packetiser
+from .lib.block import Block, Payloads, taken
+from .lib.pipeline import fields
+from .timing import longest_fit
 
 
 class Processor(Block):
@@ -50,7 +50,7 @@ class Processor(Block):
             return m
 
         # All but the bus and the guard is in a domain of its own, which the guard can reset.
-        lane, guard = Module(), Guard(p, patience=2 * longest_fit(p) + p.channels)
+        lane, guard = Module(), Watchdog(p, patience=2 * longest_fit(p) + p.channels)
         m.domains.lane = domain = ClockDomain(local=True)
         m.d.comb += [domain.clk.eq(ClockSignal()), domain.rst.eq(guard.restart)]
         self._join(lane, bus, core, packetiser, guard.restart, guard.damaged)

@@ -1,7 +1,6 @@
 """The cocotb benches, the native Verilator driver, and the simulated detectors."""
 
-from .detector import Detector
-from .presets import PRESETS
-from .tes import Tes
+import lazy_loader
 
-__all__ = ["PRESETS", "Detector", "Tes"]
+# `__init__.pyi` lists the public names. Each is imported when it is first used.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -12,7 +12,7 @@ from multipulse.boards.catalogue import BOARDS
 from multipulse.boards.estimate import features, in_memories
 from multipulse.boards.tools import count_resources, synthesise
 from multipulse.cli import size
-from multipulse.hdl.verilog import TOP, processor_verilog
+from multipulse.hdl.export.verilog import TOP, processor_verilog
 from multipulse.model import Calibration, Parameters
 
 _LEAN = Parameters(

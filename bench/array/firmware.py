@@ -10,9 +10,9 @@ from sustained import detectors, sustain
 from multipulse.boards.sizing import Sizing
 from multipulse.cli import build, size
 from multipulse.model import Parameters
-from multipulse.model.core import FixedChannel
-from multipulse.model.engines import feed
-from multipulse.sim.rtl import build_driver, fit_rtl
+from multipulse.model.engines.streaming import feed
+from multipulse.model.fixed.core import FixedChannel
+from multipulse.sim.verilator.rtl import build_driver, fit_rtl
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from functools import cache
 
 import numpy as np
 
-from multipulse.ground.telemetry import Packets
+from multipulse.ground.files.telemetry import Packets
 from multipulse.model import ChannelCalibration, Parameters, calibrate_channel
-from multipulse.model.core import FixedChannel
-from multipulse.model.engines import feed
-from multipulse.model.stream import ArrayRecording
+from multipulse.model.engines.streaming import feed
+from multipulse.model.fixed.core import FixedChannel
+from multipulse.model.spec.stream import ArrayRecording
 from multipulse.sim import Detector
-from multipulse.sim.paced import run_paced
+from multipulse.sim.verilator.paced import run_paced
 
 KINDS = 4
 """Detectors that differ in shape and noise, which the channels take in turn. Each channel has its own pulses."""

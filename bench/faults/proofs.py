@@ -11,9 +11,9 @@ from typing import NamedTuple
 from upsets import delivered
 
 from multipulse.boards.tools import run_tool
-from multipulse.hdl.verilog import TOP, to_verilog
+from multipulse.hdl.export.verilog import TOP, to_verilog
 from multipulse.model import Parameters
-from multipulse.sim.bench_runner import BLOCKS
+from multipulse.sim.benches.runner import BLOCKS
 
 _PORT = re.compile(r"^  (input|output) (\[\d+:0\] )?(\w+);", re.MULTILINE)
 _AGE = """

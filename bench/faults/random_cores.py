@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from multipulse.model import MultipulseError, Parameters, fit_fixed
-from multipulse.model.image import Image
+from multipulse.model.fixed.io.image import Image
 from multipulse.sim.benches.stimulus import example_channel, example_recording
-from multipulse.sim.rtl import fit_rtl
+from multipulse.sim.verilator.rtl import fit_rtl
 
 CORES, ROUNDS = 6, 20
 _CHOICES = {

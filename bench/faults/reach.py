@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from upsets import Rig, delivered
 
-from multipulse.hdl.verilog import TOP
+from multipulse.hdl.export.verilog import TOP
 from multipulse.model import Parameters
-from multipulse.sim.bench_runner import build_bench, run_cocotb
+from multipulse.sim.benches.runner import build_bench, run_cocotb
 from multipulse.sim.benches.stimulus import example_channel
-from multipulse.sim.paced import DRIVER, run_paced
-from multipulse.sim.toolchain import COVERAGE, build_program, design_key
+from multipulse.sim.verilator.paced import DRIVER, run_paced
+from multipulse.sim.verilator.toolchain import COVERAGE, build_program, design_key
 
 CORE = Parameters(channels=4, pulses=3, cells=3, template_length=256, table_steps=16, rows=128, tails=4, time_bits=20)
 

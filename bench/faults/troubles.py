@@ -1,17 +1,14 @@
 """Each trouble, laid over known pulses on real noise, through the simulated Verilog."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
 
+from bench.support import detector_files as files
 from multipulse.model import Parameters, fit_fixed
-from multipulse.sim.rtl import fit_rtl
-from multipulse.sim.trial import score
-from multipulse.sim.troubles import TROUBLES, in_terms_of, lengthened, trained_through, troubled
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
-import detector_files as files
+from multipulse.sim.detectors.signal_faults import TROUBLES, in_terms_of, lengthened, trained_through, troubled
+from multipulse.sim.detectors.trial import score
+from multipulse.sim.verilator.rtl import fit_rtl
 
 SAMPLES, TRAINING = 3_000_000, 1_000_000
 CORE = Parameters(sample_cycles=1)

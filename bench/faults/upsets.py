@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multipulse.ground.telemetry import Packets
-from multipulse.hdl.verilog import TOP, processor_verilog
+from multipulse.ground.files.telemetry import Packets
+from multipulse.hdl.export.verilog import TOP, processor_verilog
 from multipulse.model import Flag, Parameters, calibrate_channel
-from multipulse.model.events import Table, to_fits
+from multipulse.model.spec.events import Table, to_fits
 from multipulse.sim import Detector
-from multipulse.sim.paced import lane_arguments, lane_input
-from multipulse.sim.toolchain import build_program, cached, design_key, run_program
+from multipulse.sim.verilator.paced import lane_arguments, lane_input
+from multipulse.sim.verilator.toolchain import build_program, cached, design_key, run_program
 
 LANE = Parameters(
     **{"channels": 4, "sample_cycles": 1, "pulses": 2, "cells": 2, "order": 2, "template_length": 128, "steps": 4},

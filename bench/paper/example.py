@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from multipulse.cli import correct
 from multipulse.ground import fit_gaussian
 from multipulse.model import ChannelCalibration, ToeplitzNoise, fit_fixed, fit_segment
-from multipulse.model.emission import FWHM
-from multipulse.model.trigger import kernel
+from multipulse.model.fixed.frontend.trigger import kernel
+from multipulse.model.reference.emission import FWHM
 from multipulse.sim import PRESETS
 
 SOFT = PRESETS["soft"]

@@ -7,17 +7,18 @@ import numpy as np
 from common import MANGANESE, owners, print_table
 from matplotlib.figure import Figure
 
-from multipulse.ground.cuts import Cut, apply_cuts
-from multipulse.ground.energy_scale import find_scale, fit_line
-from multipulse.ground.sharpening import learn_correction
-from multipulse.ground.spectrum import parse_lines
-from multipulse.ground.spectrum_plots import draw_tradeoff
-from multipulse.ground.tradeoff import Point, Tradeoff, weigh_methods
+from multipulse.ground.analysis.cuts import apply_cuts
+from multipulse.ground.analysis.energy_scale import find_scale, fit_line
+from multipulse.ground.analysis.sharpening import learn_correction
+from multipulse.ground.analysis.spectrum import parse_lines
+from multipulse.ground.analysis.tradeoff import Point, Tradeoff, weigh_methods
+from multipulse.ground.report.spectrum_plots import draw_tradeoff
 from multipulse.model import ChannelCalibration, MultipulseError, fit_fixed
-from multipulse.model.events import Table, with_columns
+from multipulse.model.spec.choices import Cut
+from multipulse.model.spec.events import Table, with_columns
 from multipulse.sim import PRESETS
-from multipulse.sim.detector import Simulation
-from multipulse.sim.presets import Preset
+from multipulse.sim.detectors.linear import Simulation
+from multipulse.sim.detectors.presets import Preset
 
 SOFT_RATES = {10: "3.0", 25: "3.0", 46: "-", 100: "-", 150: "3.6", 262: "4.2"}
 CUTS = len(get_args(Cut))

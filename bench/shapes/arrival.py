@@ -5,7 +5,7 @@ from common import print_table
 
 from multipulse.model import calibrate_channel, fit_fixed
 from multipulse.sim import Detector
-from multipulse.sim.trial import scatter_about_gain
+from multipulse.sim.detectors.trial import scatter_about_gain
 
 RISES = (1, 1.5, 2, 3, 5, 10)
 

@@ -6,12 +6,12 @@ One pattern of photons is recorded many times, so the scatter is all noise. Erro
 import numpy as np
 from common import MANGANESE, print_table
 
-from multipulse.ground.cuts import AFTER, BEFORE, PRIOR_LIMITS, isolated
+from multipulse.ground.analysis.cuts import AFTER, BEFORE, PRIOR_LIMITS, isolated
 from multipulse.model import ArmaNoise, ChannelCalibration, ScaledNoise
-from multipulse.model.exact import model_matrix
-from multipulse.model.stream import Floats, place
+from multipulse.model.reference.exact import model_matrix
+from multipulse.model.spec.stream import Floats, place
 from multipulse.sim import PRESETS
-from multipulse.sim.presets import Preset
+from multipulse.sim.detectors.presets import Preset
 
 SENSORS = {"soft": (PRESETS["soft"], 2, 262), "mn": (MANGANESE, 3, 218), "xifu": (PRESETS["xifu"], 3, 1000)}
 """With the basis that suits each, and its highest rate."""

@@ -1,13 +1,13 @@
 """How close a second pulse can be and still be found, and how often a pulse is found that is not there."""
 
-import detector_files as files
 import numpy as np
 from common import MANGANESE, print_table
 
+from bench.support import detector_files as files
 from multipulse.cli import calibrate, fit
 from multipulse.model import ChannelCalibration, fit_fixed
 from multipulse.sim import PRESETS
-from multipulse.sim.presets import Preset
+from multipulse.sim.detectors.presets import Preset
 
 SENSORS = {"soft": PRESETS["soft"], "mn": MANGANESE, "xifu": PRESETS["xifu"]}
 SEPARATIONS = (0.5, 0.75, 1, 1.5, 2, 3, 5)

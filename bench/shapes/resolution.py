@@ -11,14 +11,15 @@ from common import MANGANESE, owners, print_table
 from matplotlib.figure import Figure
 
 from multipulse.cli import size
-from multipulse.ground.cuts import Cut, apply_cuts
-from multipulse.ground.energy_scale import find_scale, fit_line
-from multipulse.ground.line_fit import LineFit, fit_gaussian
-from multipulse.ground.sharpening import learn_correction
-from multipulse.ground.spectrum import parse_lines
+from multipulse.ground.analysis.cuts import apply_cuts
+from multipulse.ground.analysis.energy_scale import find_scale, fit_line
+from multipulse.ground.analysis.line_fit import LineFit, fit_gaussian
+from multipulse.ground.analysis.sharpening import learn_correction
+from multipulse.ground.analysis.spectrum import parse_lines
 from multipulse.model import MultipulseError, Parameters, fit_fixed
+from multipulse.model.spec.choices import Cut
 from multipulse.sim import PRESETS
-from multipulse.sim.presets import Preset
+from multipulse.sim.detectors.presets import Preset
 
 PHOTONS = 20_000
 SET_UPS: dict[str, tuple[Preset, Cut, tuple[int, ...]]] = {

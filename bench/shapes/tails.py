@@ -2,9 +2,10 @@
 
 from tempfile import TemporaryDirectory
 
-import detector_files as files
 import numpy as np
 from common import print_table
+
+from bench.support import detector_files as files
 
 METHODS = {
     "K = 2, the paper's corrections": (2, True),

@@ -10,8 +10,8 @@ from cocotb.clock import Clock
 from cocotb.triggers import ClockCycles, Timer, with_timeout
 from cocotbext.axi import AxiLiteBus, AxiLiteMaster, AxiStreamBus, AxiStreamFrame, AxiStreamSink, AxiStreamSource
 
-from ...model import packets, registers
-from ...model.parameters import Parameters
+from ...model.spec import packets, registers
+from ...model.spec.parameters import Parameters
 
 PERIOD_NS = 10
 OKAY, SLAVE_ERROR = 0, 2

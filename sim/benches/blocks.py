@@ -6,7 +6,7 @@ from typing import Any
 
 import cocotb
 
-from ...model.parameters import Parameters
+from ...model.spec.parameters import Parameters
 from .expected import Expected
 from .harness import check_block
 

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ...model import history, reporter
-from ...model.accumulator import accumulate
-from ...model.columns import build_rows
-from ...model.core import FixedChannel
-from ...model.events import WORDS, Flag
-from ...model.judge import judge
-from ...model.marks import BREAK, CLIP, LOUDNESS, PULSE
-from ...model.parameters import Parameters
-from ...model.prior import prior_level
-from ...model.rounder import round_event
-from ...model.solver import solve
-from ...model.stream import Block, Ints
-from ...model.windower import edges_of, gap_before
+from ...model.fixed.core import FixedChannel
+from ...model.fixed.fit import history, reporter
+from ...model.fixed.fit.accumulator import accumulate
+from ...model.fixed.fit.chi_squared import find_misfits
+from ...model.fixed.fit.columns import build_columns
+from ...model.fixed.fit.rounder import round_event
+from ...model.fixed.fit.solver import solve
+from ...model.fixed.fit.tail_level import prior_level
+from ...model.fixed.frontend.marks import BREAK, CLIP, NOISE_LEVEL, PULSE
+from ...model.fixed.frontend.windower import edges_of, gap_before
+from ...model.spec.events import WORDS, Flag
+from ...model.spec.parameters import Parameters
+from ...model.spec.stream import Block, Ints
 from .harness import Payload
 from .stimulus import example_channel
 
@@ -78,12 +78,12 @@ class Expected:
         common["fire"] = mark & PULSE != 0
         streams["activity"].append(common | {"live": 1, "shed": 0})
         held = {"flush": len(whitened) > 1, "delay": channel.image.settings["delay"], "value": int(marked.values[0])}
-        bits = {"break": mark & BREAK, "wrapped": mark & CLIP != 0, "loudness": mark >> LOUDNESS}
+        bits = {"break": mark & BREAK, "wrapped": mark & CLIP != 0, "noise_level": mark >> NOISE_LEVEL}
         streams["marked"].append(common | held | bits)
         _, time, origin = delayed.runs[0].tolist()
         for n, mark in enumerate(delayed.marks.tolist()):
             bits = {"break": mark & BREAK, "onset": mark & PULSE != 0, "clipped": mark & CLIP != 0}
-            bits |= {"channel": slot, "time": time + n, "origin": origin, "loudness": mark >> LOUDNESS}
+            bits |= {"channel": slot, "time": time + n, "origin": origin, "noise_level": mark >> NOISE_LEVEL}
             streams["delayed"].append(bits | {"level": int(delayed.levels[n])})
             streams["whitened"].append(bits | {"value": int(whitened[n])})
         windows = channel.windower.push(delayed, whitened)
@@ -97,7 +97,9 @@ class Expected:
         header |= {"channel": channel.slot, "offsets": _pack(window["offsets"], p.span_bits)}
         streams["windows"].append(header | {"flags": Flag.CLIPPED * int(window["clipped"])})
         streams["sums"] += [{"total": t, "extra": n - 1} for t, n in rows[window["first"] :][: window["rows"]].tolist()]
-        columns, flags = build_rows(window, rows, c, channel.basis, channel.step, channel.history, channel.carry, found)
+        columns, flags = build_columns(
+            window, rows, c, channel.basis, channel.step, channel.history, channel.carry, found
+        )
         streams["summaries"].append(header | {"flags": flags})
         ends = [0] * (columns.shape[1] - header["rows"]) + edges_of(window, rows)[1:].tolist()
         for index, (*row, data) in enumerate(columns.T.tolist()):
@@ -111,7 +113,10 @@ class Expected:
         solution, failed = solve(system, c)
         streams["solutions"] += elements(solution, 0, failed)
 
-        misfits, flags = judge(window, rows, columns, solution, exponents, c), flags | int(Flag.SINGULAR) * failed
+        misfits, flags = (
+            find_misfits(window, rows, columns, solution, exponents, c),
+            flags | int(Flag.SINGULAR) * failed,
+        )
         streams["verdicts"].append(header | {"flags": flags, "misfits": misfits})
         for j, line in enumerate(solution[: 1 + p.basis_vectors * header["report"]].tolist()):
             scales = {"exponent": int(exponents[j]), "data": int(exponents[-1])}

@@ -9,13 +9,13 @@ import cocotb
 import numpy as np
 from cocotb.triggers import ClockCycles
 
-from ...model import packets, registers
-from ...model.calibration import ChannelCalibration
-from ...model.core import FixedChannel
-from ...model.events import FRACTIONS
-from ...model.image import Image, load_sequence
-from ...model.parameters import Parameters
-from ...model.stream import Block
+from ...model.fixed.core import FixedChannel
+from ...model.fixed.io.image import Image, load_sequence
+from ...model.spec import packets, registers
+from ...model.spec.calibration import ChannelCalibration
+from ...model.spec.events import FRACTIONS
+from ...model.spec.parameters import Parameters
+from ...model.spec.stream import Block
 from .axi import OKAY, SLAVE_ERROR, Host
 from .stimulus import example_channel
 

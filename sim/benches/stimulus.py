@@ -4,18 +4,26 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...model.calibration import ChannelCalibration, Noise, PairError, Resolution, Tolerance, Whitener, WindowSettings
-from ...model.errors import MultipulseError
-from ...model.parameters import Parameters
-from ...model.stream import Block, place
-from ...model.training.echo import choose_echo
-from ...model.training.noise import MeasuredNoise
-from ...model.training.settings import choose_trigger, curvature, max_shift
-from ...model.training.shape import Shape
-from ...model.training.tolerance import lenient
-from ...model.whitener import Taps
-from ..detector import Detector
-from ..gapped import GappedRecording
+from ...model.calibration.chi_squared_limit import lenient
+from ...model.calibration.noise import MeasuredNoise
+from ...model.calibration.retrigger import choose_echo
+from ...model.calibration.settings import choose_trigger, curvature, max_shift
+from ...model.calibration.shape import Shape
+from ...model.fixed.frontend.whitener import Taps
+from ...model.spec.calibration import (
+    ChannelCalibration,
+    Noise,
+    PairError,
+    Resolution,
+    Tolerance,
+    Whitener,
+    WindowSettings,
+)
+from ...model.spec.errors import MultipulseError
+from ...model.spec.parameters import Parameters
+from ...model.spec.stream import Block, place
+from ..detectors.gapped import GappedRecording
+from ..detectors.linear import Detector
 
 _NOISE = 5.0
 
@@ -98,7 +106,7 @@ def _samples(random: np.random.Generator, detector: Detector, length: int, pulse
 
     burst = 20 + np.cumsum(random.uniform(5, 9, 2 * pulses + 3))
     extremes = np.repeat(random.choice([0, 65535], 30), random.integers(1, 5, 30))
-    # Noise that stays below the threshold, but raises the loudness a step or two.
+    # Noise that stays below the threshold, but raises the noise_level a step or two.
     loud = stretch(1100, np.array([500.0, 1040.0])) + np.resize(
         random.integers(0, 3, 7) + 14 * (-1) ** np.arange(7), 1100
     )

@@ -3,12 +3,12 @@ import os
 import numpy as np
 import pytest
 import serial
-from detector_files import FAST_PULSES, fast_calibration, real
 
+from bench.support.detector_files import FAST_PULSES, fast_calibration, real
 from multipulse.cli import emulate, fit, self_test
 from multipulse.ground import link
 from multipulse.model import Calibration, MultipulseError, Parameters, fit_fixed
-from multipulse.model.link import Command
+from multipulse.model.spec.link import Command
 
 BOARD = Parameters(channels=2, pulses=3)
 

@@ -7,7 +7,8 @@ import sys
 
 import numpy as np
 import pytest
-from detector_files import (
+
+from bench.support.detector_files import (
     FAST_NOISE,
     FAST_PULSES,
     SLOW_PULSES,
@@ -17,8 +18,7 @@ from detector_files import (
     miss_on_tails,
     real,
 )
-
-from multipulse.cli import comparing
+from multipulse.api import comparing
 from multipulse.cli.main import main
 from multipulse.cli.options import parse_time, spread_noise
 from multipulse.ground import read_calibration, read_events, write_calibration

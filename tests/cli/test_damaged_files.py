@@ -2,11 +2,11 @@
 
 import os
 
-import fuzzing
 import pytest
 
+from bench.support import fuzzing
 from multipulse.ground import read_calibration, read_events
-from multipulse.ground.states import read_states
+from multipulse.ground.files.samples.states import read_states
 from multipulse.model import MultipulseError
 
 

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from multipulse.cli import size
 from multipulse.cli.main import app
 from multipulse.model import Calibration, MultipulseError, Parameters
-from multipulse.model.image import load_sequence
+from multipulse.model.fixed.io.image import load_sequence
 
 
 def test_a_few_channels_get_the_default_core():

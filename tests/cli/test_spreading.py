@@ -5,12 +5,14 @@ import time
 
 import numpy as np
 import pytest
-from detector_files import write_ljh
 from distributed import Client, LocalCluster
-from event_tables import made_up_events
 
-from multipulse.cli import calibrate, correct, fit, fit_to_file, fitting
-from multipulse.ground import npy, read_calibration, read_events
+from bench.support.detector_files import write_ljh
+from bench.support.event_tables import made_up_events
+from multipulse.api import fitting
+from multipulse.cli import calibrate, correct, fit, fit_to_file
+from multipulse.ground import read_calibration, read_events
+from multipulse.ground.files.samples import npy
 from multipulse.model import ArrayRecording, Calibration, MultipulseError, SomeChannelsFailed, fit_float
 
 CHANNELS = 10

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from multipulse.ground.comparison import ChannelResult
+from multipulse.ground.analysis.comparison import ChannelResult
 from multipulse.model import ArrayRecording, Flag
-from multipulse.model.events import EVENTS
+from multipulse.model.spec.events import EVENTS
 
 
 def table(samples):

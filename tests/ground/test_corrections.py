@@ -2,16 +2,16 @@ import json
 
 import numpy as np
 import pytest
-from detector_files import FAST_NOISE, fast_calibration, real_noise
-from event_tables import LINES, SIGMA, made_up_events
 
+from bench.support.detector_files import FAST_NOISE, fast_calibration, real_noise
+from bench.support.event_tables import LINES, SIGMA, made_up_events
 from multipulse.cli import correct
 from multipulse.ground import read_corrections, write_corrections
-from multipulse.ground.sharpening import learn_correction
+from multipulse.ground.analysis.sharpening import learn_correction
 from multipulse.model import MultipulseError
-from multipulse.model.events import with_columns
-from multipulse.sim.rtl import fit_rtl
-from multipulse.sim.trial import dense_sigma, pulses_over_noise, scatter_about_gain
+from multipulse.model.spec.events import with_columns
+from multipulse.sim.detectors.trial import dense_sigma, pulses_over_noise, scatter_about_gain
+from multipulse.sim.verilator.rtl import fit_rtl
 
 
 def scatter(values, truth):

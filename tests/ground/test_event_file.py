@@ -1,18 +1,18 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from detector_files import write_ljh
-from event_tables import made_up_events
 from hypothesis import given
 from hypothesis import strategies as st
 from pyarrow import parquet
 
+from bench.support.detector_files import write_ljh
+from bench.support.event_tables import made_up_events
 from multipulse.cli import correct, fit
 from multipulse.ground import read_events, write_events
-from multipulse.ground.event_file import read_event_file
-from multipulse.ground.states import read_states
+from multipulse.ground.files.events import read_event_file
+from multipulse.ground.files.samples.states import read_states
 from multipulse.model import Calibration, MultipulseError
-from multipulse.model.events import with_columns
+from multipulse.model.spec.events import with_columns
 
 SUFFIXES = [".csv", ".parquet", ".fits"]
 

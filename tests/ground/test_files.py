@@ -2,10 +2,10 @@ import json
 
 import numpy as np
 import pytest
-from event_tables import made_up_events
 
+from bench.support.event_tables import made_up_events
 from multipulse.ground import read_calibration, read_events, write_calibration, write_events
-from multipulse.ground.output import new_file, new_files
+from multipulse.ground.files.output import new_file, new_files
 from multipulse.model import Calibration, MultipulseError, fit_float
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from multipulse.ground import fit_gaussian, fit_manganese
 from multipulse.model import MultipulseError
-from multipulse.model.emission import FWHM, MN_ENERGIES, MN_SHARES, MN_WIDTHS
+from multipulse.model.reference.emission import FWHM, MN_ENERGIES, MN_SHARES, MN_WIDTHS
 
 SPECTRA = 200
 

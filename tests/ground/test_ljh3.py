@@ -3,14 +3,14 @@ import struct
 
 import numpy as np
 import pytest
-from detector_files import write_ljh, write_ljh3
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bench.support.detector_files import write_ljh, write_ljh3
 from multipulse.cli import fit
 from multipulse.ground import open_recordings
 from multipulse.model import Calibration, MultipulseError
-from multipulse.model.stream import excerpt
+from multipulse.model.spec.stream import excerpt
 
 STREAM = np.random.default_rng(0).integers(0, 65536, 300_000)
 

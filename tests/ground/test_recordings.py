@@ -2,15 +2,16 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from detector_files import real, write_ljh, write_ljh3
 from hypothesis import given
 from hypothesis import strategies as st
 
-from multipulse.ground import joining, open_recordings
-from multipulse.ground.ljh import LjhFile
-from multipulse.ground.recordings import match_calibration, match_noise
+from bench.support.detector_files import real, write_ljh, write_ljh3
+from multipulse.ground import open_recordings
+from multipulse.ground.files.samples import joining
+from multipulse.ground.files.samples.ljh import LjhFile
+from multipulse.ground.files.samples.recordings import match_calibration, match_noise
 from multipulse.model import Calibration, MultipulseError
-from multipulse.model.stream import excerpt
+from multipulse.model.spec.stream import excerpt
 
 STREAM = np.random.default_rng(0).integers(0, 65536, 20_000)
 

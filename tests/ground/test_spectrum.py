@@ -2,14 +2,14 @@ import json
 
 import numpy as np
 import pytest
-from event_tables import DECAY, LINES, SIGMA, made_up_events
 
+from bench.support.event_tables import DECAY, LINES, SIGMA, made_up_events
 from multipulse.cli import spectrum
 from multipulse.ground import read_events, write_events
-from multipulse.ground.lines import parse_line
+from multipulse.ground.analysis.lines import parse_line
 from multipulse.model import MultipulseError
-from multipulse.model.emission import FWHM
-from multipulse.model.events import with_columns
+from multipulse.model.reference.emission import FWHM
+from multipulse.model.spec.events import with_columns
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from peer_parser import crc16
 
+from bench.support.peer_parser import crc16
 from multipulse.cli import decode
-from multipulse.ground.telemetry import Packets
+from multipulse.ground.files.telemetry import Packets
 from multipulse.model import Calibration, MultipulseError
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from multipulse.ground.spectrum import parse_lines
-from multipulse.ground.tradeoff import weigh_methods
+from multipulse.ground.analysis.spectrum import parse_lines
+from multipulse.ground.analysis.tradeoff import weigh_methods
 from multipulse.model import fit_fixed
 from multipulse.sim import PRESETS
 

@@ -2,8 +2,8 @@ import pytest
 
 from multipulse.cli import simulate
 from multipulse.model import Flag, Parameters
-from multipulse.sim.bench_runner import BLOCKS
 from multipulse.sim.benches.expected import Expected
+from multipulse.sim.benches.runner import BLOCKS
 
 UNUSUAL = Parameters(
     channels=3,
@@ -49,7 +49,7 @@ def test_the_stimulus_reaches_every_flag_and_fills_a_window():
     assert all(any(value & flag for value in flags) for flag in Flag if flag != Flag.UPSET)
     assert any(window["count"] == 8 > window["report"] for window in usual["windows"])
     assert any(window["carried"] for window in usual["windows"])
-    assert any(window["loudness"] for window in usual["windows"])
+    assert any(window["noise_level"] for window in usual["windows"])
     assert any(0 < verdict["misfits"] < (1 << verdict["report"]) - 1 for verdict in usual["verdicts"])
     assert any(sample["wrapped"] for sample in usual["marked"])
     assert any(sample["flush"] for sample in usual["marked"])

@@ -2,7 +2,7 @@ from amaranth.hdl import Fragment
 from amaranth.lib.memory import Memory
 from amaranth.sim import Simulator
 
-from multipulse.hdl.counters import Counters
+from multipulse.hdl.io.counters import Counters
 from multipulse.model import Parameters
 
 

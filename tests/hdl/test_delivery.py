@@ -11,9 +11,9 @@ from systemrdl import RDLCompiler
 
 from multipulse.cli import generate
 from multipulse.ground import write_calibration
-from multipulse.hdl.register_files import register_page
+from multipulse.hdl.export.register_files import register_page
 from multipulse.model import Calibration, MultipulseError, Parameters
-from multipulse.sim.toolchain import verilator_environment
+from multipulse.sim.verilator.toolchain import verilator_environment
 
 ROOT = Path(__file__).parents[2]
 

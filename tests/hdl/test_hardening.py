@@ -7,9 +7,9 @@ import pytest
 from amaranth.hdl import Module, Signal
 from amaranth.sim import Simulator
 
-from multipulse.hdl.guard import Guard
-from multipulse.hdl.protection import check_bits, decode, encode
-from multipulse.hdl.verilog import processor_verilog
+from multipulse.hdl.export.verilog import processor_verilog
+from multipulse.hdl.hardening.secded import check_bits, decode, encode
+from multipulse.hdl.hardening.watchdog import Watchdog
 from multipulse.model import Parameters
 
 TINY = Parameters(channels=2, pulses=2, cells=1, order=1, template_length=64, steps=4, table_steps=4, rows=32, harden=1)
@@ -41,7 +41,7 @@ def test_every_single_error_is_corrected_and_every_double_one_detected(width):
 
 
 def test_the_watchdog_restarts_a_stopped_fit_but_waits_for_blocked_telemetry():
-    guard = Guard(TINY, patience=50)
+    guard = Watchdog(TINY, patience=50)
 
     async def bench(context):
         await context.tick().until(~guard.restart)

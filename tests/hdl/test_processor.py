@@ -1,15 +1,15 @@
 import numpy as np
-import peer_parser
 import pytest
-from detector_files import FAST_PULSES, fast_calibration, real
 
+from bench.support import peer_parser
+from bench.support.detector_files import FAST_PULSES, fast_calibration, real
 from multipulse.cli import decode, simulate
 from multipulse.ground import open_recordings
 from multipulse.model import ArrayRecording, Parameters, calibrate_channel, fit_fixed
-from multipulse.model.core import FixedChannel
-from multipulse.model.engines import feed
-from multipulse.model.stream import excerpt
-from multipulse.sim.bench_runner import replay_over_axi
+from multipulse.model.engines.streaming import feed
+from multipulse.model.fixed.core import FixedChannel
+from multipulse.model.spec.stream import excerpt
+from multipulse.sim.benches.runner import replay_over_axi
 
 SMALL = Parameters(channels=3, pulses=3)
 

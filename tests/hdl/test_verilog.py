@@ -2,9 +2,9 @@ import re
 
 import pytest
 
-from multipulse.hdl.rates import check_rate
-from multipulse.hdl.solver import Solver
-from multipulse.hdl.verilog import to_verilog
+from multipulse.hdl.export.verilog import to_verilog
+from multipulse.hdl.fit.solver import Solver
+from multipulse.hdl.timing import check_rate
 from multipulse.model import MultipulseError, Parameters
 
 

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from detector_files import SLOW_PULSES, halves, held_out_misses
 
+from bench.support.detector_files import SLOW_PULSES, halves, held_out_misses
 from multipulse.model import MultipulseError, calibrate_channel, fit_float
 from multipulse.sim import PRESETS, Detector
-from multipulse.sim.trial import scatter_about_gain
+from multipulse.sim.detectors.trial import scatter_about_gain
 
 MANGANESE = replace(PRESETS["mn"], sensor=replace(PRESETS["mn"].sensor, sample_period=10.24e-6))
 

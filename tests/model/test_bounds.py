@@ -3,9 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from multipulse.model import MultipulseError, Parameters, calibrate_channel, grid, image
-from multipulse.model.bounds import largest_of_pulse
-from multipulse.model.image import Image
+from multipulse.model import MultipulseError, Parameters, calibrate_channel
+from multipulse.model.fixed.io import image
+from multipulse.model.fixed.io.bounds import largest_of_pulse
+from multipulse.model.fixed.io.image import Image
+from multipulse.model.spec import grid
 from multipulse.sim.benches.stimulus import example_channel
 
 

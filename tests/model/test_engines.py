@@ -1,16 +1,17 @@
 import numpy as np
 import pytest
-from detector_files import FAST_NOISE, NOISE_FILES, fast_calibration, real_noise
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
-from multipulse.model import ArrayRecording, Flag, MultipulseError, Parameters, engines, fit_fixed, fit_float
-from multipulse.model.core import FixedChannel
-from multipulse.model.floating import FloatChannel
-from multipulse.model.stream import Block, place
+from bench.support.detector_files import FAST_NOISE, NOISE_FILES, fast_calibration, real_noise
+from multipulse.model import ArrayRecording, Flag, MultipulseError, Parameters, fit_fixed, fit_float
+from multipulse.model.engines import streaming as engines
+from multipulse.model.engines.floating import FloatChannel
+from multipulse.model.fixed.core import FixedChannel
+from multipulse.model.spec.stream import Block, place
 from multipulse.sim.benches.stimulus import example_channel
-from multipulse.sim.trial import dense_scatter, for_own_template, pulses_over_noise, score
+from multipulse.sim.detectors.trial import dense_scatter, for_own_template, pulses_over_noise, score
 
 both_engines = pytest.mark.parametrize("engine", [fit_float, fit_fixed])
 

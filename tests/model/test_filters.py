@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from multipulse.model import ArrayRecording, MultipulseError
-from multipulse.model.filters import apply_filters, filter_suite, optimal_filter
+from multipulse.model.reference.filters import apply_filters, filter_suite, optimal_filter
 
 
 def test_veto_windows_are_the_papers(calibration):

@@ -1,7 +1,7 @@
 import pytest
 
 from multipulse.model import MultipulseError, Parameters
-from multipulse.model.image import Image
+from multipulse.model.fixed.io.image import Image
 
 
 @pytest.mark.parametrize(

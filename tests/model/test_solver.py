@@ -3,10 +3,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from multipulse.model import Parameters
-from multipulse.model.accumulator import accumulate
-from multipulse.model.arithmetic import magnitude_bits, multiply, rescale
-from multipulse.model.compiled import record
-from multipulse.model.solver import solve
+from multipulse.model.fixed.fit.accumulator import accumulate
+from multipulse.model.fixed.fit.solver import solve
+from multipulse.model.fixed.lib.arithmetic import magnitude_bits, multiply, rescale
+from multipulse.model.fixed.lib.compiled import record
 
 P = record(
     **{

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from detector_files import NOISE_FILES, fast_calibration, real_noise
 from scipy import signal
 
+from bench.support.detector_files import NOISE_FILES, fast_calibration, real_noise
 from multipulse.model import ArrayRecording, MultipulseError, calibrate_channel, fit_float
-from multipulse.model.training.noise import measure_noise
+from multipulse.model.calibration.noise import measure_noise
 from multipulse.sim import Detector
-from multipulse.sim.trial import score, whitener_loss
+from multipulse.sim.detectors.trial import score, whitener_loss
 
 
 def tail_error(calibration, detector, start=40):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from multipulse.model.compiled import record
-from multipulse.model.stream import Block, excerpt
-from multipulse.model.trigger import Trigger, _convolve, kernel
+from multipulse.model.fixed.frontend.trigger import Trigger, _convolve, kernel
+from multipulse.model.fixed.lib.compiled import record
+from multipulse.model.spec.stream import Block, excerpt
 from multipulse.sim import PRESETS
 
 

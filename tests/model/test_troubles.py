@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from detector_files import FAST_NOISE, fast_calibration, real_noise
 
+from bench.support.detector_files import FAST_NOISE, fast_calibration, real_noise
 from multipulse.model import fit_fixed, fit_float
 from multipulse.sim import PRESETS
-from multipulse.sim.trial import score
-from multipulse.sim.troubles import TROUBLES, in_terms_of, lengthened, trained_through, troubled
+from multipulse.sim.detectors.signal_faults import TROUBLES, in_terms_of, lengthened, trained_through, troubled
+from multipulse.sim.detectors.trial import score
 
 LEARNT = ("inverted channel", "signed as unsigned", "drifting noise", "jump on a rise", "close pairs")
 

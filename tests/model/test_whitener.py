@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from multipulse.model import MultipulseError, Parameters
-from multipulse.model.calibration import Whitener
-from multipulse.model.whitener import FixedWhitener, Taps
+from multipulse.model.fixed.frontend.whitener import FixedWhitener, Taps
+from multipulse.model.spec.calibration import Whitener
 from multipulse.sim.benches.stimulus import example_channel
 
 P = Parameters(order=8)

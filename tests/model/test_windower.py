@@ -2,12 +2,13 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from multipulse.model import Parameters, grid
-from multipulse.model.calibration import WindowSettings
-from multipulse.model.curve import Curve, remaining
-from multipulse.model.delay import Delayed
-from multipulse.model.marks import BREAK, PULSE
-from multipulse.model.windower import Windower
+from multipulse.model import Parameters
+from multipulse.model.fixed.frontend.delay import Delayed
+from multipulse.model.fixed.frontend.marks import BREAK, PULSE
+from multipulse.model.fixed.frontend.windower import Windower
+from multipulse.model.fixed.lib.curve import Curve, remaining
+from multipulse.model.spec import grid
+from multipulse.model.spec.calibration import WindowSettings
 
 
 def test_intervals_double_with_each_octave():

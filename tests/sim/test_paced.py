@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from multipulse.ground.telemetry import Packets
-from multipulse.hdl.rates import highest_rate
+from multipulse.boards.demands import Demands
+from multipulse.boards.event_rate import highest_rate
+from multipulse.ground.files.telemetry import Packets
 from multipulse.model import Parameters, fit_fixed
-from multipulse.model.demands import Demands
-from multipulse.model.engines import words_to_events
-from multipulse.sim.paced import run_paced
+from multipulse.model.engines.streaming import words_to_events
+from multipulse.sim.verilator.paced import run_paced
 
 LANE = Parameters(channels=24, sample_cycles=1, pulses=2, order=4, steps=4, table_steps=8, rows=96, tails=16)
 CYCLES, CHANNELS = 1.25 * LANE.channels, range(LANE.channels)

@@ -2,18 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from detector_files import FAST_NOISE, FAST_PULSES, SLOW_PULSES, fast_calibration, real, real_noise
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bench.support.detector_files import FAST_NOISE, FAST_PULSES, SLOW_PULSES, fast_calibration, real, real_noise
 from multipulse.ground import open_recordings
-from multipulse.ground.comparison import ChannelResult
+from multipulse.ground.analysis.comparison import ChannelResult
 from multipulse.model import ArrayRecording, Flag, MultipulseError, Parameters, calibrate_channel, fit_fixed, fit_float
 from multipulse.sim import PRESETS, Detector
 from multipulse.sim.benches.stimulus import example_channel, example_recording
-from multipulse.sim.rtl import fit_rtl
-from multipulse.sim.toolchain import check_tools
-from multipulse.sim.trial import dense_scatter, pulses_over_noise, score
+from multipulse.sim.detectors.trial import dense_scatter, pulses_over_noise, score
+from multipulse.sim.verilator.rtl import fit_rtl
+from multipulse.sim.verilator.toolchain import check_tools
 
 
 def test_eight_interleaved_channels_with_different_calibrations():

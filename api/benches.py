@@ -1,0 +1,33 @@
+"""Running the cocotb benches."""
+
+from contextlib import nullcontext
+
+from ..ground.files.output import Location, new_files
+from ..model.spec.choices import BENCHES
+from ..model.spec.errors import MultipulseError
+from ..model.spec.parameters import Parameters
+from ..sim.benches.runner import run_bench
+from .progress import SILENT, Progress
+
+
+def simulate(
+    block: str | None = None,
+    output: Location | None = None,
+    *,
+    waves: bool = False,
+    seed: int = 0,
+    parameters: Parameters | None = None,
+    progress: Progress = SILENT,
+) -> dict[str, str | None]:
+    """Run one block's bench, or all. Each name maps to why it failed, or to None if it passed.
+
+    Logs and JUnit results go into `output`, and so do waveforms, which go into the current folder without it.
+    """
+    if block is not None and block not in BENCHES:
+        raise MultipulseError(f"there is no bench for {block!r}; choose one of {', '.join(BENCHES)}")
+    failures = {}
+    with new_files(output or ".") if output or waves else nullcontext() as folder:
+        for name in [block] if block else BENCHES:
+            with progress.step(f"Building and running the {name} bench"):
+                failures[name] = run_bench(name, parameters or Parameters(), seed, folder, waves)
+    return failures

@@ -1,0 +1,89 @@
+"""`calibrate`, as a function."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from ..ground.files.calibration import write_calibration
+from ..ground.files.output import Location, new_file
+from ..ground.files.samples.recordings import FileRecording, Paths, listed, match_noise, open_recordings
+from ..model.calibration.channel import calibrate_channel, check_options
+from ..model.engines.streaming import Advance
+from ..model.spec.calibration import Calibration, ChannelCalibration
+from ..model.spec.errors import Failures
+from .progress import SILENT, Progress
+from .spreading import Spread, Task, conclude, file_identity, require_some, work_folder
+
+_FEW_PULSES = 20
+_log = logging.getLogger("multipulse")
+
+
+def calibrate(
+    pulses: Paths,
+    noise: Paths | None = None,
+    output: Location | None = None,
+    *,
+    sample_period: float | None = None,
+    order: int | None = None,
+    trigger_length: int | None = None,
+    basis: int = 2,
+    close_pairs: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: Progress = SILENT,
+) -> Calibration:
+    """Calibrate every channel in the pulse files. Without noise files, the samples before each trigger serve.
+
+    Each pulse gets `basis` vectors. With `close_pairs` the trigger looks for a second pulse on a rising edge.
+    """
+    spread, failures = Spread(scheduler, workers), []
+    check_options(order, trigger_length, basis)
+    options = {"order": order, "trigger_length": trigger_length, "basis": basis, "close_pairs": close_pairs}
+    pulses, noise = listed(pulses, scheduler is not None), listed(noise or (), scheduler is not None)
+    with (
+        nullcontext() if output is None else new_file(output, [*pulses, *noise]) as file,
+        work_folder(output) as folder,
+    ):
+        recordings = open_recordings(pulses, sample_period, failures=failures)
+        pairs: Sequence[tuple[FileRecording, FileRecording | None]] = [(recording, None) for recording in recordings]
+        if noise:
+            quiet = open_recordings(noise, sample_period, noise=True, failures=failures)
+            pairs = match_noise(recordings, quiet, failures)
+        calibration = _calibrate_all(pairs, options, spread, folder, progress, failures)
+        if file is not None:
+            write_calibration(calibration, file)
+    return conclude(calibration, failures)
+
+
+def _calibrate_all(
+    pairs: Sequence[tuple[FileRecording, FileRecording | None]],
+    options: dict[str, Any],
+    spread: Spread,
+    folder: Path,
+    progress: Progress,
+    failures: Failures,
+) -> Calibration:
+    tasks = []
+    for pulses, noise in pairs:
+        arguments = (pulses, noise, options)
+        files = file_identity(pulses.paths + (noise.paths if noise else []))
+        tasks.append(Task(pulses.name, _calibrate_one, arguments, (arguments, files)))
+    with progress.step("Calibrating", len(tasks)) as advance:
+        paths = spread.run(tasks, folder, "processes", advance, failures)
+    channels = []
+    for task, path in zip(tasks, paths, strict=True):
+        if path is not None:
+            channels.append(ChannelCalibration.model_validate_json(path.read_bytes()))
+            if channels[-1].pulses_averaged < _FEW_PULSES:
+                _log.warning("%s: the template rests on only %d pulses", task.name, channels[-1].pulses_averaged)
+    require_some(channels, failures)
+    return Calibration(channels=tuple(channels))
+
+
+def _calibrate_one(
+    path: Path, advance: Advance, pulses: FileRecording, noise: FileRecording | None, options: dict[str, Any]
+) -> None:
+    path.write_text(calibrate_channel(pulses, noise, **options).model_dump_json())
+    advance(1)

@@ -1,0 +1,123 @@
+"""The whole chain, from a detector's files to a report."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..ground.analysis.comparison import Comparison
+from ..ground.analysis.lines import Line
+from ..ground.analysis.spectrum import Spectrum, make_spectrum, parse_lines
+from ..ground.analysis.tradeoff import Tradeoff, weigh_methods
+from ..ground.files.calibration import write_calibration
+from ..ground.files.corrections import write_corrections
+from ..ground.files.events import write_events
+from ..ground.files.output import Location, new_files
+from ..ground.files.samples.recordings import Paths
+from ..ground.files.samples.states import Timeline
+from ..model.spec.calibration import Calibration
+from ..model.spec.errors import MultipulseError, SomeChannelsFailed
+from ..model.spec.events import Table
+from ..model.spec.parameters import Parameters
+from ..sim.verilator.rtl import TOP, verilog_file
+from ..sim.verilator.toolchain import check_tools
+from .analysis import Lines, write_spectrum, write_tradeoffs
+from .calibrating import calibrate
+from .comparing import compare_channels
+from .correcting import correct
+from .fitting import Channels, open_channels
+from .progress import SILENT, Progress
+from .spreading import conclude
+
+_MOST_TRADEOFFS = 4
+
+_log = logging.getLogger("multipulse")
+
+
+def run(
+    pulses: Paths,
+    noise: Paths | None,
+    output: Location,
+    *,
+    sample_period: float | None = None,
+    order: int | None = None,
+    trigger_length: int | None = None,
+    basis: int = 2,
+    close_pairs: bool = False,
+    parameters: Parameters | None = None,
+    lines: Lines = (),
+    progress: Progress = SILENT,
+) -> Comparison:
+    """`calibrate`, `compare`, `correct`, `spectrum` and `tradeoff`. `output` gets the results and `report.html`."""
+    parsed = parse_lines(lines)
+    check_tools()
+    with new_files(output) as folder:
+        options, failures = {"sample_period": sample_period, "order": order, "trigger_length": trigger_length}, []
+        try:
+            calibration = calibrate(pulses, noise, **options, basis=basis, close_pairs=close_pairs, progress=progress)
+        except SomeChannelsFailed as some:
+            calibration, failures = some.result, some.failures
+        # The channels that failed have no calibration, and need not be reported twice.
+        channels = open_channels(pulses, calibration, sample_period, [] if failures else None)
+        comparison = run_chain(channels, parameters, parsed, folder, progress, failures)
+    return conclude(comparison, failures)
+
+
+def run_chain(
+    channels: Channels,
+    parameters: Parameters | None,
+    lines: Sequence[Line],
+    folder: Path,
+    progress: Progress,
+    failures: Sequence[str] = (),
+) -> Comparison:
+    """Trouble with the spectrum or the trade-off goes into the report, and does not cost the other results."""
+    from ..ground.report.page import write_report  # It loads Matplotlib.
+
+    timeline = Timeline.of([recording for recording, _ in channels])
+    write_calibration(Calibration(channels=tuple(cal for _, cal in channels)), folder / "cal.json")
+    comparison = compare_channels(channels, parameters, folder, progress)
+    (folder / f"{TOP}.v").write_bytes(verilog_file(comparison.parameters).read_bytes())
+
+    events = timeline.label(np.concatenate([channel.rtl for channel in comparison.channels]))
+    events, corrections = correct(events, progress=progress)
+    write_corrections(corrections, folder / "corrections.json")
+    problems: list[str] = []
+    with progress.step("Fitting lines, and running optimal filters on the same data"):
+        decay_time = float(np.median([cal.decay_time for _, cal in channels]))
+        spectrum = _spectrum(events, lines, decay_time, problems)
+        tradeoffs = _tradeoffs(comparison, lines if spectrum and spectrum.unit == "eV" else (), problems)
+    write_events(spectrum.events if spectrum else events, folder / "corrected.csv")
+    for problem in problems:
+        _log.warning("%s", problem)
+    with progress.step("Writing the report"):
+        if spectrum is not None:
+            (folder / "spectrum").mkdir()
+            write_spectrum(spectrum, folder / "spectrum")
+        (folder / "tradeoff").mkdir()
+        write_tradeoffs(tradeoffs, folder / "tradeoff")
+        write_report(
+            folder, comparison, corrections, spectrum, tradeoffs, [*(f"Left out: {f}" for f in failures), *problems]
+        )
+    return comparison
+
+
+def _spectrum(events: Table, lines: Sequence[Line], decay_time: float, problems: list[str]) -> Spectrum | None:
+    try:
+        spectrum = make_spectrum(events, lines, "time", decay_time)
+    except MultipulseError as error:
+        problems.append(f"No {'energy scale' if lines else 'spectrum'}: {error}")
+        return _spectrum(events, (), decay_time, problems) if lines else None
+    problems += spectrum.notes
+    return spectrum
+
+
+def _tradeoffs(comparison: Comparison, lines: Sequence[Line], problems: list[str]) -> list[Tradeoff]:
+    results = []
+    for channel in sorted(comparison.channels, key=lambda channel: -len(channel.rtl))[:_MOST_TRADEOFFS]:
+        try:
+            results.append(weigh_methods(channel.recording, channel.calibration, channel.rtl, lines))
+        except MultipulseError as error:
+            problems.append(f"No trade-off for {error}")
+    return sorted(results, key=lambda result: result.channel)

@@ -1,0 +1,63 @@
+"""`compare`, as a function."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..ground.analysis.comparison import ChannelResult, Comparison
+from ..ground.files.events import write_events
+from ..ground.files.json_files import write_json
+from ..ground.files.output import Location, new_files
+from ..ground.files.samples.recordings import Paths
+from ..ground.files.samples.states import Timeline
+from ..model.engines.streaming import fit_fixed, fit_float
+from ..model.spec.calibration import Calibration
+from ..model.spec.events import Table
+from ..model.spec.parameters import Parameters
+from .fitting import Channels, open_channels, simulate_core
+from .progress import SILENT, Progress
+
+
+def _model(engine: str, channels: Channels, parameters: Parameters, progress: Progress) -> list[Table]:
+    function = fit_float if engine == "float" else fit_fixed
+    with progress.step(f"Fitting with the {engine} engine", sum(len(r) for r, _ in channels)) as advance:
+        return [function(recording, cal, parameters, advance=advance) for recording, cal in channels]
+
+
+def compare(
+    data: Paths,
+    calibration: Calibration | Location,
+    output: Location | None = None,
+    *,
+    sample_period: float | None = None,
+    parameters: Parameters | None = None,
+    progress: Progress = SILENT,
+) -> Comparison:
+    """Run all three engines. With `output`, write their events, `comparison.json` and the plots into that folder."""
+    channels = open_channels(data, calibration, sample_period)
+    if output is None:
+        return compare_channels(channels, parameters, None, progress)
+    with new_files(output) as folder:
+        return compare_channels(channels, parameters, folder, progress)
+
+
+def compare_channels(
+    channels: Channels, parameters: Parameters | None, folder: Path | None, progress: Progress
+) -> Comparison:
+    parameters = (parameters or Parameters()).lane.grown_for([cal for _, cal in channels])
+    timeline = Timeline.of([recording for recording, _ in channels])
+    floating, fixed = (_model(engine, channels, parameters, progress) for engine in ("float", "fixed"))
+    rtl = simulate_core(channels, parameters, progress)
+    results = [
+        ChannelResult(*channel, *events) for channel, *events in zip(channels, rtl.events, fixed, floating, strict=True)
+    ]
+    comparison = Comparison(results, parameters, rtl.cycles)
+    if folder is not None:
+        from ..ground.report.plots import write_plots  # Matplotlib is slow to import, and most commands do not need it.
+
+        with progress.step("Writing results"):
+            for name, tables in (("events", rtl.events), ("events-fixed", fixed), ("events-float", floating)):
+                write_events(timeline.label(np.concatenate(tables)), folder / f"{name}.csv")
+            write_json(comparison.summary(), folder / "comparison.json")
+            write_plots(results, folder)
+    return comparison

@@ -1,0 +1,59 @@
+"""From telemetry to an event table."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..ground.files.calibration import as_calibration
+from ..ground.files.output import Location
+from ..ground.files.telemetry import read_packets
+from ..model.spec.calibration import Calibration
+from ..model.spec.errors import MultipulseError
+from ..model.spec.events import EVENTS, Table, to_events, to_fits
+from ..model.spec.stream import ArrayRecording
+
+_log = logging.getLogger("multipulse")
+
+
+@dataclass(frozen=True)
+class Telemetry:
+    """What a file of packets held."""
+
+    events: Table
+    housekeeping: Table
+    packets: int
+    missing_packets: int
+    damaged_bytes: int
+
+
+def decode(
+    path: Location, calibration: Calibration | Location | None = None, *, sample_period: float | None = None
+) -> Telemetry:
+    """Read packets, skipping and counting damage. `sample` and `time` count from the core's reset.
+
+    The `calibration` that was loaded gives channels their own numbers and periods. Without it they keep the core's
+    numbers, and without `sample_period` either, `time` is not a number.
+    """
+    found = read_packets(path)
+    known = () if calibration is None else as_calibration(calibration).channels
+    tables = []
+    for slot, words in found.words.items():
+        if known and slot >= len(known):
+            raise MultipulseError(
+                f"{path}: has events of the core's channel {slot}, but the calibration fills only {len(known)}"
+            )
+        channel, period = (known[slot].channel, known[slot].sample_period) if known else (slot, np.nan)
+        tables.append(to_events(to_fits(words), ArrayRecording(np.zeros(0, int), sample_period or period, channel)))
+    housekeeping = found.housekeeping
+    if known:
+        housekeeping = housekeeping[housekeeping["channel"] < len(known)]
+        housekeeping["channel"] = np.array([channel.channel for channel in known])[housekeeping["channel"]]
+    elif sample_period is None:
+        _log.warning("%s: with no --calibration or --sample-period, the time column is nan", path)
+    if found.damaged_bytes or found.missing:
+        _log.warning("%s: skipped %d damaged bytes; %d packets are missing", path, found.damaged_bytes, found.missing)
+    if found.restarts:
+        _log.warning("%s: sequence counts start again, as after a reset; so do sample numbers", path)
+    events = np.concatenate(tables) if tables else np.zeros(0, EVENTS)
+    return Telemetry(events, housekeeping, found.count, found.missing, found.damaged_bytes)

@@ -1,0 +1,67 @@
+"""`size`, as a function."""
+
+from collections.abc import Sequence
+
+from ..boards.demands import Demands
+from ..boards.flow import find_board
+from ..boards.sizing import Sizing, choose
+from ..ground.files.calibration import as_calibration
+from ..ground.files.output import Location
+from ..model.spec.calibration import Calibration, ChannelCalibration
+from ..model.spec.errors import MultipulseError
+from ..model.spec.parameters import Parameters, check_limits
+
+DELIVERED_CLOCK = 100e6
+_PAPER_PERIOD, _PAPER_DECAY, _PAPER_PILE_UP = 12.8e-6, 86.0, 0.3
+_FILL = 0.7
+"""Flight designs keep this margin, and a fuller ECP5 may not route."""
+
+
+def demands_of(known: Sequence[ChannelCalibration] | None, period: float | None, decay_time: float | None) -> Demands:
+    if known:
+        return Demands.of(known)
+    return Demands.assumed(decay_time / (period or _PAPER_PERIOD) if decay_time else _PAPER_DECAY)
+
+
+def size(
+    channels: int | None = None,
+    sample_period: float | None = None,
+    decay_time: float | None = None,
+    rate: float | None = None,
+    device: str | None = None,
+    *,
+    calibration: Calibration | Location | None = None,
+    clock: float | None = None,
+    fill: float | None = None,
+    **fixed: int,
+) -> Sizing:
+    """The core for an array, at `rate` pulses a second in each channel, and how well it suits a board or device.
+
+    A `calibration` gives the channels, period and decay, and the exact needs of its detectors. What nothing gives is as
+    in the paper: 12.8 µs, a decay of 86 samples and 0.3 pulses per decay time. Any parameter can be `fixed` by its
+    name.
+    """
+    board = None if device is None else find_board(device)
+    known = None if calibration is None else as_calibration(calibration).channels
+    for name, value in (("rate", rate), ("sample period", sample_period), ("decay", decay_time), ("clock", clock)):
+        if value is not None and not 0 < value < float("inf"):
+            raise MultipulseError(f"the {name} must be above 0, not {value}")
+    if fill is not None and not 0 < fill <= 1:
+        raise MultipulseError(f"fill is {fill}, but must be a share of the device, above 0 and at most 1")
+    if known and decay_time is not None:
+        raise MultipulseError("a calibration gives the decay time, so it does not go with --decay")
+    period = sample_period or (min(c.sample_period for c in known) if known else _PAPER_PERIOD)
+    demands = demands_of(known, period, decay_time)
+    if channels is None:
+        channels = max(len(known or ()), Parameters().channels)
+    check_limits({"channels": channels, **fixed})
+    return choose(
+        channels,
+        period,
+        demands,
+        rate or _PAPER_PILE_UP / demands.decay / period,
+        clock or (board.clock if board else DELIVERED_CLOCK),
+        board,
+        fill or _FILL,
+        fixed,
+    )

@@ -1,0 +1,187 @@
+"""One job for each channel, spread over the local cores or a Dask cluster, and resumed if it is interrupted."""
+
+import hashlib
+import logging
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from threading import Event
+from typing import Any, Literal
+from uuid import uuid4
+
+import joblib
+from filelock import FileLock, Timeout
+
+from ..ground.files.output import Location
+from ..model.engines.streaming import Advance
+from ..model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
+from ..model.spec.sources import source_digest
+
+_CONNECTING = 10
+"""Seconds to wait for a scheduler."""
+
+_log = logging.getLogger("multipulse")
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    function: Callable[..., None]
+    """Called with the file to write its result to, an `Advance`, and the `arguments`."""
+    arguments: tuple[Any, ...]
+    identity: tuple[Any, ...]
+    """Its `repr` changes with anything that the result depends on."""
+    size: int = 1
+
+
+def file_identity(paths: Sequence[Path]) -> list[tuple[str, int, int]]:
+    return [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+
+
+@contextmanager
+def work_folder(output: Location | None) -> Iterator[Path]:
+    """For finished channels, beside the `output` that they will go into. It stays only after an interruption."""
+    if output is None or (Path(output).exists() and not Path(output).is_file()):
+        with tempfile.TemporaryDirectory(prefix="multipulse-") as scratch:
+            yield Path(scratch)
+        return
+    folder = Path(f"{Path(output).absolute()}.unfinished")
+    folder.mkdir(exist_ok=True)
+    try:
+        lock = FileLock(folder / "lock", blocking=False).acquire()
+    except Timeout:
+        raise MultipulseError(f"{output}: another run is writing this file") from None
+    finished = False
+    try:
+        with lock:
+            yield folder
+            finished = True
+    finally:
+        spent = finished or not any(folder.glob("*.done"))
+        for pattern in ("*.part", "*.done", "lock") if spent else ("*.part",):
+            for path in folder.glob(pattern):
+                path.unlink(missing_ok=True)
+        with suppress(OSError):
+            folder.rmdir()
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Where tasks run: on the Dask cluster of `scheduler`, or else on local `workers`, by default one a core."""
+
+    scheduler: str | None = None
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and (self.workers < 1 or self.scheduler):
+            raise MultipulseError("--workers is a number of local cores, from 1, so it does not go with --scheduler")
+
+    @property
+    def cores(self) -> int:
+        return self.workers or joblib.cpu_count()
+
+    def run(
+        self,
+        tasks: Sequence[Task],
+        folder: Path,
+        kind: Literal["threads", "processes"],
+        advance: Advance,
+        failures: Failures,
+    ) -> list[Path | None]:
+        """Each task's file, or None if it failed, with the reason in `failures`. Those already in `folder` are kept."""
+        paths = [folder / f"{_key(task)}.done" for task in tasks]
+        waiting = [(task, path) for task, path in zip(tasks, paths, strict=True) if not path.exists()]
+        if len(waiting) < len(tasks):
+            _log.warning(
+                "resuming: %d of %d channels are done already, in %s", len(tasks) - len(waiting), len(tasks), folder
+            )
+            advance(sum(task.size for task in tasks) - sum(task.size for task, _ in waiting))
+        cores, stopping, causes = max(min(self.cores, len(waiting)), 1), Event(), {}
+        shared = self.scheduler is None and (kind == "threads" or cores == 1)
+
+        def step(done: int) -> None:
+            if stopping.is_set():
+                raise MultipulseError("stopped")
+            advance(done)
+
+        if self.scheduler is not None:
+            outcomes = _on_cluster(self.scheduler, waiting)
+        else:
+            jobs = (joblib.delayed(_attempt)(task, path, step if shared else None) for task, path in waiting)
+            outcomes = joblib.Parallel(cores, prefer=kind, batch_size=1, return_as="generator_unordered")(jobs)  # pyright: ignore
+        sizes = {path: task.size for task, path in waiting}
+        try:
+            with closing(outcomes):
+                for path, cause in outcomes:
+                    causes[path] = cause
+                    advance(0 if shared else sizes[path])
+        except BrokenExecutor:
+            raise MultipulseError("a worker died, perhaps for want of memory; run again with fewer --workers") from None
+        finally:
+            stopping.set()
+        failures += [cause for path in paths if (cause := causes.get(path))]
+        return [None if causes.get(path) else path for path in paths]
+
+
+def _key(task: Task) -> str:
+    return hashlib.sha256(
+        repr(
+            (version("multipulse"), source_digest("api", "ground", "model"), task.function.__name__, task.identity)
+        ).encode()
+    ).hexdigest()[:32]
+
+
+def _attempt(task: Task, path: Path, advance: Advance | None) -> tuple[Path, str | None]:
+    """A result appears whole or not at all, even if a lost worker's task is started again while it still runs."""
+    scratch = path.with_name(f"{uuid4().hex}.part")
+    try:
+        task.function(scratch, advance or (lambda _: None), *task.arguments)
+        scratch.replace(path)
+    except MultipulseError as error:
+        return path, str(error)
+    except OSError as error:
+        if error.filename is None or Path(error.filename).parent == path.parent:
+            raise  # The disk is full, or a worker cannot see the folder. That is no fault of this channel.
+        return path, f"{error.filename}: {error.strerror}"
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+    return path, None
+
+
+def _on_cluster(address: str, waiting: Sequence[tuple[Task, Path]]) -> Any:
+    try:
+        from distributed import Client, KilledWorker, as_completed
+    except ImportError:
+        raise MultipulseError("--scheduler needs Dask: install the 'dask' extra, as in pip install '.[dask]'") from None
+    try:
+        client = Client(address, timeout=_CONNECTING, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise MultipulseError(f"{address}: no Dask scheduler answers there ({error})") from None
+    with client:
+        if not client.scheduler_info()["workers"]:
+            _log.warning("%s: waiting for the cluster's first worker", address)
+        futures = {client.submit(_attempt, task, path, None, pure=False): (task, path) for task, path in waiting}
+        for future in as_completed(futures, loop=client.loop):
+            task, path = futures[future]
+            try:
+                yield future.result()  # pyright: ignore
+            except KilledWorker:
+                yield path, f"{task.name}: every worker that took it died"
+
+
+def conclude(result: Any, failures: Failures) -> Any:
+    """The result, if no channel failed."""
+    if failures:
+        raise SomeChannelsFailed(failures, result)
+    return result
+
+
+def require_some(done: object, failures: Failures) -> None:
+    """If no channel is left there is no result, and the failures are an ordinary error."""
+    if not done:
+        raise MultipulseError("\n  ".join(failures))

@@ -1,0 +1,81 @@
+"""An estimate of the pulses a second that a lane can fit. A benchmark checks it against simulation."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..hdl.fit.columns import IN_FLIGHT
+from ..hdl.frontend.intake import intake_depth
+from ..hdl.frontend.replay import WAITING_WINDOWS, waiting_rows
+from ..hdl.timing import slowest_clock
+from ..model.fixed.frontend.delay import Delayed
+from ..model.fixed.frontend.marks import BREAK, PULSE
+from ..model.fixed.frontend.windower import Windower
+from ..model.spec.parameters import Parameters
+from .demands import Demands
+
+_PULSES, _SPARSEST = 1000, 30
+"""Simulated for an estimate, and the most decay times between them: further apart they cost the same."""
+_NORMALISE, _REPORT = 8, 55
+"""Cycles that a typical pivot takes beyond its quotient's fraction bits, and that the reporter takes for a pulse."""
+_COUPLED = 4
+"""The queues between blocks are short, so one that is slow over this many windows holds up the rest."""
+_BURSTS = 5.5
+"""A queue of K windows that is busy for a share ρ of the time overflows with a chance near exp(-1.7 K (1 - ρ)/ρ).
+This sets that to 10⁻⁴."""
+
+
+class Cost(NamedTuple):
+    """Of a pulse, in cycles. One that follows another too closely to trigger costs none."""
+
+    mean: float
+    needed: float
+    """With the slack that keeps random bursts from overflowing the queues."""
+
+
+@cache
+def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Cost:
+    """At that many pulses per decay time in each channel. Fitting runs beside sampling, so this is a separate limit.
+
+    Random arrivals are cut into windows by the real rule, and each window costs what the slowest block takes for it.
+    """
+    p, gap = parameters, demands.decay / max(per_decay, 1 / _SPARSEST)
+    onsets = np.unique(1 + np.cumsum(np.random.default_rng(0).exponential(gap, _PULSES)).astype(int))
+    onsets = onsets[np.diff(onsets, prepend=-demands.length) > demands.dead_time]
+    marks = np.zeros(onsets[-1] + 2, np.uint8)
+    marks[[0, -1]], marks[onsets] = BREAK, PULSE
+    silence = np.zeros(len(marks), np.int64)
+    delayed = Delayed(silence, marks, np.zeros((1, 3), np.int64))
+    windows = Windower(demands.window, demands.length, p).push(delayed, silence)
+
+    costs = []
+    for window in windows.headers:
+        ends = window["start"] + np.cumsum(windows.rows[window["first"] :, 1][: window["rows"]])
+        own = window["start"] + window["offsets"][: window["count"]]
+        begun = np.searchsorted(own, ends, "right")
+        tails = np.maximum(np.searchsorted(onsets, own[0]) - np.searchsorted(onsets, ends - demands.length), 0)
+        size = 1 + p.basis_vectors * len(own)
+        rows = window["carried"] + np.maximum(1 + tails + begun, 1 + p.basis_vectors * begun).sum()
+        summing = rows + max(26 + 3 * tails[0] + len(own), size * (size + 8) + 10)
+        # A cell is busy until the whole matrix has passed, but the next starts once the first row is kept.
+        division, laps = p.solver_fraction + _NORMALISE, -(-size // p.cells)
+        cell, lap = division + (size + 1) * (size + 2) + 6, p.cells * (division + size + 11)
+        solving, reporting = cell + (laps - 1) * max(lap, cell), 10 + _REPORT * window["report"]
+        judging = window["carried"] + (1 + p.basis_vectors * begun).sum() + size * (size + 2) + 5 * len(own) + 20
+        whole = summing + 30 + size * lap / p.cells + judging + reporting
+        costs.append((summing, solving, judging, reporting, whole / min(IN_FLIGHT, p.lane.channels)))
+    neighbours = np.array(costs)[: len(costs) // _COUPLED * _COUPLED].reshape(_COUPLED, -1, 5).mean(axis=0)
+    mean = float(neighbours.max(axis=1).mean() * len(costs) / _PULSES)
+    queued = min(WAITING_WINDOWS, waiting_rows(p) / windows.headers["rows"].mean())
+    queued += intake_depth(p.lane) * len(costs) / len(silence)
+    return Cost(mean, mean * (1 + _BURSTS / queued))
+
+
+def highest_rate(parameters: Parameters, demands: Demands, sample_period: float, clock: float) -> float:
+    """The pulses a second in each channel at which losses begin, up to 3 per decay time."""
+    budget, per_decay = clock / parameters.lane.channels * demands.decay * sample_period, 0.3
+    for _ in range(4):
+        per_decay = float(f"{min(budget / event_cost(parameters, demands, per_decay).needed, 3):.2g}")
+    per_decay = min(budget / event_cost(parameters, demands, per_decay).needed, 3)
+    return per_decay / demands.decay / sample_period * (slowest_clock(parameters, sample_period) <= clock)

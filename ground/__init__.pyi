@@ -1,0 +1,17 @@
+from .analysis.line_fit import fit_gaussian, fit_manganese
+from .files.calibration import read_calibration, write_calibration
+from .files.corrections import read_corrections, write_corrections
+from .files.events import read_events, write_events
+from .files.samples.recordings import open_recordings
+
+__all__ = [
+    "fit_gaussian",
+    "fit_manganese",
+    "open_recordings",
+    "read_calibration",
+    "read_corrections",
+    "read_events",
+    "write_calibration",
+    "write_corrections",
+    "write_events",
+]

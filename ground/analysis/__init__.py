@@ -1,0 +1,1 @@
+"""From events to a spectrum: corrections, cuts, energy scales and line fits."""

@@ -1,0 +1,77 @@
+"""A channel's fitted baselines, split into flux jumps, the drift that gain follows, and the fit's own errors.
+
+A sensor that is not linear gives a wrong baseline under pile-up, always to the same side. So the drift follows the
+value on which the least crowded pulses agree, which is not their median.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from ...model.spec.events import Table
+from ...model.spec.stream import Floats
+
+LEAST_JUMP = 256.0
+"""In counts. A flux quantum is usually 4,096, and drift between two pulses is far smaller."""
+_NEIGHBOURS, _AGREEING = 21, 5
+_CALM = 10.0
+"""A prior level of this many σ does no harm."""
+_QUIETEST = 0.25
+
+
+def split_baselines(events: Table) -> tuple[Floats, Floats]:
+    """For events in order of time: the drift, on the first one's flux quantum, and each baseline's distance from it."""
+    baselines, index = events["baseline"], np.arange(len(events))
+    priors = np.abs(events["prior_level"])
+    # Pulses of one window share its baseline, and count once.
+    quiet = index[(events["flags"] == 0) & ((np.diff(baselines, prepend=np.inf) != 0) | (priors == 0))]
+    if len(quiet) == 0:
+        return np.full(len(events), np.median(baselines) if len(events) else 0.0), np.zeros(len(events))
+    crowding = np.asarray(ndimage.maximum_filter1d(priors, 3))[quiet]
+    limit = np.quantile(crowding, float(np.clip(3 * _NEIGHBOURS / len(quiet), _QUIETEST, 1)))
+    quiet = quiet[crowding <= max(limit, _CALM * np.median(events["sigma"][quiet]))]
+
+    modes = _running_mode(baselines[quiet])
+    quanta, threshold = _jumps(modes)
+    levels = baselines[quiet] - quanta
+    # For Gaussian scatter this keeps what is within 3 standard deviations.
+    misses = np.abs(levels - _smooth(modes - quanta))
+    close = misses <= 12 * np.quantile(misses, 0.2)
+    drift = np.interp(index, quiet[close], _smooth(levels[close]))
+
+    # Near a jump the mode may be on either side of it, so each event takes the nearest of the quanta around it.
+    around = np.searchsorted(quiet, index) + np.array([[-_NEIGHBOURS], [-1], [0], [_NEIGHBOURS]])
+    choices = baselines - drift - quanta[around.clip(0, len(quiet) - 1)]
+    errors = choices[np.argmin(np.abs(choices), axis=0), index]
+    # A larger error than pile-up could make is a jump that came and went.
+    return drift, np.where(np.abs(errors) > threshold + np.asarray(ndimage.maximum_filter1d(priors, 9)), 0, errors)
+
+
+def _smooth(values: Floats) -> Floats:
+    return np.asarray(
+        ndimage.median_filter(values, _NEIGHBOURS, mode="nearest" if len(values) < _NEIGHBOURS else "mirror")
+    )
+
+
+def _running_mode(values: Floats) -> Floats:
+    """Around each value, the middle one of the few that lie closest together."""
+    size = min(_NEIGHBOURS, len(values))
+    agreeing, windows = min(_AGREEING, size), np.sort(sliding_window_view(values, size), axis=1)
+    tightest = np.argmin(windows[:, agreeing - 1 :] - windows[:, : size - agreeing + 1], axis=1)
+    modes = windows[np.arange(len(windows)), tightest + agreeing // 2]
+    return np.pad(modes, (size // 2, (size - 1) // 2), "edge")
+
+
+def _jumps(modes: Floats) -> tuple[Floats, float]:
+    """What to take off each to put them all on one level, and the least step that counted as a jump."""
+    steps = np.abs(np.diff(modes))
+    usual = steps[(steps > 0) & (steps < LEAST_JUMP)]
+    threshold = max(LEAST_JUMP, 10 * float(np.median(usual)) if len(usual) else 0)
+    levels = modes.copy()
+    # Each stretch is matched to all that is already level, so a short one leaves no lasting error.
+    for edge, last in pairwise([*(np.flatnonzero(steps > threshold) + 1), len(modes)]):
+        before, after = levels[max(edge - _NEIGHBOURS, 0) : edge], levels[edge : min(last, edge + _NEIGHBOURS)]
+        levels[edge:last] -= np.median(after) - np.median(before)
+    return modes - levels, threshold

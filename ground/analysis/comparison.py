@@ -1,0 +1,102 @@
+"""The three engines' events side by side."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ...model.spec.calibration import ChannelCalibration
+from ...model.spec.events import Flag, Table
+from ...model.spec.parameters import Parameters
+from ...model.spec.stream import Floats, Recording
+
+APART = 20
+"""Fixed is compared with float for pulses at least this many samples from both neighbours."""
+
+
+@dataclass(frozen=True)
+class ChannelResult:
+    """One channel's events from each engine."""
+
+    recording: Recording
+    calibration: ChannelCalibration
+    rtl: Table
+    fixed: Table
+    floating: Table
+
+    @property
+    def first_difference(self) -> str | None:
+        """Where rtl first departs from fixed, or None if they agree in every field of every event."""
+        shared = min(len(self.rtl), len(self.fixed))
+        where = f"channel {self.recording.channel}"
+        for index in np.flatnonzero(self.rtl[:shared] != self.fixed[:shared])[:1]:
+            ours, model = self.rtl[index], self.fixed[index]
+            name = next(name for name in self.rtl.dtype.names or () if ours[name] != model[name])
+            return (
+                f"{where}, event {index} at sample {model['sample']:.2f}: "
+                f"{name} is {ours[name]} in rtl but {model[name]} in fixed"
+            )
+        if len(self.rtl) != len(self.fixed):
+            extra = max(self.rtl, self.fixed, key=len)[shared]
+            counts = f"rtl has {len(self.rtl)} events but fixed has {len(self.fixed)}"
+            return f"{where}, event {shared} at sample {extra['sample']:.2f}: {counts}"
+        return None
+
+    @property
+    def errors(self) -> Floats:
+        """Fixed minus float, in units of sigma, for separated pulses whose equations were not singular."""
+        near = np.abs(np.diff(self.floating["sample"], prepend=-np.inf, append=np.inf)) < APART
+        solved = (self.fixed["flags"] | self.floating["flags"]) & Flag.SINGULAR == 0
+        kept = solved & ~near[:-1] & ~near[1:]
+        return (self.fixed["height"] - self.floating["height"])[kept] / self.floating["sigma"][kept]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` found."""
+
+    channels: Sequence[ChannelResult]
+    parameters: Parameters
+    cycles: int
+
+    @property
+    def first_difference(self) -> str | None:
+        return next(filter(None, (channel.first_difference for channel in self.channels)), None)
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `comparison.json`."""
+        return {
+            "format": "multipulse comparison",
+            "version": 1,
+            "rtl_equals_fixed": self.first_difference is None,
+            "first_difference": self.first_difference,
+            **_summarise(self.channels),
+            "clock_cycles": self.cycles,
+            "parameters": asdict(self.parameters),
+            "channels": [
+                {
+                    "channel": channel.recording.channel,
+                    "rtl_equals_fixed": channel.first_difference is None,
+                    "predicted_sigma": channel.calibration.resolution.sigma,
+                    **_summarise([channel]),
+                }
+                for channel in self.channels
+            ],
+        }
+
+
+def _summarise(channels: Sequence[ChannelResult]) -> dict[str, Any]:
+    errors = np.concatenate([channel.errors for channel in channels])
+    flags = np.concatenate([channel.rtl["flags"] for channel in channels])
+    return {
+        "samples": sum(len(channel.recording) for channel in channels),
+        "events": len(flags),
+        "flagged": int(np.count_nonzero(flags)),
+        "flags": {str(flag.name).lower(): int(np.count_nonzero(flags & flag)) for flag in Flag},
+        "fixed_minus_float": {
+            "events": len(errors),
+            "rms_sigma": float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
+            "worst_sigma": float(np.abs(errors).max()) if len(errors) else None,
+        },
+    }

@@ -1,0 +1,137 @@
+"""Corrections to a height, which need only the event table. These classes are also the schema of their file."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ...model.spec.calibration import Record
+from ...model.spec.errors import MultipulseError
+from ...model.spec.events import EXTRAS, Table, extras_of
+from ...model.spec.stream import Floats
+from .baseline import LEAST_JUMP, split_baselines
+
+PAPER_TERMS = {"baseline": 1, "arrival": 2, "prior_level": 2}
+AMPLITUDE_TERMS = {f"previous_{name}": name for name in EXTRAS}
+"""The corrections that need a column which only a larger basis gives."""
+TERMS = PAPER_TERMS | {
+    "drift": 1,
+    "baseline_error": 1,
+    "arrival_harmonics": 8,
+    "prior_root": 1,
+    "next_level": 3,
+    **dict.fromkeys(AMPLITUDE_TERMS, 4),
+    "spacing": 3,
+    "previous_height": 3,
+    "prior_shape": 3,
+    "next_height": 6,
+    "baseline_shape": 3,
+}
+"""How many coefficients each correction has. `docs/spectra.md` gives their formulas."""
+
+ADDED = ("baseline_error", "baseline_shape", "prior_root", *AMPLITUDE_TERMS)
+"""The corrections that add to a height. The others scale it."""
+
+_TALLEST = 2.0
+"""A neighbour's height is held at this many times the strongest line's."""
+
+
+def of_next(values: Floats) -> Floats:
+    return np.append(values, 0)[1:]
+
+
+def of_previous(values: Floats) -> Floats:
+    return np.append(0, values)[:-1]
+
+
+class ChannelCorrection(Record):
+    """One channel. Levels are in ADC counts."""
+
+    channel: int = Field(ge=0)
+    events: int = Field(default=0, ge=0)
+    """That it was learned from."""
+    line: Annotated[float, Field(gt=0)] = 1.0
+    """The height of the strongest line, which is the unit of prior level."""
+    reference: float = 0.0
+    """The median baseline."""
+    baseline_reach: float = Field(default=0.0, ge=0)
+    """The furthest that the baseline drifted from it."""
+    highest_prior: float = Field(default=0.0, ge=0)
+    """Prior level is held here, beyond which too few pulses were seen to trust a polynomial."""
+    highest_next: float = Field(default=0.0, ge=0)
+    """The same for the next pulse's prior level, which a cut on a pulse's own does not limit."""
+    coefficients: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    skipped: dict[str, str] = Field(default_factory=dict)
+    """Why each of the other corrections was left out."""
+
+    @model_validator(mode="after")
+    def _has_known_terms(self) -> Self:
+        for name, values in self.coefficients.items():
+            if len(values) != TERMS.get(name):
+                raise ValueError(f"there is no correction {name!r} with {len(values)} coefficients")
+        return self
+
+    def moves(self, events: Table, heights: Floats) -> dict[str, Floats]:
+        """Events × coefficients: what a unit of each adds to `heights`, for one channel's events in order of time."""
+        drift, error = split_baselines(events)
+        middle = float(np.median(drift)) if len(drift) else self.reference
+        # Other data may have locked on another flux quantum. Their own middle is then the only reference.
+        drift = drift - (middle if abs(middle - self.reference) > LEAST_JUMP + self.baseline_reach else self.reference)
+        shift = events["sample"] - np.rint(events["sample"])
+        levels, sizes = (np.nan_to_num(events[name] / self.line).clip(0) for name in ("prior_level", "height"))
+        # The symbols are those of docs/spectra.md. The next pulse's distance is left out: with q it would give away
+        # this pulse's own height, and a line could be squeezed to any width.
+        p, q = np.minimum(levels, self.highest_prior), np.minimum(of_next(levels), self.highest_next)
+        u = np.minimum(levels / np.maximum(of_previous(sizes + levels), 1e-3), 1)
+        before, after = of_previous(np.minimum(sizes, _TALLEST)), of_next(np.minimum(sizes, _TALLEST))
+        columns = {
+            "baseline": [drift + error],
+            "drift": [drift],
+            "baseline_error": [error],
+            "arrival": [shift, shift**2 - 1 / 12],
+            "prior_level": [p, p**2],
+            "arrival_harmonics": [wave(2 * np.pi * n * shift) for n in (1, 2, 3, 4) for wave in (np.cos, np.sin)],
+            "prior_root": [self.line * np.sqrt(p)],
+            "next_level": [q, q**2, q**3],
+            "spacing": [np.sqrt(u), u, u**2],
+            "previous_height": [before * np.sqrt(u), before * u**2, before**2 * u],
+            "prior_shape": [p**3, p * of_previous(p), p * of_previous(p) ** 2],
+            "next_height": [np.sqrt(q), after * np.sqrt(q), after * q, after * q**2, p * q, p * q**2],
+            "baseline_shape": [error**2 / self.line, error * p, error * q],
+        }
+        for term, name in AMPLITUDE_TERMS.items():
+            if name in extras_of(events):
+                amplitude = of_previous(events[name].clip(-self.line, self.line))
+                columns[term] = [
+                    amplitude * np.sqrt(u),
+                    amplitude * u,
+                    amplitude * u**2,
+                    of_previous(amplitude * u) * u,
+                ]
+        return {
+            name: np.column_stack(values) * (1 if name in ADDED else heights[:, None])
+            for name, values in columns.items()
+        }
+
+    def apply(self, events: Table, heights: Floats | None = None) -> Floats:
+        """The events' heights corrected, or another method's `heights` of the same pulses."""
+        heights = np.asarray(events["height"]) if heights is None else heights
+        moves = self.moves(events, heights)
+        for name in self.coefficients.keys() - moves.keys():
+            raise MultipulseError(
+                f"has no column {AMPLITUDE_TERMS[name]}, which the corrections of channel {self.channel} need; "
+                "fit with the calibration that they were learned with"
+            )
+        return sum((moves[name] @ values for name, values in self.coefficients.items()), start=heights)
+
+
+class Corrections(Record):
+    """Every channel's corrections. `ground.files.corrections` stores them."""
+
+    channels: tuple[ChannelCorrection, ...]
+
+    @model_validator(mode="after")
+    def _has_no_repeats(self) -> Self:
+        if len({c.channel for c in self.channels}) != len(self.channels):
+            raise ValueError("a channel appears twice")
+        return self

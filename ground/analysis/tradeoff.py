@@ -1,0 +1,216 @@
+"""Resolution against usable rate: multi-pulse fitting and optimal filters, on one stream."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ...model.reference.filters import apply_filters, filter_suite
+from ...model.spec.calibration import ChannelCalibration
+from ...model.spec.errors import MultipulseError
+from ...model.spec.events import EVENTS, Table, with_columns
+from ...model.spec.stream import Floats, Ints, Marks, Recording, positions_of
+from ..files.samples.states import recorded_times
+from .baseline import split_baselines
+from .cuts import AFTER, BEFORE, Cut, apply_cuts, isolated
+from .energy_scale import find_scale, fit_line
+from .line_fit import LineFit, fit_gaussian
+from .lines import Line
+from .peaks import Peak, find_peaks
+from .sharpening import learn_correction
+from .spectrum import STRONGEST
+
+Kind = Literal["multi-pulse", "filter", "constrained filter", "grading"]
+
+
+def _label(cut: Cut) -> str:
+    return "no cut" if cut == "none" else f"{cut} cut"
+
+
+@dataclass(frozen=True)
+class Point:
+    """What one method, with one cut, makes of the stream."""
+
+    kind: Kind
+    label: str
+    """The cut, or the filter's length."""
+    kept: Marks
+    veto: float | None
+    """The time around a pulse in which there may be no other, if that is the whole rule."""
+    fit: LineFit | None
+    """None if it leaves no line that can be fitted."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}, {self.label}" if self.label else self.kind
+
+
+@dataclass(frozen=True)
+class Tradeoff:
+    """One channel's methods."""
+
+    channel: int
+    events: Table
+    duration: float
+    line: str
+    unit: str
+    points: Sequence[Point]
+
+    @property
+    def rate(self) -> float:
+        return len(self.events) / self.duration
+
+    def with_cut(self, cut: Cut) -> Point:
+        return next(point for point in self.points if point.label == _label(cut))
+
+    def share(self, point: Point) -> float:
+        return int(point.kept.sum()) / max(len(self.events), 1)
+
+    def rival(self, ours: Point) -> Point | None:
+        """Of the filters whose line is no wider than that of `ours`, the one that keeps most."""
+        width = ours.fit.fwhm.value if ours.fit else np.inf
+        sharp = [p for p in self.points if p.kind != "multi-pulse" and p.fit and p.fit.fwhm.value <= width]
+        return max(sharp, key=self.share, default=None)
+
+    def usable_rate(self, point: Point) -> float:
+        return int(point.kept.sum()) / self.duration
+
+    def summary(self) -> dict[str, Any]:
+        methods = [
+            {
+                "name": point.name,
+                "kind": point.kind,
+                "events": int(point.kept.sum()),
+                "usable_rate": self.usable_rate(point),
+                "veto": point.veto,
+                "expected_rate": None if point.veto is None else self.rate * float(np.exp(-self.rate * point.veto)),
+                "fit": point.fit and point.fit.summary(),
+            }
+            for point in self.points
+        ]
+        about = {name: getattr(self, name) for name in ("channel", "duration", "rate", "line", "unit")}
+        return about | {"events": len(self.events), "methods": methods}
+
+
+def weigh_methods(
+    recording: Recording,
+    calibration: ChannelCalibration,
+    events: Table,
+    lines: Sequence[Line] = (),
+    lengths: Sequence[float] = (),
+    decay_time: float | None = None,
+    paper_only: bool = False,
+) -> Tradeoff:
+    """`events` are the recording's, from any engine. Resolution is that of the first line, or else of the strongest.
+
+    The filters borrow the events' triggers, baseline drift and prior levels. Each method learns its own corrections.
+    """
+    try:
+        with threadpool_limits(1):
+            points = _points(recording, calibration, events, _Meter(events, lines, paper_only), lengths, decay_time)
+    except MultipulseError as error:
+        raise MultipulseError(f"{recording.name}: {error}") from None
+    duration = float(np.diff(recorded_times(recording)).sum())
+    name, unit = (lines[0].name, "eV") if lines else (STRONGEST, "counts")
+    return Tradeoff(recording.channel, events, duration, name, unit, points)
+
+
+def _points(
+    recording: Recording,
+    calibration: ChannelCalibration,
+    events: Table,
+    meter: "_Meter",
+    lengths: Sequence[float],
+    decay_time: float | None,
+) -> list[Point]:
+    decay, trusted = decay_time or calibration.decay_time, events["flags"] == 0
+    cuts = apply_cuts(events, decay, meter.reference.centre if meter.reference else calibration.typical_height)
+    points = []
+    for cut, kept in cuts.items():
+        values = meter.values(np.where(kept, events["height"], np.nan))
+        veto = (BEFORE + AFTER) * decay if cut == "time" else None
+        points.append(Point("multi-pulse", _label(cut), kept, veto, meter.fit(values[kept])))
+
+    arrivals = np.rint(positions_of(recording, events["sample"])).astype(np.int64)
+    filters = filter_suite(calibration, lengths, decay, _room(recording, calibration, arrivals[trusted]))
+    filters.sort(key=lambda f: -f.before - f.after)
+    allowed = [np.flatnonzero(trusted & isolated(events["time"], f.before, f.after)) for f in filters]
+    graded = np.full(len(events), np.nan)
+    results = apply_filters(recording, filters, [arrivals[r] for r in allowed], signed=calibration.signed)
+    for f, rows, found in zip(filters, allowed, results, strict=True):
+        heights = np.full(len(events), np.nan)
+        heights[rows] = found
+        kept = np.isfinite(heights)
+        values = meter.values(heights, f.sigma)
+        kind = "constrained filter" if f.constrained else "filter"
+        points.append(Point(kind, f.name, kept, f.before + f.after, meter.fit(values[kept])))
+        graded = np.where(np.isnan(graded), values, graded)
+    kept = np.isfinite(graded)
+    points.append(Point("grading", "", kept, None, meter.fit(graded[kept])))
+    return points
+
+
+def _room(recording: Recording, calibration: ChannelCalibration, arrivals: Ints) -> tuple[int, int] | None:
+    """If the data are triggered records, the samples that nearly all have before and after their pulse."""
+    starts, position = [], 0
+    for block in recording.blocks():
+        starts.append(position + np.flatnonzero(block.breaks))
+        position += len(block.samples)
+    edges = np.concatenate([*starts, [position]])
+    if len(arrivals) == 0 or len(edges) < len(arrivals) / 4 + 2:
+        return None
+    record = np.searchsorted(edges[1:-1], arrivals, "right")
+    jitter = calibration.rise // 4 + 2
+    before, after = (int(np.median(room)) - jitter for room in (arrivals - edges[record], edges[record + 1] - arrivals))
+    return (before, after) if min(before, after) >= 8 else None
+
+
+class _Meter:
+    """Measures the same line in each method's heights."""
+
+    def __init__(self, events: Table, lines: Sequence[Line], paper_only: bool) -> None:
+        self._events, self._lines, self._paper_only = events, lines, paper_only
+        self._drifting = with_columns(events[list(EVENTS.names or ())], baseline=split_baselines(events)[0])
+        trusted = events["flags"] == 0
+        self._sigma = float(np.median(events["sigma"][trusted])) if trusted.any() else 1.0
+        heights = self._correct(events["height"], None)[trusted]
+        self.reference: Peak | None = next(iter(find_peaks(heights, self._sigma)), None)
+        if lines:
+            peaks = find_scale(heights, self._sigma, lines)[1]
+            self._lines = [replace(line, height=peak.centre) for line, peak in zip(lines, peaks, strict=True)]
+            self.reference = peaks[0]
+
+    def _correct(self, heights: Floats, sigma: float | None) -> Floats:
+        table = self._events if sigma is None else with_columns(self._drifting, sigma=np.full(len(heights), sigma))
+        return learn_correction(0, table, self._paper_only, heights).apply(table, heights)
+
+    def values(self, heights: Floats, sigma: float | None = None) -> Floats:
+        """The heights, corrected and on a scale that all methods share. Those that a method does not keep are nan.
+
+        `sigma` is given for a filter, which is spared the errors in the multi-pulse fit's baselines.
+        """
+        values, sigma = self._correct(heights, sigma), sigma or self._sigma
+        if self.reference is None:
+            return values
+        lines = self._lines or [Line("", (self.reference.centre,), height=self.reference.centre)]
+        for known in (lines, lines[:1]):
+            try:
+                return find_scale(values[np.isfinite(values)], sigma, known)[0](values)
+            except MultipulseError:
+                continue  # Too few events are left to show those lines.
+        return values * lines[0].peak() / self.reference.centre
+
+    def fit(self, values: Floats) -> LineFit | None:
+        if self.reference is None:
+            return None
+        centre = self._lines[0].peak() if self._lines else self.reference.centre
+        peaks = find_peaks(values, self._sigma * centre / self.reference.centre)
+        near = [peak for peak in peaks if abs(peak.centre - centre) < 2 * peak.width]
+        try:
+            if near and self._lines:
+                return fit_line(values, self._lines[0], near[0].width)
+            return fit_gaussian(values, centre, near[0].width) if near else None
+        except MultipulseError:
+            return None

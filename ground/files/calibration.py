@@ -1,0 +1,19 @@
+"""The calibration file."""
+
+from ...model.spec.calibration import Calibration
+from .json_files import JsonFormat
+from .output import Location
+
+_FORMAT = JsonFormat("multipulse calibration", 1, Calibration, "calibrate")
+
+
+def write_calibration(calibration: Calibration, path: Location) -> None:
+    _FORMAT.write(calibration, path)
+
+
+def read_calibration(path: Location) -> Calibration:
+    return _FORMAT.read(path)
+
+
+def as_calibration(calibration: Calibration | Location) -> Calibration:
+    return calibration if isinstance(calibration, Calibration) else read_calibration(calibration)

@@ -1,0 +1,65 @@
+"""Writing results so that a failure leaves earlier ones whole."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ...model.spec.errors import MultipulseError
+
+Location = str | os.PathLike[str]
+
+_DATA = (".ljh", ".ljh3", ".noi", ".npy")
+
+
+@contextmanager
+def _staging(folder: Path, target: Path) -> Iterator[Path]:
+    """A scratch folder on the same disk as `folder`, which is made if need be and removed again if left empty."""
+    made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".multipulse-") as scratch:
+            yield Path(scratch)
+    except OSError as error:
+        inside = (
+            error.filename is None or ".multipulse-" in str(error.filename) or Path(error.filename) in (folder, *made)
+        )
+        if not inside:
+            raise
+        raise MultipulseError(f"{target}: cannot be written ({error.strerror})") from None
+    finally:
+        for parent in made:
+            if parent.is_dir() and not any(parent.iterdir()):
+                parent.rmdir()
+
+
+@contextmanager
+def new_file(path: Location, inputs: Iterable[Location] = ()) -> Iterator[Path]:
+    """A path to write to, which replaces `path` if the block succeeds. Fails at once if that cannot be."""
+    target = Path(path)
+    if target.is_dir():
+        raise MultipulseError(f"{target}: is a folder; give a file name")
+    if target.suffix.lower() in _DATA or any(target.resolve() == Path(p).resolve() for p in inputs):
+        raise MultipulseError(f"{target}: names an input file; give another name for the result")
+    if target.exists() and not target.is_file():
+        yield target  # A pipe or a device, which must not be replaced.
+        return
+    real = target.resolve()
+    with _staging(real.parent, target) as scratch:
+        yield scratch / real.name
+        (scratch / real.name).replace(real)
+
+
+@contextmanager
+def new_files(folder: Location) -> Iterator[Path]:
+    """A folder to write to, whose files move into `folder` if the block succeeds. Other files there stay."""
+    target = Path(folder)
+    if target.exists() and not target.is_dir():
+        raise MultipulseError(f"{target}: is a file; give a folder")
+    with _staging(target, target) as scratch:
+        yield scratch
+        for file in sorted(path for path in scratch.rglob("*") if path.is_file()):
+            destination = target / file.relative_to(scratch)
+            destination.parent.mkdir(parents=True, exist_ok=True)
+            file.replace(destination)

@@ -1,0 +1,1 @@
+"""Readers for the files in which a detector's samples are recorded."""

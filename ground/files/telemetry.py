@@ -1,0 +1,128 @@
+"""Reading telemetry, and finding the way back after damage."""
+
+import mmap
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ...model.spec import packets
+from ...model.spec.errors import MultipulseError
+from ...model.spec.events import EXTRAS, FRACTIONS, WORDS, Table, extended
+from .output import Location
+
+HOUSEKEEPING = np.dtype([("cycle", "i8"), *((name, "i8") for name in packets.HOUSEKEEPING)])
+
+_HEADER_BYTES = packets.size(packets.HEADER)
+# A telemetry packet with a secondary header, not part of a group.
+_START = re.compile(rb"[\x08-\x0f].[\xc0-\xff]", re.DOTALL)
+_CROSSING, _LEAST_ROLLOVER = (samples << FRACTIONS["arrival"] for samples in (1 << 8, 1 << 19))
+"""Two corrected arrivals can cross by the first. The second is half the period of the narrowest sample counter."""
+
+
+@dataclass
+class _Clock:
+    """Makes one channel's arrivals go on through rollovers. Packets do not give the counter's width; the first does."""
+
+    last: int
+    period: int = 0
+
+    def unwrapped(self, arrival: int) -> int:
+        step = arrival - self.last
+        if not self.period and step < -_LEAST_ROLLOVER:
+            self.period = 1 << (-step - _CROSSING).bit_length()
+        self.last += (step + _CROSSING) % self.period - _CROSSING if self.period else step
+        return self.last
+
+
+@dataclass
+class Packets:
+    """What a stream of packets held. Channels are numbered as on the core's ports."""
+
+    count: int = 0
+    missing: int = 0
+    """Packets that the sequence counts say were sent, but that are damaged or absent."""
+    restarts: int = 0
+    """Times that a sequence count went back to 0, as it does when the core is reset."""
+    damaged_bytes: int = 0
+    _events: defaultdict[int, list[tuple[int, ...]]] = field(default_factory=lambda: defaultdict(list))
+    _housekeeping: list[tuple[int, ...]] = field(default_factory=list)
+    _next_sequence: dict[int, int] = field(default_factory=dict)
+    _clocks: defaultdict[int, dict[int, _Clock]] = field(default_factory=lambda: defaultdict(dict))
+
+    @property
+    def words(self) -> dict[int, Table]:
+        """If cores with different numbers of basis vectors share the stream, amplitudes that one lacks are 0."""
+        width = max((len(row) for rows in self._events.values() for row in rows), default=0)
+        layout = extended(WORDS, EXTRAS[: max(width - len(WORDS.descr), 0)])
+        return {
+            channel: np.array([row + (0,) * (width - len(row)) for row in self._events[channel]], layout)
+            for channel in sorted(self._events)
+        }
+
+    @property
+    def housekeeping(self) -> Table:
+        return np.array(self._housekeeping, HOUSEKEEPING)
+
+    def read(self, data: bytes | mmap.mmap) -> None:
+        """Take every whole packet. A bad one's length may be wrong, so the search goes on from its second byte."""
+        position = covered = 0
+        while match := _START.search(data, position):
+            start, length = match.start(), _packet_length(data[match.start() : match.start() + _HEADER_BYTES])
+            packet = data[start : start + length]
+            position = start + 1
+            if length and len(packet) == length and packets.crc(packet) == 0:
+                self._take(packet)
+                position, covered = start + length, covered + length
+        self.damaged_bytes += len(data) - covered
+
+    def _take(self, packet: bytes) -> None:
+        header = packets.unpack(packets.HEADER, packet)
+        sequence, modulus = header["sequence_count"], 1 << packets.HEADER["sequence_count"]
+        expected = self._next_sequence.get(header["apid"], sequence)
+        if sequence == 0 and 0 < expected < modulus - 1000:
+            self.restarts += 1
+            self._clocks[header["apid"]].clear()
+        else:
+            self.missing += (sequence - expected) % modulus
+        self._next_sequence[header["apid"]] = (sequence + 1) % modulus
+        self.count += 1
+        if header["kind"] in packets.EVENT_KINDS:
+            for channel, (arrival, *rest) in packets.events_in(packet):
+                clock = self._clocks[header["apid"]].setdefault(channel, _Clock(arrival))
+                self._events[channel].append((clock.unwrapped(arrival), *rest))
+        else:
+            counts = packets.unpack(packets.HOUSEKEEPING, packet[_HEADER_BYTES:])
+            self._housekeeping.append((header["time"], *(counts[name] for name in packets.HOUSEKEEPING)))
+
+
+def _packet_length(start: bytes) -> int:
+    """The length in bytes, or 0 if the core would not write this header."""
+    header = packets.unpack(packets.HEADER, start)
+    if len(start) < _HEADER_BYTES or any(header[name] != value for name, value in packets.FIXED.items()):
+        return 0
+    body = header["data_length"] - packets.data_length(0)
+    if header["kind"] in packets.EVENT_KINDS:
+        events, rest = divmod(body, packets.size(packets.event_part(packets.EVENT_KINDS[header["kind"]])))
+        plausible = rest == 0 and 1 <= events <= packets.MOST_EVENTS
+    else:
+        plausible = header["kind"] == packets.HOUSEKEEPING_KIND and body == packets.size(packets.HOUSEKEEPING)
+    return _HEADER_BYTES + body + packets.CRC_BYTES if plausible else 0
+
+
+def read_packets(path: Location) -> Packets:
+    found = Packets()
+    try:
+        with Path(path).open("rb") as file:
+            if Path(path).stat().st_size == 0:
+                found.read(file.read())  # A pipe has no size, and cannot be mapped.
+            else:
+                with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+                    found.read(data)
+    except OSError as error:
+        raise MultipulseError(f"{path}: {error.strerror}") from None
+    if found.count == 0:
+        raise MultipulseError(f"{path}: holds no undamaged multipulse packet of telemetry version {packets.VERSION}")
+    return found

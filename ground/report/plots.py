@@ -1,0 +1,133 @@
+"""The comparison's four figures."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import signal
+from scipy.interpolate import CubicSpline
+
+from ...model.spec.events import extras_of
+from ...model.spec.stream import as_signed, excerpt, positions_of
+from ..analysis.comparison import APART, ChannelResult
+
+DOTS_PER_INCH = 110
+_MOST_CHANNELS = 8
+
+
+def write_plots(channels: Sequence[ChannelResult], folder: Path) -> None:
+    figures = {
+        "pileup": _pileup(max(channels, key=lambda channel: np.count_nonzero(channel.rtl["prior_level"]))),
+        "noise": _noise(channels[:_MOST_CHANNELS]),
+        "fixed-minus-float": _errors(channels),
+        "spectrum": _spectrum(channels[:_MOST_CHANNELS]),
+    }
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=DOTS_PER_INCH)
+
+
+def new_figure(title: str) -> Figure:
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    figure.suptitle(title)
+    return figure
+
+
+def _pileup(channel: ChannelResult) -> Figure:
+    """The stretch with the most trusted pulses of ordinary size on each other's tails."""
+    cal, events = channel.calibration, channel.rtl
+    figure = new_figure(f"Channel {channel.recording.channel}: samples, and the fit that came out of the Verilog")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    top.set(ylabel="ADC counts")
+    bottom.set(xlabel="Time (ms)", ylabel="Residual")
+    if len(events) == 0:
+        top.text(0.5, 0.5, "No pulses", ha="center", transform=top.transAxes)
+        return figure
+    span = int(10 * cal.decay_time / cal.sample_period)
+    piled = events["prior_level"] > 0.05 * cal.typical_height
+    worth = np.where(events["flags"] == 0, piled + 0.01 - np.abs(events["height"] / cal.typical_height - 1) ** 2, -2)
+    worth = np.where(piled, np.maximum(worth, -2), np.minimum(worth, 0.01))
+    # A run is a pulse and those that follow on its tail, so it never crosses a break.
+    runs = np.cumsum(events["prior_level"] == 0)
+    samples, total = events["sample"], np.append(0, np.cumsum(worth))
+    reach = np.searchsorted(np.maximum.accumulate(samples), samples + 0.7 * span)
+    ends = np.minimum(reach, np.searchsorted(runs, runs, "right"))
+    first = int(np.argmax(total[ends] - total[:-1]))
+    nearby = events[np.abs(samples - samples[first]) < cal.length + 2 * span]
+    positions = positions_of(channel.recording, nearby["sample"])
+    centre = int(np.clip(positions_of(channel.recording, samples[[first]])[0], 0, len(channel.recording) - 1))
+
+    start = max(centre - cal.length - span, 0)
+    block = excerpt(channel.recording, start, centre + span)
+    block = as_signed(block) if cal.signed else block
+    breaks = start + np.flatnonzero(block.breaks)
+    begin, end = (
+        breaks[breaks <= centre].max(initial=start),
+        breaks[breaks > centre].min(initial=start + len(block.breaks)),
+    )
+    time = np.arange(max(begin, centre - span // 10), end)
+    inside = (positions >= begin) & (positions < end)
+    shapes = CubicSpline(np.arange(cal.length) - cal.arrival, np.delete(cal.basis, 1, 0), axis=1, extrapolate=False)
+    amplitudes = cal.polarity * np.array([nearby[name][inside] for name in ("height", *extras_of(events))])
+    pulses = (np.nan_to_num(shapes(time - positions[inside, None])) * amplitudes[..., None]).sum(axis=0)
+    baseline, data = events["baseline"][first], block.samples[time - start]
+    milliseconds = (time - time[0]) * cal.sample_period * 1e3
+    top.plot(milliseconds, data, color="C0", lw=3, alpha=0.5, label="Samples")
+    top.plot(milliseconds, baseline + pulses.sum(axis=0), color="k", lw=1, label="Fit")
+    for index, pulse in enumerate(pulses):
+        top.plot(milliseconds, baseline + pulse, color="C1", lw=0.8, ls="--", label=None if index else "Single pulses")
+    top.legend()
+    bottom.plot(milliseconds, data - baseline - pulses.sum(axis=0), color="C2", lw=0.8)
+    return figure
+
+
+def _noise(channels: Sequence[ChannelResult]) -> Figure:
+    figure = new_figure("Measured noise, before and after the whitener")
+    before, after = figure.subplots(1, 2, sharex=True, sharey=True)
+    for channel in channels:
+        cal = channel.calibration
+        density = np.sqrt(cal.noise.spectrum)
+        frequency = np.linspace(0, 0.5 / cal.sample_period, len(density))
+        _, response = signal.freqz(cal.whitener.ar, cal.whitener.ma, len(density), include_nyquist=True)
+        before.loglog(frequency[1:], density[1:], lw=0.8)
+        label = f"Channel {cal.channel}, order {cal.whitener.order}"
+        after.loglog(frequency[1:], (density * np.abs(response))[1:], lw=0.8, label=label)
+    before.set(title="Before", xlabel="Frequency (Hz)", ylabel="Counts / √Hz")
+    after.set(title="After", xlabel="Frequency (Hz)")
+    after.legend()
+    return figure
+
+
+def _errors(channels: Sequence[ChannelResult]) -> Figure:
+    figure = new_figure(f"What fixed point costs, for pulses at least {APART} samples apart")
+    axes = figure.subplots()
+    errors = np.concatenate([channel.errors for channel in channels])
+    axes.hist(errors, 80, log=len(errors) > 0)
+    axes.set(xlabel="Fixed minus float height (σ)", ylabel="Events")
+    return figure
+
+
+def _spectrum(channels: Sequence[ChannelResult]) -> Figure:
+    figure = new_figure("Heights of unflagged events from the Verilog")
+    whole, line = figure.subplots(1, 2, width_ratios=[2, 1])
+    for channel in channels:
+        heights = channel.rtl["height"][channel.rtl["flags"] == 0]
+        if len(heights) == 0:
+            continue
+        whole.hist(
+            heights,
+            300,
+            (0, 1.1 * heights.max()),
+            histtype="step",
+            log=True,
+            label=f"Channel {channel.recording.channel}",
+        )
+        width = max(8 * channel.calibration.resolution.sigma, 0.004 * channel.calibration.typical_height)
+        ordered = np.sort(heights)
+        counts = np.searchsorted(ordered, ordered + width) - np.arange(len(ordered))
+        middle = ordered[np.argmax(counts) + counts.max() // 2]
+        line.hist(heights - middle, 50, (-width, width), histtype="step")
+        whole.legend()
+    whole.set(xlabel="Height (ADC counts)", ylabel="Events")
+    line.set(title="Strongest line", xlabel="From its middle (ADC counts)")
+    return figure

@@ -1,0 +1,1 @@
+"""The Verilog, and the other files that `multipulse generate` writes."""

@@ -1,0 +1,100 @@
+"""The files that `generate` writes. The same inputs give the same bytes."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+
+from ...model.spec import packets, registers
+from ...model.spec.parameters import Parameters
+from .. import timing
+from ..frontend.intake import intake_depth
+from .register_files import c_header, register_page, system_rdl
+from .verilog import LINT_WAIVERS, TOP, processor_verilog
+
+
+def delivery(
+    parameters: Parameters,
+    clock: float,
+    sample_period: float | None,
+    detector_channels: list[int] | None,
+    writes: Sequence[Sequence[tuple[int, int]]],
+    cycles: int,
+) -> dict[str, str]:
+    """Return each file's name and text.
+
+    `writes` holds, for each lane, the addresses and data that load the calibrations of `detector_channels`.
+    `cycles` is the estimated cost of one event, for the manifest.
+    """
+    files, lane = {}, parameters.lane
+    for index, own in enumerate(writes):
+        name = "calibration-writes.csv" if parameters.lanes == 1 else f"calibration-writes-lane{index}.csv"
+        files[name] = "address,data\n" + "".join(f"{address:#07x},{data:#010x}\n" for address, data in own)
+    files |= {
+        f"{TOP}.v": processor_verilog(parameters),
+        f"{TOP}.vlt": _waivers(),
+        f"{TOP}.rdl": system_rdl(lane),
+        f"{TOP}.h": c_header(lane),
+        f"{TOP}.core": _fusesoc_core(),
+        "registers.md": register_page(lane),
+    }
+    manifest = {
+        "format": "multipulse manifest",
+        "version": 1,
+        "generator": f"multipulse {version('multipulse')}",
+        "top": TOP,
+        "register_map_identity": f"{registers.IDENTITY:#x}",
+        "telemetry_version": packets.VERSION,
+        "parameters": asdict(parameters),
+        "clock_mhz": clock / 1e6,
+        "sample_period": sample_period,
+        "rates": {
+            "cycles_per_sample": timing.cycles_per_sample(parameters),
+            "samples_per_second": int(parameters.lanes * clock / timing.cycles_per_sample(parameters)),
+            "slowest_clock_mhz": sample_period and round(timing.slowest_clock(parameters, sample_period) / 1e6, 3),
+            "estimated_cycles_per_event": cycles,
+            "estimated_events_per_second": int(parameters.lanes * clock / cycles),
+            "telemetry_bytes_per_event": packets.size(packets.event_part(parameters.extras)),
+            "adc_queue_samples": intake_depth(lane),
+        },
+        "latency": {
+            "most_samples_until_window_closes": 2 * parameters.template_length + parameters.delay_length,
+            "most_cycles_per_window": timing.longest_fit(parameters),
+            "default_packet_timeout_cycles": registers.controls(parameters)["packet_timeout"].reset,
+        },
+        "detector_channels": detector_channels,
+        "sha256": {name: hashlib.sha256(text.encode()).hexdigest() for name, text in files.items()},
+    }
+    return files | {"manifest.json": json.dumps(manifest, indent=1) + "\n"}
+
+
+def _waivers() -> str:
+    rules = (f'\n// {reason}\nlint_off -rule {rule} -file "*{TOP}.v"\n' for rule, reason in LINT_WAIVERS.items())
+    return "`verilator_config\n" + "".join(rules)
+
+
+def _fusesoc_core() -> str:
+    return f"""CAPI=2:
+name: ::{TOP}:{version("multipulse")}
+description: Multi-pulse fitting for microcalorimeters
+
+filesets:
+  waivers:
+    files: [{TOP}.vlt]
+    file_type: vlt
+  rtl:
+    files: [{TOP}.v]
+    file_type: verilogSource
+
+targets:
+  default:
+    filesets: ["tool_verilator ? (waivers)", rtl]
+    toplevel: {TOP}
+  lint:
+    filesets: [waivers, rtl]
+    toplevel: {TOP}
+    flow: lint
+    flow_options:
+      tool: verilator
+"""

@@ -1,0 +1,57 @@
+"""The memories of a lane, as the design itself has them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+from amaranth.hdl import Fragment, Shape
+from amaranth.lib.memory import Memory
+
+from ...model.spec.parameters import Parameters
+from ..hardening.secded import check_bits
+from ..lib.storage import CalibrationMemory
+from ..processor import Processor
+
+
+@dataclass(frozen=True)
+class Ram:
+    width: int
+    depth: int
+    readers: int
+    """Read ports with an address of their own."""
+    read_back: bool
+    """There is one more at the write address."""
+    at_once: bool
+    """It is read in the same cycle, which block RAM cannot be."""
+    in_luts: bool
+    unchecked: bool
+    """What is read during a write does not matter."""
+
+
+def memories(lane: Parameters) -> list[Ram]:
+    marked = _all_marked(replace(lane, lut_ram_bits=4096, sample_cycles=1, harden=0))
+    plain = [replace(ram, in_luts=ram.in_luts and ram.width <= lane.lut_ram_bits) for ram in marked]
+    return [replace(ram, width=ram.width + lane.harden * check_bits(ram.width)) for ram in plain]
+
+
+@cache
+def _all_marked(lane: Parameters) -> list[Ram]:
+    return list(_walk(Fragment.get(Processor(lane), None)))
+
+
+def _walk(fragment: Any) -> Iterator[Ram]:
+    for memory in (origin for origin in fragment.origins or () if isinstance(origin, Memory)):
+        ports, read_back = memory.read_ports, isinstance(memory, CalibrationMemory)
+        width, marked = Shape.cast(memory.shape).width, "ram_style" in memory.attrs
+        yield Ram(
+            width,
+            memory.depth,
+            len(ports) - read_back,
+            read_back,
+            ports[0].domain == "comb",
+            marked,
+            "no_rw_check" in memory.attrs,
+        )
+    for child, *_ in fragment.subfragments:
+        yield from _walk(child)

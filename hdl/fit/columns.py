@@ -1,0 +1,172 @@
+"""Builds the rows of each window's least-squares problem, and takes the tails of reported pulses off its data."""
+
+from typing import Any
+
+from amaranth.hdl import Array, Cat, Module, Mux, Signal, signed
+from amaranth.lib import data
+from amaranth.lib.wiring import Out
+
+from ...model.spec.events import Flag
+from ...model.spec.parameters import Parameters
+from ..lib.arithmetic import datum, wire
+from ..lib.block import Block, Payloads, sink, source, taken
+from ..lib.storage import ChannelStore, configured, ram, with_readback
+from .bin_pipeline import RowPipeline
+from .history import History
+
+IN_FLIGHT = 8
+"""Windows that can be on their way through the solver at once."""
+
+
+class Columns(Block):
+    """For each window: its carried and stored rows on `rows`, then the window with its new flags on `summaries`.
+
+    A row takes one cycle, and one more for each pulse or tail that is under it. A window waits until `fitted` has
+    brought back every pulse that its channel reported before. Other channels' windows need not.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        payloads = Payloads(parameters)
+        self._amplitudes = payloads.amplitudes
+        super().__init__(
+            parameters,
+            {
+                **payloads.config_ports(),
+                "windows": sink(payloads.window),
+                "sums": sink(payloads.summed),
+                "rows": source(payloads.row),
+                "summaries": source(payloads.window),
+                "fitted": sink(payloads.fitted),
+                "idle": Out(1),
+            },
+        )
+
+    def elaborate(self, platform: Any) -> Module:
+        m, p = Module(), self.parameters
+        store = configured(m, self, "store", ChannelStore(p, ("length", "basis_shift", "step_drop", "coarsest")))
+        m.submodules.history = history = History(p, data.StructLayout({"amplitudes": self._amplitudes, "failed": 1}))
+        window, settings, fitted = self.summaries.payload, store.settings, self.fitted.payload
+        carry_write, carry_read = ram(
+            m, "carries", data.StructLayout({"total": fitted.carry.shape(), "failed": 1}), p.channels
+        )
+        free, empty = self._track(m)
+
+        # The window's pulses in order of time: tails up to index `tails`, new pulses from there. Those before `oldest`
+        # have died out.
+        slots = p.tails + p.pulses
+        offset_write, offset_read = ram(m, "offsets", signed(p.span_bits + 1), slots + 1, domain="comb")
+        amplitude_write, amplitude_read = ram(m, "amplitudes", self._amplitudes, p.tails)
+        oldest, stop, cursor = (Signal(range(slots + 1), name=name) for name in ("oldest", "stop", "cursor"))
+        time, listed = Signal(p.span_bits), Signal.like(window.count, name="listed")
+        carried, left = Signal.like(window.rows, name="carried"), Signal.like(window.rows, name="left")
+        pipeline = RowPipeline(m, self, settings, amplitude_read)
+        step, lag = pipeline.step, wire(m, time - offset_read.data, "lag")
+        priming, carrying = Signal(), Signal()
+        total, extra = datum(step.total.shape(), "total"), datum(step.extra.shape(), "extra")
+        query, found = history.query.payload, history.found.payload
+        m.d.comb += [
+            store.load.eq(taken(self.windows)),
+            store.channel.eq(self.windows.payload.channel),
+            *(query[name].eq(window[name]) for name in ("channel", "serial")),
+            query.distance.eq(window.gap),
+            query.limit.eq(window.offsets[0] + settings.length),
+            history.add.valid.eq(taken(self.fitted)),
+            *(history.add.payload[name].eq(fitted[name]) for name in ("channel", "serial", "gap")),
+            history.add.payload.entry.eq(Cat(fitted.amplitudes, fitted.failed)),
+            carry_write.en.eq(taken(self.fitted)),
+            carry_write.addr.eq(fitted.channel),
+            carry_write.data.eq(Cat(fitted.carry, fitted.failed | fitted.misfit)),
+            carry_read.addr.eq(window.channel),
+            offset_read.addr.eq(cursor),
+            amplitude_write.addr.eq(oldest - 1),
+            amplitude_write.data.eq(found.entry.amplitudes),
+            step.slot.eq(cursor),
+            step.total.eq(total),
+            step.extra.eq(extra),
+            step.used.eq(1 + Mux(cursor > p.tails, cursor - p.tails, 0) * p.basis_vectors),
+            step.carried.eq(carrying),
+            step.last.eq(left == 0),
+        ]
+
+        def flag(which: Flag) -> None:
+            m.d.sync += window.flags[which.bit_length() - 1].eq(1)
+
+        with m.If(pipeline.saturated):
+            flag(Flag.SINGULAR)
+        with m.FSM():
+            with m.State("wait"):
+                m.d.comb += [self.windows.ready.eq(store.ready & free), self.idle.eq(empty)]
+                m.d.sync += [window.eq(self.windows.payload), oldest.eq(p.tails), stop.eq(p.tails), time.eq(0)]
+                with m.If(taken(self.windows)):
+                    m.next = "query"
+            with m.State("query"):
+                m.d.comb += history.query.valid.eq(1)
+                m.d.sync += [listed.eq(0), priming.eq(1), carrying.eq(0), left.eq(window.rows)]
+                m.next = "list tails"
+            with m.State("list tails"):
+                m.d.sync += carried.eq(Mux(carry_read.data.failed, 0, window.carried))
+                with m.If(history.found.valid):
+                    m.d.comb += [offset_write.en.eq(1), amplitude_write.en.eq(1), offset_write.addr.eq(oldest - 1)]
+                    m.d.comb += offset_write.data.eq(window.offsets[0] - found.distance)
+                    m.d.sync += oldest.eq(oldest - 1)
+                    with m.If(found.entry.failed & (found.distance < settings.length)):
+                        flag(Flag.BAD_TAIL)
+                with m.If(history.query.ready):
+                    with m.If(history.forgotten):
+                        flag(Flag.BAD_TAIL)
+                    m.next = "list pulses"
+            with m.State("list pulses"):
+                m.d.comb += [
+                    offset_write.en.eq(1),
+                    offset_write.addr.eq(stop),
+                    offset_write.data.eq(window.offsets[listed]),
+                ]
+                m.d.sync += [stop.eq(stop + 1), listed.eq(listed + 1), cursor.eq(oldest)]
+                with m.If(listed + 1 == window.count):
+                    m.next = "rows"
+            with m.State("rows"):
+                # `time` is the end of the row in hand. The first has no samples, and only primes the pipeline.
+                with m.If(~carrying & (cursor != stop) & (lag >= 0)):
+                    m.d.comb += [step.pulse.eq(1), step.lag.eq(lag), step.primer.eq(priming | (lag == 0))]
+                    with m.If(pipeline.advance):
+                        m.d.sync += cursor.eq(cursor + 1)
+                        with m.If(lag >= settings.length):
+                            m.d.sync += oldest.eq(cursor + 1)
+                with m.Elif(step.last | (carried != 0) | self.sums.valid):
+                    m.d.comb += [step.finish.eq(1), step.lag.eq(window.age + time), step.primer.eq(priming)]
+                    with m.If(pipeline.advance):
+                        m.d.sync += [priming.eq(0), carrying.eq(carried != 0)]
+                        with m.If(step.last):
+                            m.next = "drain"
+                        with m.Elif(carried != 0):
+                            longest = Cat(bit < settings.coarsest for bit in range(p.coarsest))
+                            m.d.sync += [total.eq(carry_read.data.total), extra.eq(longest), carried.eq(carried - 1)]
+                        with m.Else():
+                            stored = self.sums.payload
+                            m.d.comb += self.sums.ready.eq(1)
+                            m.d.sync += [total.eq(stored.total), extra.eq(stored.extra), left.eq(left - 1)]
+                            m.d.sync += [time.eq(time + stored.extra + 1), cursor.eq(oldest)]
+            with m.State("drain"):
+                with m.If(pipeline.finished):
+                    m.next = "summarise"
+            with m.State("summarise"):
+                m.d.comb += self.summaries.valid.eq(1)
+                with m.If(self.summaries.ready):
+                    m.next = "wait"
+        return with_readback(m, self)
+
+    def _track(self, m: Module) -> tuple[Any, Any]:
+        """Keep the channels of the windows in flight. Says if the one on offer can start, and if there are none."""
+        channels = Array(datum(self.fitted.payload.channel.shape(), f"in_flight_{n}") for n in range(IN_FLIGHT))
+        waiting, newest, oldest = Signal(IN_FLIGHT), Signal(range(IN_FLIGHT)), Signal(range(IN_FLIGHT))
+        offered, free, summarised = self.windows.payload.channel, Signal(), Signal(range(IN_FLIGHT + 1))
+        clash = Cat(waiting[n] & (channels[n] == offered) for n in range(IN_FLIGHT)).any()
+        m.d.sync += free.eq(self.windows.valid & ~self.windows.ready & ~clash & ~waiting.all())
+        with m.If(taken(self.windows)):
+            m.d.sync += [channels[newest].eq(offered), waiting.bit_select(newest, 1).eq(1), newest.eq(newest + 1)]
+        returned = taken(self.fitted) & self.fitted.payload.last
+        m.d.sync += summarised.eq(summarised + taken(self.summaries) - returned)
+        m.d.comb += self.fitted.ready.eq(summarised != 0)
+        with m.If(returned):
+            m.d.sync += [waiting.bit_select(oldest, 1).eq(0), oldest.eq(oldest + 1)]
+        return free, ~waiting.any()

@@ -1,0 +1,1 @@
+"""Protection against single-event upsets: TMR, SECDED, scrubbing and the watchdog."""

@@ -1,0 +1,109 @@
+"""Memories that correct one wrong bit in a word, and detect two.
+
+The code is Hsiao's, with every data bit under exactly three checks, so that correcting a bit takes one 4-input LUT.
+"""
+
+from itertools import combinations, count, islice
+from math import comb
+from typing import Any, NamedTuple
+
+from amaranth.hdl import Cat, Const, Fragment, Module, Mux, Shape, Signal, Value
+from amaranth.lib import data
+from amaranth.lib.memory import Memory
+
+from ..lib.arithmetic import wire
+from ..lib.storage import CalibrationMemory
+
+FINDINGS = data.StructLayout({"corrected": 1, "lost_state": 1, "lost_calibration": 1})
+ORDERS = data.StructLayout(
+    {
+        "address": 24,
+        "clear_state": 1,
+        "clear_calibration": 1,
+        "scrub": 1,  # The calibration's write ports are at `address`, and deaf to the design.
+        "repair": 1,  # They were in the last cycle too.
+    }
+)
+
+
+def check_bits(width: int) -> int:
+    return next(checks for checks in count(3) if comb(checks, 3) >= width)
+
+
+def _masks(width: int) -> list[int]:
+    """For each check, the data bits under it."""
+    checks = range(check_bits(width))
+    columns = list(islice(combinations(checks, 3), width))
+    return [sum(1 << bit for bit, column in enumerate(columns) if check in column) for check in checks]
+
+
+def encode(word: Any) -> Any:
+    return Cat(word, *((word & mask).xor() for mask in _masks(len(word))))
+
+
+def decode(m: Module, stored: Any, width: int) -> tuple[Any, Any, Any]:
+    """The corrected word, whether one bit was wrong, and whether two were."""
+    syndrome, spared = wire(m, encode(stored[:width])[width:] ^ stored[width:], "syndrome"), Const(0, width)
+    for failed, mask in zip(syndrome, _masks(width), strict=True):
+        spared |= Mux(failed, 0, mask)
+    return wire(m, stored[:width] ^ ~spared, "corrected"), syndrome.xor(), syndrome.any() & ~syndrome.xor()
+
+
+class _Read(NamedTuple):
+    port: Any
+    word: Any
+    one_wrong: Any
+    two_wrong: Any
+
+
+class Protection:
+    """An Amaranth platform, under which every memory is protected and obeys `orders`.
+
+    Memories that are written on another clock than `domain`'s correct what is read, but cannot be cleared, and so
+    report nothing.
+    """
+
+    def __init__(self, orders: Any, domain: str) -> None:
+        self._orders, self._domain = orders, domain
+        self.findings: list[Any] = []
+        self.deepest, self.deepest_calibration = 1, 1
+
+    def get_memory(self, plain: Any) -> Module:
+        m, (given,), width = Module(), plain.write_ports, Shape.cast(plain.shape).width
+        coded = Memory(shape=width + check_bits(width), depth=plain.depth, init=[], attrs=plain.attrs)
+        write, word, reads = coded.write_port(domain=given.domain), Signal(width, name="word"), []
+        m.d.comb += [write.en.eq(given.en), write.addr.eq(given.addr), word.eq(given.data), write.data.eq(encode(word))]
+        for port in plain.read_ports:
+            read = coded.read_port(domain=port.domain, transparent_for=[write] * len(port.transparent_for))
+            reads.append(_Read(read, *decode(m, read.data, width)))
+            m.d.comb += [read.addr.eq(port.addr), Value.cast(port.data).eq(reads[-1].word)]
+            m.d.comb += [] if port.domain == "comb" else read.en.eq(port.en)
+        if given.domain == "sync":
+            self._tend(m, plain, write, word, reads)
+        m.submodules.coded = Fragment.get(coded, None)
+        return m
+
+    def _tend(self, m: Module, plain: Any, write: Any, word: Any, reads: list[_Read]) -> None:
+        orders, found, report = self._orders, Signal(FINDINGS, name="found"), m.d[self._domain]
+        address, beyond = orders.address[: len(write.addr)], Cat(read.two_wrong for read in reads).any()
+        swept = write.addr.eq(Mux(address < plain.depth, address, 0))
+        self.findings.append(found)
+        self.deepest = max(self.deepest, plain.depth)
+        if isinstance(plain, CalibrationMemory):
+            self.deepest_calibration = max(self.deepest_calibration, plain.depth)
+            clear, spare, used = orders.clear_calibration, reads.pop(), reads[0].port
+            # Reading a word while it is written is undefined in such a memory, so that repair waits for the next round.
+            clash = used.en & (used.addr == write.addr) if "no_rw_check" in plain.attrs else Const(0)
+            repair = wire(m, orders.repair & spare.one_wrong & ~clash, "repair")
+            with m.If(orders.scrub):
+                m.d.comb += [swept, write.en.eq(repair), word.eq(spare.word)]
+            m.d.comb += [spare.port.addr.eq(write.addr), spare.port.en.eq(~write.en)]
+            report += [found.corrected.eq(repair), found.lost_calibration.eq(beyond)]
+        else:
+            clear, wrong, before = orders.clear_state, Cat(read.one_wrong for read in reads), Signal(len(reads))
+            report += [before.eq(wrong), found.corrected.eq((wrong & ~before).any()), found.lost_state.eq(beyond)]
+        with m.If(clear):
+            m.d.comb += [swept, write.en.eq(1), word.eq(0)]
+            # The read ports' own registers hold a word too.
+            m.d.comb += [read.port.addr.eq(0) for read in reads]
+            m.d.comb += [read.port.en.eq(1) for read in reads if read.port.domain != "comb"]

@@ -1,0 +1,37 @@
+"""Three of every flip-flop, and a vote. Each copy's next value comes from the vote, so an upset lasts one cycle."""
+
+from contextlib import AbstractContextManager, nullcontext
+from itertools import combinations
+from typing import Any
+from unittest import mock
+
+from amaranth.back import rtlil
+
+from ...model.spec.parameters import Parameters
+
+_KEEP = {"keep": 1, "dont_touch": "true", "syn_preserve": 1}
+"""So that Yosys, Vivado and Synplify do not merge the copies."""
+_emit_one = rtlil.ModuleEmitter.emit_flip_flop
+
+
+def triplicated(parameters: Parameters) -> AbstractContextManager[Any]:
+    """While Amaranth writes a hardened core's netlist. There the flip-flops of its own library are in reach too."""
+    return mock.patch.object(rtlil.ModuleEmitter, "emit_flip_flop", _emit_three) if parameters.harden else nullcontext()
+
+
+def _emit_three(emitter: Any, index: int, flip_flop: Any) -> None:
+    module, voted, width = emitter.builder, emitter.cell_wires[index], len(flip_flop.data)
+    copies = [module.wire(width, name=f"copy_{index}_{n}", attrs=_KEEP) for n in range(3)]
+    for copy in copies:
+        with mock.patch.dict(emitter.cell_wires, {index: copy}):
+            _emit_one(emitter, index, flip_flop)
+        next(reversed(module.contents.values())).attributes["keep"] = 1
+
+    def gate(kind: str, a: Any, b: Any, result: Any = None) -> Any:
+        result = result or module.wire(width)
+        sizes = {"A_SIGNED": False, "B_SIGNED": False, "A_WIDTH": width, "B_WIDTH": width, "Y_WIDTH": width}
+        module.cell(kind, ports={"A": a.name, "B": b.name, "Y": result.name}, parameters=sizes)
+        return result
+
+    first, second, third = (gate("$and", *pair) for pair in combinations(copies, 2))
+    gate("$or", gate("$or", first, second), third, voted)

@@ -1,0 +1,1 @@
+"""The core's interfaces: the register bus, telemetry packets and housekeeping counters."""

@@ -1,0 +1,139 @@
+"""The AXI4-Lite slave. `model.spec.registers` has the map."""
+
+from typing import Any
+
+from amaranth.hdl import Module, Mux, Signal
+from amaranth.lib import data, wiring
+from amaranth.lib.wiring import In, Out
+
+from ...model.spec import registers
+from ...model.spec.parameters import Parameters
+from ..lib.block import READ_CYCLES, Block, Payloads, source
+from ..lib.pipeline import fields
+
+_SLAVE_ERROR = 2
+
+AXI_LITE = wiring.Signature(
+    {
+        **{
+            f"a{side}{name}": member
+            for side in "wr"
+            for name, member in (("addr", Out(registers.ADDRESS_BITS + 2)), ("valid", Out(1)), ("ready", In(1)))
+        },
+        **{"wdata": Out(32), "wstrb": Out(4), "wvalid": Out(1), "wready": In(1)},
+        **{"bresp": In(2), "bvalid": In(1), "bready": Out(1)},
+        **{"rdata": In(32), "rresp": In(2), "rvalid": In(1), "rready": Out(1)},
+    }
+)
+"""As the master sees it."""
+
+
+class Bus(Block):
+    """Serves one transfer at a time, reads and writes in turn, in about 10 cycles whatever the core is doing.
+
+    These get SLVERR and change nothing: a write of less than a word, to a read-only register, of a channel number that
+    the core lacks, or to the calibration of a channel that is enabled or still has pulses to report; and any access
+    to an unused address below the calibration. A `controls` field of access "w" is high for one cycle.
+    `calibrating` covers the cycles in which the core's memories see an access.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        payloads = Payloads(parameters)
+        writable = {name: r.bits for name, r in registers.controls(parameters).items() if "w" in r.access}
+        resets = {name: registers.controls(parameters)[name].reset for name in writable}
+        super().__init__(
+            parameters,
+            {
+                "axi": In(AXI_LITE),
+                "controls": Out(data.StructLayout(writable), init=resets),
+                "config": source(payloads.write),
+                "readback": In(registers.DATA_BITS),
+                "counts": In(payloads.counts),
+                "upsets": In(payloads.upsets),
+                "idle": In(1),
+                "calibrating": Out(1),
+            },
+        )
+
+    def elaborate(self, platform: Any) -> Module:
+        m, p, axi, request = Module(), self.parameters, self.axi, self.config.payload
+        writing, whole, refused, drained = Signal(), Signal(), Signal(), Signal()
+        enabled, left = Signal(p.channels), Signal(range(READ_CYCLES + 1))
+        shared = registers.controls(p) | registers.counters()
+        m.d.comb += [
+            request.channel.eq(self.controls.channel),
+            axi.bresp.eq(refused * _SLAVE_ERROR),
+            axi.rresp.eq(axi.bresp),
+        ]
+        m.d.sync += [self.controls[name].eq(0) for name, register in shared.items() if register.access == "w"]
+        m.d.sync += drained.eq(self.counts.triggers == self.counts.events)
+
+        with m.FSM() as fsm:
+            with m.State("wait"):
+                can_write = axi.awvalid & axi.wvalid
+                with m.If(self.config.ready & (can_write | axi.arvalid)):
+                    m.d.sync += writing.eq(can_write & ~(axi.arvalid & writing))
+                    m.next = "accept"
+            with m.State("accept"):
+                m.d.sync += [left.eq(READ_CYCLES), refused.eq(0), whole.eq(axi.wstrb.all())]
+                with m.If(writing):
+                    m.d.comb += [axi.awready.eq(1), axi.wready.eq(1)]
+                    m.d.sync += [request.address.eq(axi.awaddr[2:]), request.data.eq(axi.wdata)]
+                with m.Else():
+                    m.d.comb += axi.arready.eq(1)
+                    m.d.sync += request.address.eq(axi.araddr[2:])
+                m.next = "look up"
+            with m.State("look up"):
+                m.d.sync += left.eq(left - 1)
+                with m.If(left == 0):
+                    m.next = "answer"
+                    with m.If(~writing):
+                        self._read(m, shared, refused)
+                    with m.Elif(whole):
+                        self._write(m, shared, refused, enabled.bit_select(request.channel, 1), drained)
+                    with m.Else():
+                        m.d.sync += refused.eq(1)
+            with m.State("answer"):
+                m.d.comb += [axi.bvalid.eq(writing), axi.rvalid.eq(~writing)]
+                with m.If((axi.bvalid & axi.bready) | (axi.rvalid & axi.rready)):
+                    m.next = "wait"
+        busy = fsm.ongoing("look up") | fsm.ongoing("answer")
+        m.d.sync += self.calibrating.eq(busy & (request.address >= registers.FIRST_SETTING) & self.config.ready)
+        return m
+
+    def _read(self, m: Module, shared: dict[str, registers.Register], refused: Any) -> None:
+        address = self.config.payload.address
+        with m.Switch(address):
+            for name, register in shared.items():
+                with m.Case(register.address):
+                    if name in registers.counters():
+                        m.d.sync += self.axi.rdata.eq((fields(self.counts) | fields(self.upsets))[name])
+                    elif "w" in register.access:
+                        m.d.sync += self.axi.rdata.eq(self.controls[name])
+                    else:
+                        m.d.sync += self.axi.rdata.eq(self.idle if name == "idle" else register.reset)
+            with m.Default():
+                m.d.sync += [self.axi.rdata.eq(self.readback), refused.eq(address < registers.FIRST_SETTING)]
+
+    def _write(
+        self, m: Module, shared: dict[str, registers.Register], refused: Any, enabled: Any, drained: Any
+    ) -> None:
+        p, request = self.parameters, self.config.payload
+        with m.Switch(request.address):
+            for name, register in shared.items():
+                if "w" in register.access:
+                    with m.Case(register.address):
+                        with m.If(request.data < p.channels if name == "channel" else 1):
+                            m.d.sync += self.controls[name].eq(request.data)
+                        with m.Else():
+                            m.d.sync += refused.eq(1)
+            with m.Case(registers.settings(p)["enable"].address):
+                m.d.comb += self.config.valid.eq(1)
+                m.d.sync += [
+                    enabled.eq(Mux(self.config.ready, request.data[0], enabled)),
+                    refused.eq(~self.config.ready),
+                ]
+            with m.Default():
+                allowed = (request.address >= registers.FIRST_SETTING) & ~enabled & drained & self.config.ready
+                m.d.comb += self.config.valid.eq(allowed)
+                m.d.sync += refused.eq(~allowed)

@@ -1,0 +1,182 @@
+"""Events and counters as CCSDS space packets. `model.spec.packets` has the layout."""
+
+from typing import Any
+
+from amaranth.hdl import Cat, Const, Module, Signal, Value, signed
+from amaranth.lib import data, fifo
+from amaranth.lib.crc import catalog
+from amaranth.lib.wiring import In, Out
+
+from ...model.spec import packets
+from ...model.spec.events import FRACTIONS
+from ...model.spec.parameters import Parameters
+from ..lib.arithmetic import overflows
+from ..lib.block import Block, Payloads, sink, source, taken
+from ..lib.pipeline import fields
+
+
+class Packetiser(Block):
+    """An event packet closes when it is full, when an event is too far in time from its first, after `timeout` cycles,
+    or on `flush`. A round of housekeeping, one packet a channel, starts on `report` and every `period` cycles; its
+    packets take turns with event packets. `counts` must follow `channel` within 10 cycles.
+
+    Sends a byte a cycle, with a few idle cycles between parts. `events` stalls once two full packets are waiting.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        payloads, self._event = Payloads(parameters), packets.event_part(parameters.extras)
+        self._chunk_bits = 8 * packets.size(self._event)
+        self._closed = data.StructLayout({"count": range(packets.MOST_EVENTS + 1), "time": parameters.time_bits})
+        super().__init__(
+            parameters,
+            {
+                "events": sink(payloads.event),
+                "bytes": source(data.StructLayout({"data": 8, "last": 1})),
+                "apid": In(11),
+                "first_channel": In(12),
+                "timeout": In(32),
+                "period": In(32),
+                "flush": In(1),
+                "report": In(1),
+                "channel": Out(payloads.channel),
+                "counts": In(payloads.counts),
+                "upsets": In(payloads.upsets),
+                "idle": Out(1),
+            },
+        )
+
+    def elaborate(self, platform: Any) -> Module:
+        m = Module()
+        m.submodules.records = records = fifo.SyncFIFOBuffered(
+            width=self._chunk_bits, depth=2 * packets.MOST_EVENTS + 1
+        )
+        m.submodules.closed = closed = fifo.SyncFIFOBuffered(width=self._closed.size, depth=17)
+        gathering, sending = self._gather(m, records, closed), self._send(m, records, closed)
+        m.d.comb += self.idle.eq(~gathering & ~sending & (closed.level == 0))
+        return m
+
+    def _pack(self, part: dict[str, int], values: dict[str, Any]) -> Any:
+        """A part's fields, with its first bit at the top of a chunk."""
+        parts = [Cat(Value.cast(values[name]), Const(0, abs(bits)))[: abs(bits)] for name, bits in part.items()]
+        return Cat(Const(0, self._chunk_bits - 8 * packets.size(part)), *reversed(parts))
+
+    def _gather(self, m: Module, records: Any, closed: Any) -> Any:
+        event, fraction = self.events.payload, FRACTIONS["arrival"]
+        packet, offset = Signal(self._closed), Signal(signed(len(event.arrival)))
+        waited, due = Signal(32), Signal()
+        own = {"offset": offset, "channel": self.first_channel + event.channel}
+        record = {name: own[name] if name in own else event[name] for name in self._event}
+        m.d.comb += [records.w_data.eq(self._pack(self._event, record)), closed.w_data.eq(packet)]
+        m.d.sync += waited.eq(waited + 1)
+        with m.If(self.flush | (waited >= self.timeout) | (packet.count == packets.MOST_EVENTS)):
+            m.d.sync += due.eq(1)
+        with m.If(packet.count == 0):
+            m.d.sync += [waited.eq(0), due.eq(0)]
+        with m.FSM(name="gather"):
+            with m.State("wait"):
+                with m.If(due | (packet.count == packets.MOST_EVENTS)):
+                    m.next = "close"
+                with m.Elif(self.events.valid):
+                    with m.If(packet.count == 0):
+                        m.d.sync += packet.time.eq(event.arrival[fraction:])
+                    m.next = "subtract"
+            with m.State("subtract"):
+                m.d.sync += offset.eq(event.arrival - packet.time.shift_left(fraction))
+                m.next = "add"
+            with m.State("add"):
+                with m.If(overflows(offset, -packets.EVENT["offset"])):
+                    m.next = "close"
+                with m.Elif(records.w_rdy):
+                    m.d.comb += [records.w_en.eq(1), self.events.ready.eq(1)]
+                    m.d.sync += packet.count.eq(packet.count + 1)
+                    m.next = "wait"
+            with m.State("close"):
+                m.d.comb += closed.w_en.eq(1)
+                with m.If(closed.w_rdy):
+                    m.d.sync += [packet.count.eq(0), due.eq(0)]
+                    m.next = "wait"
+        return packet.count != 0
+
+    def _send(self, m: Module, records: Any, closed: Any) -> Any:
+        m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
+        packet, out = self._closed(closed.r_data), self.bytes
+        chunk, left, final = Signal(self._chunk_bits), Signal(range(self._chunk_bits // 8 + 1)), Signal()
+        unsent, sample_counts = Signal.like(packet.count, name="unsent"), Signal(self._chunk_bits)
+        sequence = [Signal(packets.HEADER["sequence_count"], name=f"sequence_{kind}") for kind in range(2)]
+        cycle, since_round = Signal(packets.HEADER["time"]), Signal(32)
+        asked, reporting, events_turn, busy = Signal(), Signal(), Signal(), Signal(init=1)
+        m.d.comb += [
+            out.valid.eq(left != 0),
+            out.payload.data.eq(chunk[-8:]),
+            out.payload.last.eq(final & (left == 1)),
+            crc.valid.eq(taken(out)),
+            crc.data.eq(out.payload.data),
+        ]
+        with m.If(taken(out)):
+            m.d.sync += [chunk.eq(chunk << 8), left.eq(left - 1)]
+        m.d.sync += [cycle.eq(cycle + 1), since_round.eq(since_round + 1)]
+        with m.If(asked & ~reporting):
+            m.d.sync += [asked.eq(0), reporting.eq(1)]
+        with m.If((self.period == 0) | (since_round >= self.period)):
+            m.d.sync += since_round.eq(1)
+        with m.If(self.report | ((self.period != 0) & (since_round >= self.period))):
+            m.d.sync += asked.eq(1)
+
+        def load(part: dict[str, int], bits: Any) -> None:
+            m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(0)]
+
+        def start(kind: int, body_bytes: Any, time: Any) -> None:
+            stream = int(kind == packets.HOUSEKEEPING_KIND)
+            own = {"apid": self.apid + stream, "sequence_count": sequence[stream], "kind": kind, "time": time}
+            load(
+                packets.HEADER,
+                self._pack(packets.HEADER, packets.FIXED | own | {"data_length": packets.data_length(body_bytes)}),
+            )
+            m.d.sync += [sequence[stream].eq(sequence[stream] + 1), events_turn.eq(stream)]
+
+        counts = {name: self.counts[name] for name, _ in self.counts.shape()} | {
+            "channel": self.first_channel + self.channel
+        }
+        with m.FSM(name="send"):
+            with m.State("wait"):
+                with m.If(~out.valid):
+                    m.d.comb += [crc.start.eq(1), busy.eq(asked | reporting)]
+                    with m.If(closed.r_rdy & (events_turn | ~reporting)):
+                        kind = packets.event_kind(self.parameters.extras)
+                        start(kind, packet.count * packets.size(self._event), packet.time)
+                        m.d.comb += closed.r_en.eq(1)
+                        m.d.sync += unsent.eq(packet.count)
+                        m.next = "events"
+                    with m.Elif(reporting):
+                        start(packets.HOUSEKEEPING_KIND, packets.size(packets.HOUSEKEEPING), cycle)
+                        m.next = "event counts"
+            with m.State("events"):
+                with m.If(~out.valid & records.r_rdy):
+                    load(self._event, records.r_data)
+                    m.d.comb += records.r_en.eq(1)
+                    m.d.sync += unsent.eq(unsent - 1)
+                    with m.If(unsent == 1):
+                        m.next = "crc"
+            with m.State("event counts"):
+                with m.If(~out.valid):
+                    load(packets.EVENT_COUNTS, self._pack(packets.EVENT_COUNTS, counts))
+                    m.d.sync += [
+                        sample_counts.eq(self._pack(packets.SAMPLE_COUNTS, counts)),
+                        self.channel.eq(self.channel + 1),
+                    ]
+                    with m.If(self.channel == self.parameters.channels - 1):
+                        m.d.sync += [self.channel.eq(0), reporting.eq(0)]
+                    m.next = "sample counts"
+            with m.State("sample counts"):
+                with m.If(~out.valid):
+                    load(packets.SAMPLE_COUNTS, sample_counts)
+                    m.next = "upset counts"
+            with m.State("upset counts"):
+                with m.If(~out.valid):
+                    load(packets.UPSET_COUNTS, self._pack(packets.UPSET_COUNTS, fields(self.upsets)))
+                    m.next = "crc"
+            with m.State("crc"):
+                with m.If(~out.valid):
+                    m.d.sync += [chunk[-16:].eq(crc.crc), left.eq(packets.CRC_BYTES), final.eq(1)]
+                    m.next = "wait"
+        return busy

@@ -1,0 +1,56 @@
+"""How badly a detector's ordinary pulses fit, which the test of `model.fixed.fit.chi_squared` has to allow."""
+
+import numpy as np
+
+from ..engines.floating import EVIDENCE
+from ..spec import grid
+from ..spec.calibration import ChannelCalibration, Tolerance, Whitener
+from ..spec.events import MISFIT, Table
+from ..spec.stream import Floats
+from .noise import MeasuredNoise
+
+_NOISE_MARGIN = 2.5
+"""The noise_level lags the noise's variance by up to 1.7, and the rest is for chance."""
+_MARGIN, _QUANTILE = 2.2, 0.85
+"""Faults spoil up to a tenth of the pulses, so an allowance is a multiple of a lower quantile."""
+_FEW = 10
+_LEAST_SHAPE, _LEAST_PILE_UP, _UNSEEN_OFF_LINE = 0.003, 0.01, 0.05
+"""The first two cover the firmware's tables. The last, for a run with one line, is about what real sensors show."""
+_LATEST = 0.6
+"""The shift from the trigger, in samples, that noise and rounding give the pulses of a fast rise."""
+
+
+def lenient(whitener: Whitener, noise: MeasuredNoise) -> Tolerance:
+    """For the measured noise, in whichever length of row it is largest, and for any pulse that is half right."""
+    lengths = [1 << n for n in range(grid.MOST_DOUBLINGS + 1) if 8 << n <= max(len(noise.power), 8)]
+    rows = whitener.apply(np.array([np.arange(len(noise.power)) < n for n in lengths], float))
+    variance = float((noise.variance(rows) / lengths).max())
+    return Tolerance(noise=_NOISE_MARGIN * variance, shape=0.5, off_line=0, pile_up=0.5)
+
+
+def learn_tolerance(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolerance:
+    """From the float engine's results. Each term is learnt from the pulses that it matters most to."""
+    assert evidence.dtype == EVIDENCE
+    usable = fits["flags"] & ~MISFIT == 0
+    heights, (misfit, largest, overlaps) = fits["height"][usable], (evidence[n][usable] for n in EVIDENCE.names or ())
+    own, off_line = np.maximum(heights, largest / 4), np.minimum(np.abs(heights - cal.typical_height), heights)
+    alone, near_line = overlaps < 0.1 * heights, off_line < 0.1 * heights
+
+    def share(scale: Floats, chosen: np.ndarray, allowed: Floats | float, unseen: float) -> float:
+        if chosen.sum() < _FEW:
+            return unseen
+        needed = (_MARGIN * misfit - allowed)[chosen] / scale[chosen]
+        return float(np.clip(np.quantile(needed, _QUANTILE), 0, 1))
+
+    shape = max(share(own, alone & near_line, 0, 0), _between_samples(cal), _LEAST_SHAPE)
+    slope = share(off_line, alone & ~near_line, shape * own, _UNSEEN_OFF_LINE)
+    close = share(overlaps, overlaps > 0.3 * own, shape * own + slope * off_line, min(2 * (shape + slope), 1))
+    return Tolerance(noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=max(close, _LEAST_PILE_UP))
+
+
+def _between_samples(cal: ChannelCalibration) -> float:
+    """The share of a shifted pulse that the template and its slope leave unexplained."""
+    basis, bend = cal.whitener.apply(np.array(cal.basis)), np.convolve(cal.template, [0.5, -1, 0.5])[1:-1]
+    bend = cal.whitener.apply(bend)
+    left = bend - np.linalg.lstsq(basis.T, bend)[0] @ basis
+    return float(min(_LATEST**2 * np.linalg.norm(left) / np.linalg.norm(basis[0]), 1))

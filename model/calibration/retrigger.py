@@ -1,0 +1,53 @@
+"""The trigger's echo: the most that a pulse's own rising edge can add to the trigger's output once it has fired."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..fixed.frontend.trigger import kernel
+from ..spec.calibration import Echo, TriggerSettings
+from ..spec.parameters import Parameters
+from ..spec.stream import Floats, Ints, place
+
+_WORDS = Parameters.echo_length - 1
+_JITTER = 0.75
+"""Samples by which a pulse may be later or earlier than its peak says."""
+_MARGIN = 0.25
+"""The share by which the response may be off, as pulses on a tail or of another height rise differently."""
+_FAINT = 0.02
+"""The echo ends once it lifts the output by less than this share of a peak."""
+_SHARES, _QUANTILE, _FEW = (0.0, 0.9, 0.98), 0.8, 5
+"""Measured pulses count as a whole, and again from these shares of the peaks up. A fifth may hide a second pulse."""
+
+
+def choose_echo(
+    template: Floats, trigger: TriggerSettings, output: Floats | None = None, fired: Ints | None = None
+) -> Echo:
+    """From the template, and no lower than the trigger's `output` was after the samples on which it `fired`.
+
+    Past the positive lobe it is never above 0, so the trigger sees all that it would with no echo.
+    """
+    response = np.convolve(template, kernel(trigger.length))[: len(template)]
+    curve, lags = CubicSpline(np.arange(len(response)), response), np.arange(trigger.delay + 1, len(response) - 1)
+    shifts = np.linspace(-1, 1, 9) * max(_JITTER, trigger.hold / 8)
+    upper = np.max([curve(lags + shift) / curve(trigger.peak + shift) for shift in shifts], axis=0)
+    lobe = int(np.argmax(np.append(upper, 0) <= 0))
+    span = min(lobe + int(np.argmax(np.append(upper[lobe + 1 :], 0) > -_FAINT)) + 1, _WORDS << 7)
+    upper = place(upper, 0, span)
+    if output is not None and fired is not None:
+        upper = np.maximum(upper, _measured(output, fired, trigger, span))
+    upper += _MARGIN * np.abs(upper)
+    lobe = int(np.argmax(np.append(upper, 0) <= 0))
+    upper[lobe:] = np.minimum(upper[lobe:], 0)
+    stride = ((span - 1) // _WORDS).bit_length()
+    words = place(upper, 0, _WORDS << stride).reshape(_WORDS, -1).max(axis=1).clip(-0.9, 1.9)
+    return Echo(stride=stride, values=tuple(np.trim_zeros(words.round(4), "b").tolist()))
+
+
+def _measured(output: Floats, fired: Ints, trigger: TriggerSettings, span: int) -> Floats:
+    """Half the threshold is left to the noise."""
+    fired = fired[np.diff(fired, append=len(output)) > span]
+    peaks = output[fired - trigger.hold]
+    shares = (output[fired[:, None] + 1 + np.arange(span)] - trigger.threshold / 2) / peaks[:, None]
+    groups = [shares[np.argsort(peaks)[int(share * len(peaks)) :]] for share in _SHARES]
+    found = [np.quantile(group, _QUANTILE, axis=0) for group in groups if len(group) >= _FEW]
+    return np.max([np.full(span, -1.0), *found], axis=0)

@@ -1,0 +1,96 @@
+"""A first look at pulse data, knowing nothing: which way pulses go, and roughly where they are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, signal
+
+from ..spec.errors import MultipulseError
+from ..spec.stream import Block, Floats, Ints, as_signed
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """Pulses in order of time."""
+
+    anchors: Ints
+    """The same point of each pulse."""
+    heights: Floats
+    usable: np.ndarray
+    """False for those known to be odd."""
+
+
+def segment_bounds(data: Block, positions: Ints) -> tuple[Ints, Ints]:
+    """The start and the end of the unbroken stretch around each position."""
+    edges = np.concatenate([[0], np.flatnonzero(data.breaks[1:]) + 1, [len(data.breaks)]])
+    index = np.searchsorted(edges[:-1], positions, "right") - 1
+    return edges[index], edges[index + 1]
+
+
+def robust_sigma(values: Floats) -> float:
+    """The standard deviation of the Gaussian core, and no less than an ADC's rounding adds."""
+    deviations = np.abs(values - np.median(values))
+    return max(float(np.quantile(deviations, 0.6827)), 0.4)
+
+
+def _rises(data: Block, lag: int) -> tuple[Floats, Floats]:
+    """The change over `lag` samples at every sample (0 across a break), and the valid changes alone."""
+    segment = np.cumsum(data.breaks)
+    valid = np.zeros(len(segment), bool)
+    valid[lag:] = segment[lag:] == segment[:-lag]
+    change = np.where(valid, data.samples - np.roll(data.samples, lag), 0).astype(float)
+    return change, change[valid]
+
+
+def wraps(data: Block) -> bool:
+    """Whether unsigned samples leap over the seam at 0 more often than over the one that signed samples have."""
+    unsigned, signed = (np.sum(np.abs(np.diff(b.samples))[~b.breaks[1:]] > 0x8000) for b in (data, as_signed(data)))
+    return bool(data.samples.min(initial=0) >= 0 and unsigned > 2 * signed + 4)
+
+
+def find_polarity(data: Block) -> int:
+    """Pulses rise faster than they fall, so the largest changes go their way. Clipping tames a few flux jumps."""
+    _, changes = _rises(data, 4)
+    if len(changes) < 32:
+        raise MultipulseError("there are too few consecutive samples to calibrate from")
+    limit = np.sort(np.abs(changes))[-16]
+    return 1 if np.sum(np.clip(changes, -limit, limit) ** 3) >= 0 else -1
+
+
+def find_pulses(upright: Block) -> tuple[Pulses, int]:
+    """The steepest point of each clear pulse, and the time scale, in samples, on which they stand out best."""
+    found, smooth = {}, ndimage.median_filter(upright.samples, 5)
+    for lag in (2, 4, 8, 16, 32, 64, 128, 256):
+        change, valid = _rises(upright, lag)
+        if len(valid) < max(len(change) // 2, 4 * lag):
+            break
+        # At high rates no sample is off a tail, and only a higher difference shows the noise.
+        wiggle = (valid[2 * lag :] - 2 * valid[lag:-lag] + valid[: -2 * lag]) / np.sqrt(10)
+        sigma = min(robust_sigma(valid), 2 * robust_sigma(wiggle))
+        peaks, _ = signal.find_peaks(change, height=6 * sigma, prominence=8 * sigma, distance=2 * lag)
+        # A pulse stays up, where a spike does not.
+        peaks = peaks[smooth[np.minimum(peaks + 2, len(change) - 1)] - upright.samples[peaks - lag] > change[peaks] / 2]
+        if len(peaks):
+            width = int(np.median(signal.peak_widths(change, peaks, wlen=64 * lag + 512)[0])) + 2
+            sizes = np.maximum(change[peaks] - change[np.maximum(peaks - width, 0)], change[peaks])
+            middle = np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf")
+            found[lag] = (peaks, sizes, float(middle) / sigma)
+    if not found:
+        raise MultipulseError("no pulses stand out from the noise; is this a noise file?")
+    best = max(clarity for _, _, clarity in found.values())
+    lag = min(lag for lag, (_, _, clarity) in found.items() if clarity >= 0.7 * best)
+    peaks, sizes, _ = found[lag]
+    return Pulses(peaks, sizes, np.ones(len(peaks), bool)), lag
+
+
+def typical(heights: Floats, wanted: int) -> np.ndarray:
+    """Marks the pulses of the strongest line, widened until there are `wanted` of them or no more within reach.
+
+    A sensor's pulse shape changes with height, so the template is best taken where most of the signal is.
+    """
+    logs = np.log(heights)
+    ordered = np.sort(logs)
+    near = np.searchsorted(ordered, logs + 0.03) - np.searchsorted(ordered, logs - 0.03)
+    distance = np.abs(logs - logs[np.argmax(near * np.sqrt(heights))])
+    needed = np.sort(distance)[min(wanted, (len(logs) + 1) // 2) - 1]
+    return distance <= np.clip(needed, 0.04, 1.0)

@@ -1,0 +1,1 @@
+"""The `float` and `fixed` engines, which fit whole recordings in software."""

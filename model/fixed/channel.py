@@ -1,0 +1,52 @@
+"""What the float reference and the bit-accurate model share: the trigger, the delay and the windows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from ..spec.calibration import ChannelCalibration
+from ..spec.events import Table
+from ..spec.parameters import Parameters
+from ..spec.stream import Block, Ints
+from .frontend.delay import Delay, Delayed
+from .frontend.marks import BREAK, CLIP, PULSE
+from .frontend.trigger import Trigger
+from .frontend.windower import Windower, Windows
+
+
+class Channel(ABC):
+    """Fits one channel, block by block. Given `onsets` (positions of templates' first samples) replace the trigger.
+
+    `mark` and `fit` share no state, so one thread can mark a block while another fits the one before.
+    """
+
+    def __init__(self, calibration: ChannelCalibration, parameters: Parameters, onsets: Ints | None = None) -> None:
+        self.trigger = Trigger(calibration)
+        self.delay = Delay(calibration.trigger.delay, calibration.window.guard)
+        self.windower = Windower(calibration.window, calibration.length, parameters)
+        self._given = None if onsets is None else np.asarray(onsets) + calibration.trigger.delay
+        self._position = 0
+
+    def push(self, block: Block) -> Table:
+        """The events that this block completes."""
+        return self.fit(self.mark(block))
+
+    def mark(self, block: Block) -> Delayed:
+        marked = self.trigger.push(block)
+        if self._given is not None:
+            given = np.isin(self._position + np.arange(len(block.samples)), self._given)
+            onsets = np.uint8(PULSE) * (given & (marked.marks != BREAK))
+            marked = replace(marked, marks=marked.marks & (BREAK | CLIP) | onsets)
+        self._position += len(block.samples)
+        return self.delay.push(marked)
+
+    def fit(self, delayed: Delayed) -> Table:
+        return self.solve(self.windower.push(delayed, self.whiten(delayed)))
+
+    @abstractmethod
+    def whiten(self, delayed: Delayed) -> Ints:
+        """The result holds only until the next call."""
+
+    @abstractmethod
+    def solve(self, windows: Windows) -> Table: ...

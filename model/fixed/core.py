@@ -1,0 +1,75 @@
+"""The bit-accurate model of the whole core, for one channel. Channels share hardware but no state."""
+
+from typing import Any
+
+import numpy as np
+
+from ..spec.calibration import ChannelCalibration
+from ..spec.events import MISFIT, SINGULAR, WORDS, Table, with_extras
+from ..spec.parameters import Parameters
+from ..spec.stream import Ints
+from .channel import Channel
+from .fit import history as past
+from .fit.accumulator import accumulate
+from .fit.chi_squared import find_misfits
+from .fit.columns import build_columns
+from .fit.reporter import AMPLITUDES, FAILURES, FLAGS, report
+from .fit.rounder import round_event
+from .fit.solver import solve
+from .fit.tail_level import prior_level
+from .frontend.delay import Delayed
+from .frontend.marks import BREAK
+from .frontend.whitener import FixedWhitener
+from .frontend.windower import Windows, gap_before
+from .io.image import Image
+from .lib.compiled import compiled
+
+
+class FixedChannel(Channel):
+    """Predicts every bit of one channel's events, with the layout `WORDS` and any `EXTRAS`."""
+
+    def __init__(self, calibration: ChannelCalibration, parameters: Parameters) -> None:
+        super().__init__(calibration, parameters)
+        self.image = image = Image.of(calibration, parameters)
+        self._whitener = FixedWhitener(image.taps)
+        self.constants = image.constants()
+        self.basis = np.array([curve.values() for curve in image.basis])
+        self.step, self.levels = image.step.values(), image.levels.values()
+        self.history = np.zeros((parameters.tails, past.AMPLITUDES + len(self.basis)), np.int64)
+        self.carry = np.zeros(2, np.int64)
+
+    def whiten(self, delayed: Delayed) -> Ints:
+        return self._whitener.push(delayed.levels, delayed.marks & BREAK != 0)
+
+    def solve(self, windows: Windows) -> Table:
+        events, tables = np.empty(windows.headers["report"].sum(), WORDS), (self.basis, self.step, self.levels)
+        extras = np.empty((len(events), len(self.basis) - 2), np.int64)
+        _fit(windows.headers, windows.rows, self.constants, *tables, self.history, self.carry, events, extras)
+        return with_extras(events, extras)
+
+
+@compiled
+def _fit(
+    headers: Any,
+    rows: Ints,
+    constants: Any,
+    basis: Ints,
+    step: Ints,
+    levels: Ints,
+    history: Ints,
+    carry: Ints,
+    events: Any,
+    extras: Ints,
+) -> None:
+    c, found, done = constants[0], np.empty((len(history), 2), np.int64), 0
+    for window in headers:
+        columns, flags = build_columns(window, rows, c, basis, step, history, carry, found)
+        system, exponents = accumulate(columns, c)
+        solution, failed = solve(system, c)
+        misfits = find_misfits(window, rows, columns, solution, exponents, c)
+        reports, carry[0] = report(window, flags | SINGULAR * failed, misfits, solution, exponents, c)
+        for index in range(len(reports)):
+            pulse, serial, gap = reports[index], window.serial + index, gap_before(window, index)
+            round_event(pulse, prior_level(serial, gap, c, levels, history, found), c, events[done], extras[done])
+            past.remember(history, serial, gap, pulse[FLAGS] & FAILURES != 0, pulse[AMPLITUDES:])
+            carry[1], done = pulse[FLAGS] & (FAILURES | MISFIT) == 0, done + 1

@@ -1,0 +1,1 @@
+"""The blocks that turn a window of samples into events."""

@@ -1,0 +1,1 @@
+"""The blocks that handle every sample: trigger, delay, whitener and windower."""

@@ -1,0 +1,126 @@
+"""The fixed-point ARMA whitener.
+
+The filter `ar(z)/ma(z)` is split into its gain at zero frequency and a recursion on the input's differences Δ:
+
+    v[n] = Σ forward[i] Δ[n - i] - Σ feedback[i] v[n - 1 - i]        whitened[n] = level[n] / 2^dc_shift + v[n]
+
+The baseline's weight is then exact however the taps round, and a constant input leaves the recursion undriven.
+Rounding could keep an undriven recursion cycling, but only inside a dead band that `Taps.of` bounds. After `order`
+samples in that band the state is cleared, so there is no limit cycle.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ...spec.calibration import Whitener
+from ...spec.errors import MultipulseError
+from ...spec.parameters import Parameters
+from ...spec.stream import Floats, Ints, Marks
+from ..lib.arithmetic import round_off
+from ..lib.compiled import compiled
+
+MOST_DC_SHIFT = 15
+_LONGEST_RESPONSE = 1 << 21
+
+
+@dataclass(frozen=True)
+class Taps:
+    """A whitener's coefficients as integers, scaled so that no input can overflow a word."""
+
+    dc_shift: int
+    forward: Ints
+    feedback: Ints
+    scale: float
+    """The filter is this times `ar/ma`."""
+    parameters: Parameters
+
+    @classmethod
+    def of(cls, whitener: Whitener, parameters: Parameters, halvings: int = 0) -> "Taps":
+        """With the largest gain that is safe, less that many `halvings` as far as `MOST_DC_SHIFT` allows."""
+        ar, ma, unit = np.array(whitener.ar), np.array(whitener.ma), 2.0**parameters.coefficient_fraction
+        feedback = np.rint(ma[1:] * unit).astype(np.int64)
+        rounded = np.append(1.0, feedback / unit)
+        impulse = _impulse(rounded)
+        # Each rounding errs by half a state step at most, and the recursion multiplies that by this at most.
+        amplification = np.abs(lfilter([1.0], rounded, impulse)).sum()
+        if amplification > 2.0 ** (parameters.guard_bits - 1):
+            raise MultipulseError(
+                f"has a whitener that multiplies its rounding errors by {amplification:.3g}; try a lower --order"
+            )
+        gain = ar.sum() / ma.sum()
+        dc_shift = int(np.ceil(np.log2(np.abs(whitener.apply(impulse)).sum() / gain / 0.98)))
+        if dc_shift > MOST_DC_SHIFT:
+            raise MultipulseError("has a whitener that hides the baseline; try a lower --order")
+        dc_shift = min(dc_shift + halvings, MOST_DC_SHIFT)
+        scale = 2.0**-dc_shift / gain
+        forward = np.rint(np.cumsum(scale * (ar - gain * ma))[:-1] * unit).astype(np.int64)
+        taps = cls(dc_shift, forward, feedback, float(scale), parameters)
+        largest = np.abs(np.concatenate([forward, feedback])).max()
+        if np.abs(taps.filter(impulse)).sum() > 0.999 or largest >> (parameters.coefficient_bits - 1):
+            raise MultipulseError("has a whitener that could overflow once it is rounded; try a lower --order")
+        return taps
+
+    def filter(self, values: Floats) -> Floats:
+        """What these taps do along the last axis, with no rounding of the signal."""
+        unit = 2.0**self.parameters.coefficient_fraction
+        recursion = lfilter(self.forward / unit, np.append(1.0, self.feedback / unit), np.diff(values, prepend=0.0))
+        return values / 2.0**self.dc_shift + np.asarray(recursion)
+
+
+def _impulse(denominator: Floats) -> Floats:
+    """An impulse that is long enough for a response to fall by e⁻⁶⁰."""
+    slowest = float(np.abs(np.roots(denominator)).max(initial=0))
+    if slowest > 1 - 60 / _LONGEST_RESPONSE:
+        raise MultipulseError("has a whitener that is unstable once it is rounded; try a lower --order")
+    return np.eye(1, int(60 / (1 - slowest)))[0]
+
+
+class FixedWhitener:
+    """One channel's whitener."""
+
+    def __init__(self, taps: Taps) -> None:
+        p, zeros = taps.parameters, (0,) * len(taps.forward)
+        self._taps = (tuple((taps.forward << p.state_fraction).tolist()), tuple(taps.feedback.tolist()))
+        self._shifts = (p.state_fraction - taps.dc_shift, p.coefficient_fraction, p.guard_bits)
+        self._zeros = zeros
+        self.state: list[Any] = [zeros, zeros, 0, 0]
+        """The past differences and outputs of the recursion, the last level, and the samples in the dead band."""
+
+    def push(self, levels: Ints, breaks: Marks) -> Ints:
+        whitened, *self.state = _recurse(levels, breaks, *self._taps, *self._shifts, self._zeros, *self.state)
+        return whitened
+
+
+@compiled
+def _recurse(
+    levels: Ints,
+    breaks: Marks,
+    forward: Any,
+    feedback: Any,
+    dc_scale: int,
+    fraction: int,
+    guard: int,
+    zeros: Any,
+    inputs: Any,
+    outputs: Any,
+    level: int,
+    still: int,
+) -> tuple[Ints, Any, Any, int, int]:
+    """Taps and state are tuples, so each order gets its own loop with them in registers."""
+    order, whitened, dead_band = len(forward), np.empty(len(levels), np.int64), 1 << (guard - 1)
+    for n in range(len(levels)):
+        if breaks[n] or still == order:
+            inputs, outputs, still = zeros, zeros, 0
+            level = levels[n] if breaks[n] else level
+        inputs, level = (levels[n] - level,) + inputs[:-1], levels[n]  # noqa: RUF005
+        # Single products can wrap around 64 bits. Their sum cannot, so it comes out right.
+        total = 1 << (fraction - 1)
+        for i in range(order - 1, -1, -1):
+            total += forward[i] * inputs[i] - feedback[i] * outputs[i]
+        outputs = (total >> fraction,) + outputs[:-1]  # noqa: RUF005
+        whitened[n] = round_off((level << dc_scale) + outputs[0], guard)
+        still = (still + 1) * ((inputs[0] == 0) & (outputs[0] >= -dead_band) & (outputs[0] < dead_band))
+    return whitened, inputs, outputs, level, still

@@ -1,0 +1,1 @@
+"""What the host writes into the core's registers to load a calibration."""

@@ -1,0 +1,1 @@
+"""The fixed-point arithmetic and the tables that the blocks share."""

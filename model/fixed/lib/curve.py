@@ -1,0 +1,41 @@
+"""A function of the time since an onset, as the core stores it: a parabola over each interval of `model.spec.grid`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...spec import grid
+from ...spec.stream import Floats, Ints
+
+
+def remaining(values: Floats) -> Floats:
+    """Along the last axis, the sum from each sample on, and then a 0. Two of these differ by the sum between them."""
+    sums = np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+    return np.concatenate([sums, np.zeros((*values.shape[:-1], 1))], axis=-1)
+
+
+@dataclass(frozen=True)
+class Curve:
+    knots: Ints
+    """The value at the start of each interval, and 0 at the end of the last."""
+    bends: Ints
+    """In the middle of each interval, the distance from a straight line."""
+    edges: Ints
+
+    @classmethod
+    def of(cls, values: Floats, span: int, steps: int, bend_bits: int) -> "Curve":
+        """With no `bend_bits`, the knots are joined by straight lines."""
+        edges = grid.knots(span, steps)
+        padded = np.append(values[:span], np.zeros(edges[-1] + 1 - span))
+        knots, middles = np.rint(padded[edges]), padded[(edges[:-1] + edges[1:]) // 2]
+        most = (1 << bend_bits >> 1) - (bend_bits > 0)
+        bends = np.rint(middles - (knots[:-1] + knots[1:]) / 2).clip(-most, most) * (np.diff(edges) > 1)
+        return cls(knots.astype(np.int64), bends.astype(np.int64), edges)
+
+    def values(self) -> Ints:
+        """At each lag, up to the last edge."""
+        lengths = np.diff(self.edges)
+        index = np.repeat(np.arange(len(lengths)), lengths)
+        u, h = np.arange(len(index)) - self.edges[index], lengths[index]
+        rise = np.diff(self.knots)[index] * u * h + 4 * self.bends[index] * u * (h - u)
+        return np.append(self.knots[index] + (rise + h * h // 2) // (h * h), 0)

@@ -1,0 +1,17 @@
+"""The names that options choose among. They stand here so that the command line can list them and load nothing."""
+
+from typing import Literal
+
+Engine = Literal["float", "fixed", "rtl", "board"]
+"""What fits the pulses: the float reference, the bit-accurate model, the simulated Verilog, or a board."""
+
+Cut = Literal["none", "time", "wide", "loose", "medium", "strict"]
+"""Which events to keep. Each cut keeps a part of what the one before it keeps."""
+
+BENCHES = (
+    *("trigger", "delay", "whitener", "windower", "columns", "accumulator", "solver", "judge", "reporter", "prior"),
+    *("rounder", "core", "processor", "adc", "blocked"),
+)
+"""The cocotb benches. The last three drive the Verilog that `generate` delivers."""
+RENAMED_BENCHES = {"chi_squared": "judge", "tail_level": "prior"}
+"""The two blocks whose benches were released under another name. Either name runs the bench."""

@@ -1,0 +1,284 @@
+"""Sizes and word lengths, shared by the bit-accurate model and the hardware."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar
+
+from . import grid
+from .constants import RETRIGGER_WORDS
+from .errors import MultipulseError
+from .events import EXTRAS
+
+if TYPE_CHECKING:
+    from .calibration import ChannelCalibration
+
+# Smallest value, largest value, and what fails outside them.
+_LIMITS = {
+    "channels": (1, 4096, "a core serves at least one channel, and the ports number at most 4096"),
+    "lanes": (1, 64, "there has to be a datapath, and each takes two of the packets' identifiers"),
+    "sample_cycles": (1, 8, "a lane takes at most a sample a cycle, and the whitener has at most 8 taps to share out"),
+    "pulses": (2, 16, "a window has to hold a pulse and its successor, and rounding grows with the solver"),
+    "cells": (1, 65, "the solver needs a cell, and has no use for more than one a column"),
+    "order": (1, 8, "the register map has room for 8 taps"),
+    "basis_vectors": (2, 4, "the second vector measures arrival, and the register map has room for 4"),
+    "template_length": (64, 32768, "a table has to hold a pulse, and a calibration holds no longer one"),
+    "steps": (4, 16, "fewer lose resolution, and more add nothing"),
+    "table_steps": (4, 64, "fewer distort the template, and the register map has room for no more"),
+    "rows": (16, 4096, "a window has to hold a pulse, and the longest needs fewer than 4096"),
+    "delay_length": (4, 32768, "a trigger takes 3 samples to fire, and fires inside the template"),
+    "trigger_length": (2, 63, "a line needs two points, and the threshold register holds no longer kernel's output"),
+    "tails": (4, 256, "a window needs the tails before it, and even the highest rates leave fewer than 256"),
+    "lut_ram_bits": (0, 4096, "it is the width of a word"),
+    "time_bits": (20, 48, "time has to outlast a window, and arrival has to fit 64 bits"),
+    "whitened_fraction": (4, 8, "fewer bits add noise, and more overflow the model's 64-bit sums"),
+    "coefficient_fraction": (18, 22, "fewer bits move the poles, and more overflow the model's 64-bit sums"),
+    "table_bits": (14, 18, "fewer bits distort the template, and more need a second multiplier per column"),
+    "solver_fraction": (24, 30, "fewer bits cost over 0.25 σ under pile-up, and more outgrow a 36-bit multiplier"),
+    "harden": (0, 1, "it is off or on"),
+    "close_pairs": (0, 1, "it is off or on"),
+}
+
+
+def check_limits(values: Mapping[str, object]) -> None:
+    """Refuse a value that no core can have, whatever its other parameters."""
+    for name, value in values.items():
+        if name not in _LIMITS:
+            raise MultipulseError(f"there is no parameter {name!r}; choose from {', '.join(_LIMITS)}")
+        low, high, reason = _LIMITS[name]
+        if type(value) is not int or not low <= value <= high:
+            raise MultipulseError(f"{name} is {value} but must be from {low} to {high}: {reason}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """What is fixed when Verilog is generated. Everything about a detector is loaded at run time.
+
+    `docs/word-lengths.md` gives the error that each word length contributes.
+    """
+
+    channels: int = 16
+    """In all lanes together."""
+    lanes: int = 1
+    """Processors side by side, which share nothing but clock and reset."""
+    sample_cycles: int = 6
+    """Cycles over which the whitener spreads a sample's taps. With fewer it needs more multipliers."""
+    pulses: int = 8
+    """New pulses in a window. Sets the size of the solver's matrix."""
+    cells: int = 4
+    """Length of the systolic array. It changes no result, and a cell waits most on its divider, so few cost little."""
+    order: int = 6
+    """Highest whitener order that can be loaded."""
+    basis_vectors: int = 2
+    """Columns per pulse: the template, its finite difference, and any further shapes."""
+    template_length: int = 2048
+    """Longest template that can be loaded, in samples."""
+    steps: int = 8
+    """Rows of the fit in each octave of time after an onset."""
+    table_steps: int = 64
+    """Knots of the tables in each octave. With few, the tail under a pulse is less exact."""
+    rows: int = 384
+    """Of the longest window. Each channel keeps that many."""
+    delay_length: int = 128
+    """Samples kept per channel while the trigger decides. It must exceed the time from an onset to the firing."""
+    trigger_length: int = 63
+    """Most samples that the trigger can extrapolate from. The paper's kernel uses 5."""
+    tails: int = 64
+    """Reported pulses remembered per channel, so that their tails can be subtracted."""
+    lut_ram_bits: int = 0
+    """Each channel's settings and state are marked for LUT RAM up to this width, to leave block RAM for the tables."""
+    time_bits: int = 40
+    """Width of the sample counter: over a week even at 640 ns."""
+    whitened_fraction: int = 7
+    """Rounding a whitened sample adds under 1 % of one count, and ADCs are noisier than one count."""
+    coefficient_fraction: int = 22
+    """Slow poles make the coefficients sum to as little as 2⁻¹³, which this holds to 0.2 %."""
+    table_bits: int = 18
+    """One block RAM word and one DSP input."""
+    solver_fraction: int = 30
+    """With `solver_integer`, the most that four 18-bit multipliers take."""
+    harden: int = 0
+    """1 protects every register and memory against single-event upsets. It changes no result."""
+    close_pairs: int = 0
+    """1 gives the trigger a table of each pulse's own response, so that it sees a second pulse on the rising edge."""
+
+    sample_bits: ClassVar[int] = 16
+    """What LJH files and microcalorimeter readouts deliver."""
+    guard_bits: ClassVar[int] = 14
+    """Extra fraction in the whitener's state, which keeps recirculated rounding below half an output step."""
+    coefficient_integer: ClassVar[int] = 6
+    """With the sign. A stable sixth-order polynomial has no coefficient above 20."""
+    amplitude_fraction: ClassVar[int] = 8
+    """Heights step by 1/256 count, far below their noise."""
+    amplitude_bits: ClassVar[int] = 28
+    """A full-scale pulse that is 8 samples from its trigger has a 2¹⁹ derivative amplitude."""
+    time_fraction: ClassVar[int] = 12
+    """The height's correction goes as the shift squared, and 8 bits would cost a large pulse 0.15 σ."""
+    shift_bits: ClassVar[int] = 19
+    """Arrival can be corrected by up to 128 samples, the trigger jitter of the slowest pulses."""
+    variance_bits: ClassVar[int] = 32
+    """One register. With 10 fraction bits it holds a σ from 0.1 to 1,400 counts."""
+    scale_fraction: ClassVar[int] = 16
+    """The scale from the inverse to a variance is good to 3 parts in 10⁵."""
+    skip_bits: ClassVar[int] = 32
+    """Samples lost in one overload: hours of them."""
+    shadow_fraction: ClassVar[int] = 12
+    """The trigger's ringing allowance is a share of the last peak, as small as 10⁻³."""
+    echo_length: ClassVar[int] = RETRIGGER_WORDS
+    """Words of that response. A slow pulse's stand for several samples each."""
+    echo_fraction: ClassVar[int] = 7
+    """Each is a share of the pulse's peak, from -2 to 2, and rounding up by under 1 % adds little to its margin."""
+    loudness_bits: ClassVar[int] = 3
+    """The noise is followed in steps of √2, up to 12 times what was calibrated."""
+    curvature_fraction: ClassVar[int] = 28
+    """Curvature is below 2⁻⁴ for the fastest pulses and near 2⁻¹⁹ for the slowest."""
+    correction_fraction: ClassVar[int] = 20
+    """The curvature's correction to a full-scale height is then good to 1/16 count."""
+    judged_bits: ClassVar[int] = 36
+    """A fitted coefficient, as the goodness of fit uses it: two 18-bit multipliers."""
+    judged_fraction: ClassVar[int] = 16
+    """Its rounding then moves a row by one step at most."""
+    misfit_bits: ClassVar[int] = 18
+    """A row's residual, in sixteenths of a whitened count. One that saturates is far beyond any noise."""
+    allowance_fraction: ClassVar[int] = 12
+    """The least share of a pulse that a fit may leave is then good to a tenth."""
+    solver_integer: ClassVar[int] = 6
+    """With the sign. Multipliers in the elimination reach 1/√pivot."""
+    pivot_floor_bits: ClassVar[int] = 14
+    """A column with under 2⁻¹⁴ of its energy left after elimination is dependent on the others."""
+    inverse_headroom: ClassVar[int] = 12
+    """The inverse is carried divided by 2¹², so that it fits the same word as the matrix."""
+    data_headroom: ClassVar[int] = 2
+    """The right-hand side is scaled to below 1/4, since the solution can be 100 times larger."""
+
+    def __post_init__(self) -> None:
+        check_limits(vars(self))
+        for name in ("steps", "table_steps", "delay_length", "tails"):
+            value = getattr(self, name)
+            if value & (value - 1):
+                raise MultipulseError(
+                    f"{name} is {value} but must be a power of two, as it sizes a memory: try {1 << value.bit_length()}"
+                )
+        if not self.steps <= self.table_steps <= self.template_length // 4:
+            raise MultipulseError(
+                f"table_steps is {self.table_steps} but must be from steps, {self.steps}, so that a pulse's own "
+                f"rows end on knots, to a quarter of template_length, {self.template_length}"
+            )
+        if self.lanes > self.channels:
+            raise MultipulseError(f"lanes is {self.lanes}, but there are only {self.channels} channels to share out")
+
+    def grown_for(self, channels: Sequence[ChannelCalibration]) -> Parameters:
+        """These parameters, enlarged only where the calibrations would not fit."""
+        extents = [c.window.extent(c.length, self.pulses, self.steps) for c in channels]
+        length = max(*(c.length for c in channels), *(-(-extent.samples // 2) for extent in extents))
+        rows = max(extent.rows for extent in extents)
+        return replace(
+            self,
+            channels=self.channels if len(channels) <= self.channels else _power_of_two(len(channels)),
+            order=max(self.order, *(c.whitener.order for c in channels)),
+            basis_vectors=len(channels[0].basis),
+            template_length=self.template_length if length <= self.template_length else _power_of_two(length),
+            rows=self.rows if rows <= self.rows else _power_of_two(rows),
+            delay_length=max(self.delay_length, *(_power_of_two(c.trigger.delay + 1) for c in channels)),
+            trigger_length=max(self.trigger_length, *(c.trigger.length for c in channels)),
+            close_pairs=max(self.close_pairs, *(int(c.trigger.echo is not None) for c in channels)),
+        )
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """The further amplitudes that an event carries."""
+        return EXTRAS[: self.basis_vectors - 2]
+
+    @property
+    def columns(self) -> int:
+        """Unknowns in a full window: the baseline, and each pulse's amplitudes."""
+        return 1 + self.basis_vectors * self.pulses
+
+    @property
+    def lane(self) -> Parameters:
+        """Those of one lane."""
+        return replace(self, channels=-(-self.channels // self.lanes), lanes=1)
+
+    @property
+    def knots(self) -> int:
+        """Words of a table."""
+        return grid.intervals(self.template_length, self.table_steps)
+
+    @property
+    def coarsest(self) -> int:
+        """The longest row sums 2 to this power samples."""
+        return grid.coarsest(self.template_length, self.steps)
+
+    @property
+    def span_bits(self) -> int:
+        """Holds any distance from a sample in a window, of two templates' length, back to a pulse that reaches it."""
+        return (3 * self.template_length).bit_length()
+
+    @property
+    def far(self) -> int:
+        """The gap between two pulses that stands for "unrelated": too distant, or across a break."""
+        return (1 << self.span_bits) - 1
+
+    @property
+    def level_bits(self) -> int:
+        """The signed difference of two samples."""
+        return self.sample_bits + 1
+
+    @property
+    def coefficient_bits(self) -> int:
+        return self.coefficient_integer + self.coefficient_fraction
+
+    @property
+    def whitened_bits(self) -> int:
+        """The whitener's gain is scaled to below 1 for any input, so it needs no more integer bits than a level."""
+        return self.level_bits + self.whitened_fraction
+
+    @property
+    def state_fraction(self) -> int:
+        return self.whitened_fraction + self.guard_bits
+
+    @property
+    def state_bits(self) -> int:
+        """The whitener's state is the difference of two terms that each fit a whitened sample."""
+        return self.whitened_bits + 1 + self.guard_bits
+
+    @property
+    def residual_bits(self) -> int:
+        """A row's weighted sum less the tails under it."""
+        return self.whitened_bits + 1 + grid.MOST_DOUBLINGS // 2
+
+    @property
+    def misfit_drop(self) -> int:
+        return self.whitened_fraction - 4
+
+    @property
+    def typical_drop(self) -> int:
+        """Low bits left out of the typical height's register, so that it fits one RAM word."""
+        return self.residual_bits - 19
+
+    @property
+    def carry_bits(self) -> int:
+        """The sum over the longest row of any core."""
+        return self.whitened_bits + grid.MOST_DOUBLINGS
+
+    def knot_bits(self, vector: int) -> int:
+        """A basis vector's table holds its sums. Those of the slope are the template again, and need no more bits."""
+        return self.table_bits + 6 * (vector != 1)
+
+    @property
+    def table_fraction(self) -> int:
+        return self.table_bits - 1
+
+    @property
+    def sum_bits(self) -> int:
+        """A table word times a residual, summed exactly over the longest window."""
+        return self.table_bits + self.residual_bits + (self.rows - 1).bit_length()
+
+    @property
+    def solver_bits(self) -> int:
+        return self.solver_integer + self.solver_fraction
+
+
+def _power_of_two(at_least: int) -> int:
+    return 1 << (at_least - 1).bit_length()

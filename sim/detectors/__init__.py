@@ -1,0 +1,1 @@
+"""Simulated detectors, whose true pulses are known."""

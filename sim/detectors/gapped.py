@@ -1,0 +1,25 @@
+"""Samples in memory, from which frames are missing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...model.spec.stream import ArrayRecording, Block, Floats, Ints
+
+
+@dataclass(frozen=True, kw_only=True)
+class GappedRecording(ArrayRecording):
+    """Positions skip the frames that were lost, and sample numbers count them."""
+
+    frames: Ints
+
+    def blocks(self) -> Iterator[Block]:
+        breaks, start = np.diff(self.frames, prepend=-2) > 1, 0
+        for block in super().blocks():
+            yield Block(block.samples, breaks[start : start + len(block.samples)])
+            start += len(block.samples)
+
+    def locate(self, positions: Floats) -> tuple[Floats, Floats]:
+        index = np.clip(np.rint(positions).astype(int), 0, len(self) - 1)
+        return super().locate(positions + self.frames[index] - index)

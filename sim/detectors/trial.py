@@ -1,0 +1,134 @@
+"""Pulses of known height laid over given noise, and the best fits to judge an engine against."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, signal, sparse
+from scipy.interpolate import CubicSpline
+from scipy.sparse.linalg import spsolve
+
+from ...model.reference.exact import model_matrix
+from ...model.spec.calibration import ChannelCalibration
+from ...model.spec.events import Table
+from ...model.spec.stream import ArrayRecording, Floats, Ints, place
+from .linear import Simulation
+
+_PREDICTOR_ORDER = 200
+
+
+def for_own_template(calibration: ChannelCalibration) -> ChannelCalibration:
+    """The calibration for pulses that are the template itself, not the sharper ones that were averaged into it."""
+    return calibration.model_copy(update={"mean_square_shift": 0.0})
+
+
+def pulses_over_noise(
+    calibration: ChannelCalibration,
+    noise: Ints,
+    per_decay: float,
+    seed: int,
+    *,
+    spacing: int = 40,
+    whole: bool = True,
+    lines: bool = False,
+) -> Simulation:
+    """The calibration's template at random times, on `whole` samples or between them.
+
+    Heights are 0.4 to 0.7 of the typical one: spread evenly, or in three `lines`.
+    """
+    random, length = np.random.default_rng(seed), calibration.length
+    interval = calibration.decay_time / calibration.sample_period / per_decay
+    gaps = spacing + random.exponential(interval - spacing, int(2 * len(noise) / interval))
+    onsets = length + np.cumsum(np.rint(gaps) if whole else gaps)
+    onsets = onsets[onsets < len(noise) - 2 * length]
+    shares = random.choice([0.4, 0.55, 0.7], len(onsets)) if lines else random.uniform(0.4, 0.7, len(onsets))
+    heights = shares * calibration.typical_height
+    template, samples = CubicSpline(np.arange(length), calibration.template), noise.astype(float)
+    for onset, height in zip(onsets, heights, strict=True):
+        index = int(np.ceil(onset)) + np.arange(length - 1)
+        samples[index] += calibration.polarity * height * template(index - onset)
+    recording = ArrayRecording(np.rint(samples).astype(np.int64), calibration.sample_period, calibration.channel)
+    return Simulation(recording, onsets + calibration.arrival, heights)
+
+
+@dataclass(frozen=True)
+class Score:
+    right: float
+    """The share of pulses that have an unflagged event within 2 samples and 6 σ."""
+    scatter: float
+    """The rms error of those events' heights, in counts."""
+    pull: float
+    """The same in units of each event's `sigma`."""
+    wrong: int
+    """Unflagged events that are not right."""
+
+
+def nearest_pulses(arrivals: Floats, events: Table) -> Ints:
+    """For each event, the index of the arrival that is nearest to it."""
+    return np.searchsorted((arrivals[1:] + arrivals[:-1]) / 2, events["sample"])
+
+
+def score(simulation: Simulation, events: Table) -> Score:
+    trusted, arrivals = events[events["flags"] == 0], simulation.arrivals
+    nearest = nearest_pulses(arrivals, trusted)
+    errors = trusted["height"] - simulation.heights[nearest]
+    right = (np.abs(trusted["sample"] - arrivals[nearest]) < 2) & (np.abs(errors) < 6 * trusted["sigma"])
+    scatter, pull = (float(np.sqrt(np.mean(e[right] ** 2))) for e in (errors, errors / trusted["sigma"]))
+    return Score(len(np.unique(nearest[right])) / len(arrivals), scatter, pull, int(np.sum(~right)))
+
+
+def _autocovariance(noise: Ints, lags: int) -> Floats:
+    centred = noise - noise.mean()
+    return signal.correlate(centred, centred)[len(noise) - 1 :][:lags] / len(noise)
+
+
+def _dense_model(calibration: ChannelCalibration, noise: Ints, simulation: Simulation) -> tuple[Any, Floats]:
+    """The whole stream's whitened model, at the nearest whole arrivals, and its whitener.
+
+    It owes nothing to the calibration but the template: the whitener is a long linear predictor of `noise` itself.
+    """
+    covariance = _autocovariance(noise, _PREDICTOR_ORDER + 1)
+    whitener = np.append(1, -linalg.solve_toeplitz(covariance[:-1], covariance[1:]))
+    whitener /= np.sqrt(whitener @ covariance)
+    basis = signal.fftconvolve(np.array(calibration.basis), whitener[None], axes=1)
+    onsets, length = np.rint(simulation.arrivals - calibration.arrival).astype(int), len(simulation.recording)
+    rows = (np.repeat(onsets, len(basis))[:, None] + np.arange(basis.shape[1])).ravel()
+    starts = np.arange(len(onsets) * len(basis) + 1) * basis.shape[1]
+    pulses = sparse.csc_array((np.tile(basis.ravel(), len(onsets)), rows, starts), (length, len(starts) - 1))
+    return sparse.hstack([pulses, np.full((length, 1), whitener.sum())]).tocsr()[_PREDICTOR_ORDER:], whitener
+
+
+def dense_scatter(calibration: ChannelCalibration, noise: Ints, simulation: Simulation) -> float:
+    """The rms height error of one fit of the whole stream, with arrivals on whole samples and known."""
+    model, whitener = _dense_model(calibration, noise, simulation)
+    data = signal.lfilter(whitener, 1, simulation.recording.samples - noise.mean())[_PREDICTOR_ORDER:]
+    amplitudes = spsolve((model.T @ model).tocsc(), model.T @ data)
+    heights = calibration.polarity * amplitudes[: -1 : len(calibration.basis)]
+    return float(np.sqrt(np.mean((heights - simulation.heights) ** 2)))
+
+
+def dense_sigma(calibration: ChannelCalibration, noise: Ints, simulation: Simulation) -> float:
+    """The rms height error that the same fit's covariance predicts."""
+    model = _dense_model(calibration, noise, simulation)[0]
+    variances = np.diag(linalg.inv((model.T @ model).toarray()))
+    return float(np.sqrt(variances[: -1 : len(calibration.basis)].mean()))
+
+
+def scatter_about_gain(simulation: Simulation, events: Table, column: str) -> tuple[float, float]:
+    """The rms error of all unflagged events after one common gain, and their number over that of the pulses."""
+    trusted, arrivals = events[events["flags"] == 0], simulation.arrivals
+    truth = simulation.heights[nearest_pulses(arrivals, trusted)]
+    gain = trusted[column] @ truth / (truth @ truth)
+    return float(np.sqrt(np.mean((trusted[column] / gain - truth) ** 2))), len(trusted) / len(arrivals)
+
+
+def whitener_loss(calibration: ChannelCalibration, noise: Ints, length: int = 1024) -> float:
+    """Height scatter with the calibration's whitener over that with exact Toeplitz least squares.
+
+    Both filters, for a pulse in the middle of a record of `length` samples, slide over `noise`.
+    """
+    model = model_matrix(np.array(calibration.basis), [length // 2], length)
+    whitening = linalg.toeplitz(calibration.whitener.apply(place(np.ones(1), 0, length)), np.zeros(length))
+    weighted = (whitening.T @ whitening @ model, linalg.solve_toeplitz(_autocovariance(noise, length), model))
+    ours, exact = (signal.correlate(noise, np.linalg.solve(w.T @ model, w.T)[1], "valid").std() for w in weighted)
+    return float(ours / exact)

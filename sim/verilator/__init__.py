@@ -1,0 +1,1 @@
+"""Building the Verilog in Verilator, and the C++ drivers that feed it."""

@@ -1,0 +1,99 @@
+"""The `rtl` engine: whole recordings through the generated Verilog, in Verilator."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...hdl.core import Core
+from ...hdl.export.verilog import to_verilog
+from ...hdl.lib.block import Payloads
+from ...model.engines.streaming import Advance, feed, words_to_events
+from ...model.fixed.io.image import Image
+from ...model.spec.calibration import ChannelCalibration
+from ...model.spec.events import WORDS, Table, extended
+from ...model.spec.parameters import Parameters
+from ...model.spec.stream import Block, Recording
+from .toolchain import build_program, cached, design_key, run_program
+
+TOP = "multipulse_core"
+_DRIVER = Path(__file__).with_name("driver.cpp")
+_FRAMES = 4096
+
+
+@dataclass(frozen=True)
+class RtlRun:
+    events: list[Table]
+    """One table for each recording."""
+    cycles: int
+    """Clock cycles from reset to idle, with samples offered as fast as the core took them."""
+
+
+def verilog_file(parameters: Parameters) -> Path:
+    """The core's Verilog, from the cache if it was generated before. This is the file that the simulation is of."""
+
+    def build(scratch: Path) -> Path:
+        (scratch / "core.v").write_text(to_verilog(Core(parameters), TOP))
+        return scratch / "core.v"
+
+    return cached(f"{TOP}.v", design_key(parameters), build)
+
+
+def build_driver(parameters: Parameters) -> Path:
+    """The simulation program, from the cache if it was built before."""
+    return build_program(TOP, design_key(parameters), lambda: verilog_file(parameters).read_text(), _DRIVER)
+
+
+def fit_rtl(
+    channels: Sequence[tuple[Recording, ChannelCalibration]],
+    parameters: Parameters | None = None,
+    *,
+    advance: Advance | None = None,
+) -> RtlRun:
+    """Load the calibrations into one core, and interleave the recordings through it, sample by sample."""
+    parameters = (parameters or Parameters()).lane.grown_for([calibration for _, calibration in channels])
+    images = [Image.of(calibration, parameters) for _, calibration in channels]
+    commands = (words.tobytes() for words in _commands(channels, images, parameters, advance))
+    raw = np.frombuffer(run_program([str(build_driver(parameters))], commands), np.int64)
+
+    layout, fields = Payloads(parameters).event, extended(WORDS, parameters.extras)
+    ports = raw[:-1].reshape(-1, 1 + len(fields.descr))
+    words = np.zeros(len(ports), fields)
+    for name, column in zip(fields.names or (), ports.T[1:], strict=True):
+        sign = 1 << (layout[name].width - 1) if getattr(layout[name].shape, "signed", False) else 0
+        words[name] = (column ^ sign) - sign
+    events = [words_to_events(words[ports[:, 0] == slot], r, parameters) for slot, (r, _) in enumerate(channels)]
+    return RtlRun(events, int(raw[-1]))
+
+
+def _commands(
+    channels: Sequence[tuple[Recording, ChannelCalibration]],
+    images: Sequence[Image],
+    parameters: Parameters,
+    advance: Advance | None,
+) -> Iterator[np.ndarray]:
+    """The driver's input; `driver.cpp` gives the format."""
+    for slot, image in enumerate(images):
+        writes = np.array(image.writes(parameters), np.uint64)
+        writes[:, 0] |= np.uint64(1 << 63 | slot << 48)
+        yield writes
+    streams = [_frames(feed(*channel, advance), slot) for slot, channel in enumerate(channels)]
+    while chunks := [chunk for stream in streams if (chunk := next(stream, None)) is not None]:
+        frames = np.full((_FRAMES, len(chunks)), -1, np.int64)
+        for column, chunk in enumerate(chunks):
+            frames[: len(chunk), column] = chunk
+        yield frames[frames >= 0]
+
+
+def _frames(blocks: Iterator[Block], slot: int) -> Iterator[np.ndarray]:
+    """One channel's sample commands, `_FRAMES` at a time."""
+    waiting = np.zeros(0, np.int64)
+    for block in blocks:
+        for start in range(0, len(block.samples), _FRAMES):
+            samples, breaks = (part[start : start + _FRAMES].astype(np.int64) for part in (block.samples, block.breaks))
+            waiting = np.concatenate([waiting, slot << 48 | breaks << 16 | samples & 0xFFFF])
+            if len(waiting) >= _FRAMES:
+                yield waiting[:_FRAMES]
+                waiting = waiting[_FRAMES:]
+    yield waiting
