@@ -1,0 +1,65 @@
+"""Writing the benchmarks' results into the manual. A page asks for them in these ways:
+
+<!-- table faults.upsets/single -->      That table. Several, with the same headings, are joined into one.
+<!-- end -->
+
+<!-- method faults.upsets -->            How it was measured, by which command and at which commit.
+<!-- end -->
+
+<!-- claims -->                          Every benchmark's claims.
+<!-- end -->
+
+[3](../../bench/results/faults.upsets.json#hung)      One figure, which links to its result.
+"""
+
+import re
+from pathlib import Path
+
+from .results import ROOT, Table, load, recorded
+
+_BLOCK = re.compile(r"^<!-- (table|method|claims)\b(.*?) -->\n.*?^<!-- end -->$", re.MULTILINE | re.DOTALL)
+_FIGURE = re.compile(r"\[[^\[\]]*\]\((\S*bench/results/([^/\s]+)\.json#([\w.-]+))\)")
+
+
+def pages() -> list[Path]:
+    return sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+
+
+def filled_in(text: str) -> str:
+    """Return a page's text with every table, method and figure as the results have it."""
+    text = _BLOCK.sub(_block, text)
+    return _FIGURE.sub(lambda link: f"[{load(link[2]).result.figures[link[3]]}]({link[1]})", text)
+
+
+def _block(match: re.Match[str]) -> str:
+    content = {"table": _table, "method": _method, "claims": _claims}[match[1]](match[2].split())
+    return f"<!-- {match[1]}{match[2]} -->\n{content}\n\n<!-- end -->"
+
+
+def _table(references: list[str]) -> str:
+    tables = [load(name).result.tables[key] for name, key in (reference.split("/") for reference in references)]
+    if any(table.headings != tables[0].headings for table in tables):
+        raise ValueError(f"the tables {', '.join(references)} have different headings, so they cannot be joined")
+    return Table(tables[0].headings, [row for table in tables for row in table.rows]).markdown()
+
+
+def _method(names: list[str]) -> str:
+    """The parts of one benchmark usually share a method, which is then given once."""
+    records = {name: load(name) for name in names}
+    methods = dict.fromkeys(record.result.method for record in records.values())
+    origins = [f"`{name}` {_origin(name)}" for name in names]
+    return "\n".join([*methods, f"To repeat, run `python -m bench` with {'; '.join(origins)}."])
+
+
+def _origin(name: str) -> str:
+    record = load(name)
+    return f"({'transcribed from' if record.transcribed else 'measured at'} {record.commit})"
+
+
+def _claims(names: list[str]) -> str:
+    rows = [
+        (f"`{name}`", " ".join(claim if held else f"**Failed:** {claim}" for claim, held in claims.items()))
+        for name in names or recorded()
+        for claims in [load(name).result.claims]
+    ]
+    return Table(("Benchmark", "Fails unless"), rows).markdown()

@@ -1,0 +1,5 @@
+"""Fetching the real detector files."""
+
+
+def fetch(mirror):
+    raise NotImplementedError
