@@ -13,11 +13,13 @@ _Count = Annotated[int, Field(ge=1, le=65535)]
 _Positive = Annotated[float, Field(gt=0)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _UNCORRECTED = 0.1
-"""About the share of a shape's error that the corrections leave."""
+"""Roughly the share of an error of shape that is still there after the corrections on the ground."""
 _WORTHWHILE = 1.05
 
 
 class Record(BaseModel):
+    """A part of a stored file. It cannot be changed, and it refuses unknown keys and numbers that are not finite."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
 
 
@@ -50,34 +52,37 @@ class Whitener(Record):
 
 
 class Echo(Record):
-    """The most that a pulse adds to the trigger's output after it has fired, over its peak."""
+    """The retrigger correction: the most that a pulse adds to the trigger's output after it has fired.
+
+    The values are shares of that pulse's peak. The trigger subtracts them, so that it can see a second pulse.
+    """
 
     stride: int = Field(ge=0, le=7)
-    """Each value stands for 2 to this power samples."""
+    """Each value covers 2**stride samples."""
     values: tuple[Annotated[float, Field(ge=-1.9, le=1.9)], ...] = Field(max_length=RETRIGGER_WORDS - 1)
 
 
 class TriggerSettings(Record):
-    """Times are in samples. `model.fixed.frontend.trigger` describes the rule."""
+    """The trigger's settings, with times in samples. `model.fixed.frontend.trigger` describes the rule."""
 
     length: int = Field(ge=2, le=63)
-    """Samples that the line is extrapolated from. The paper's kernel has 5."""
+    """The trigger extrapolates a straight line from this many samples. The paper's kernel uses 5."""
     threshold: float = Field(gt=0, lt=65536)
-    """In ADC counts above that line."""
+    """How far a sample must lie above that line, in ADC counts."""
     peak: int = Field(ge=0, le=65535)
-    """Where in the template the trigger's output peaks."""
+    """The sample of the template at which the trigger's output peaks."""
     hold: _Count
-    """How long a peak must stand unbeaten."""
+    """The trigger fires once a peak has gone this long without a higher one."""
     shadow: float = Field(ge=0, lt=1)
-    """The share of a peak that is added to the threshold, to ride over that pulse's ringing."""
+    """After a firing, this share of the peak is added to the threshold, so that the pulse's ringing fires nothing."""
     fade: _Count
     """The time in which that addition halves."""
     echo: Echo | None = None
-    """For close pairs."""
+    """The retrigger correction, if the channel was calibrated with `close_pairs`."""
 
     @property
     def delay(self) -> int:
-        """From the template's first sample to the sample on which the trigger fires."""
+        """The samples from the start of the template to the one on which the trigger fires."""
         return self.peak + self.hold
 
 
@@ -85,23 +90,25 @@ class Extent(NamedTuple):
     """How large a channel's windows can get."""
 
     coarsest: int
-    """The longest row sums 2 to this power samples."""
+    """The longest bin sums 2**coarsest samples."""
     lead_rows: int
+    """The bins before the first pulse."""
     samples: int
     rows: int
+    """The bins in the whole window."""
 
 
 class WindowSettings(Record):
-    """Times are in samples. `model.fixed.frontend.windower` describes the rule."""
+    """Where windows start and end, in samples. `model.fixed.frontend.windower` describes the rule."""
 
     lead: _Count
     """How far a window starts before its first pulse."""
     reach: _Count
     """How far it may run after its first pulse."""
     settle: _Count
-    """A pulse this far from the end is reported."""
+    """A pulse is reported if it starts at least this long before the window ends. A later one is fitted again."""
     guard: _Count
-    """A window that could go on does not end this soon after a pulse."""
+    """A window runs for at least this long after its last pulse, unless a break or too many pulses end it."""
 
     @model_validator(mode="after")
     def _makes_progress(self) -> Self:
@@ -110,22 +117,25 @@ class WindowSettings(Record):
         return self
 
     def extent(self, length: int, pulses: int, steps: int) -> "Extent":
-        """For a template of `length` samples, in a core of those parameters."""
+        """Return the largest window for a template of `length` samples, in a core with those `pulses` and `steps`."""
         power = grid.coarsest(length, steps)
-        lead_rows, span = -(-self.lead >> power), self.reach + (pulses + 1) * self.guard + (1 << power)
-        # Rows grow, so there are most of them when the pulses are evenly spaced.
-        rows = lead_rows + pulses * (grid.rows_in(-(-span // pulses), steps, power) + 1) - 1
-        return Extent(power, lead_rows, (lead_rows << power) + span, rows)
+        lead_bins, span = -(-self.lead >> power), self.reach + (pulses + 1) * self.guard + (1 << power)
+        # Bins grow longer after each onset, so there are most of them when the pulses are evenly spaced.
+        bins = lead_bins + pulses * (grid.bins_in(-(-span // pulses), steps, power) + 1) - 1
+        return Extent(power, lead_bins, (lead_bins << power) + span, bins)
 
 
 class Tolerance(Record):
-    """What a fit may leave unexplained. `model.fixed.fit.chi_squared` describes the rule."""
+    """The terms of the χ² limit. `model.fixed.fit.chi_squared` has the formula."""
 
     noise: _Positive
-    """The square of a row's residual, in whitened counts²."""
+    """The squared residual that noise may give one bin, in whitened counts²."""
     shape: _Share
+    """The residual allowed in any pulse, as a share of its height."""
     off_line: _Share
+    """The further residual allowed, as a share of the height's distance from the typical height."""
     pile_up: _Share
+    """The further residual allowed, as a share of the pulse's overlap with its neighbours."""
 
 
 class Noise(Record):
@@ -159,11 +169,12 @@ class PairError(Record):
 
     @property
     def corrected(self) -> float:
+        """The total error that is expected after the corrections on the ground."""
         return float(np.hypot(self.noise, _UNCORRECTED * self.shape))
 
 
 class ChannelCalibration(Record):
-    """One channel."""
+    """Everything that the fit needs to know about one channel."""
 
     channel: int = Field(ge=0, lt=1 << 31)
     sample_period: _Positive
@@ -173,12 +184,13 @@ class ChannelCalibration(Record):
     basis: tuple[tuple[float, ...], ...] = Field(min_length=2, max_length=4)
     """The template, with a peak of 1, then its finite difference, then any shapes that pulses change by."""
     arrival: int = Field(ge=0)
-    """The template's sample nearest to where it passes 1 % of its peak. Being whole, it leaves each event's
-    fraction of a sample to the fit alone."""
+    """The template's sample nearest to where it passes 1 % of its peak. It is a whole number, so the fractional part of
+    an event's time comes from the fit alone."""
     curvature: float = Field(gt=-1 / 16, lt=1 / 16)
     """The share of its height that the linear fit misses in a pulse one sample away from its trigger."""
     mean_square_shift: float = Field(ge=0, le=1)
-    """Of the pulses that made the template. Their average loss is already in it, so it is not corrected again."""
+    """The mean squared distance, in samples², of the template's pulses from their triggers. The height that they lost
+    on average is already in the template, so it is not corrected again."""
     max_shift: float = Field(gt=0, lt=128)
     """The furthest, in samples, that a trusted pulse's fitted arrival lies from where its trigger puts it."""
     decay_time: _Positive
@@ -192,7 +204,7 @@ class ChannelCalibration(Record):
     noise: Noise
     resolution: Resolution
     pair_errors: dict[int, PairError]
-    """With each number of basis vectors."""
+    """The predicted errors with 2, 3 and 4 basis vectors."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -221,7 +233,7 @@ class ChannelCalibration(Record):
 
     @property
     def best_basis(self) -> int:
-        """The fewest vectors that do within 5 % as well under pile-up as any number would."""
+        """The fewest basis vectors whose error under pile-up is within 5 % of the least."""
         errors = {size: error.corrected for size, error in self.pair_errors.items()}
         return min(size for size in errors if errors[size] <= _WORTHWHILE * min(errors.values()))
 
@@ -231,11 +243,12 @@ class ChannelCalibration(Record):
 
     @property
     def whitened_norm(self) -> float:
+        """The root sum of squares of the whitened template."""
         return float(np.linalg.norm(self.whitener.apply(self.template)))
 
     @property
     def halving(self) -> int:
-        """Pile-up is taken to halve in 2 to this power samples, which is near the decay time."""
+        """The χ² limit takes the overlap of two pulses to halve every 2**halving samples, about one decay time."""
         return int(np.clip(np.rint(np.log2(self.decay_time / self.sample_period)), 0, 15))
 
     @property
@@ -245,7 +258,7 @@ class ChannelCalibration(Record):
 
     @property
     def levels(self) -> Floats:
-        """What a unit pulse adds to the signal at the arrival of a pulse 0, 1, 2... samples later."""
+        """The tail level that a pulse of height 1 leaves under a pulse that arrives 0, 1, 2... samples later."""
         return np.pad(self.template[self.arrival :], (0, self.arrival))
 
 

@@ -1,11 +1,11 @@
-"""The one exception that a user can act on."""
+"""The errors that a user can act on."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 Failures = list[str]
-"""Why each of some channels was left out."""
+"""One message for each channel that was left out, saying why."""
 
 
 class MultipulseError(ValueError):
@@ -13,7 +13,7 @@ class MultipulseError(ValueError):
 
 
 class SomeChannelsFailed(MultipulseError):
-    """The other channels were done, and written if there was an output. `result` is what would have been returned."""
+    """Some channels failed. The others were done, and written if there was an output, and `result` holds them."""
 
     def __init__(self, failures: Failures, result: Any) -> None:
         super().__init__(failures, result)
@@ -25,7 +25,7 @@ class SomeChannelsFailed(MultipulseError):
 
 @contextmanager
 def noting(failures: Failures | None) -> Iterator[None]:
-    """An error in the block is added to `failures`, if there is such a list, and goes no further."""
+    """Catch a `MultipulseError` in the block and add its message to `failures`. With no list, let it through."""
     try:
         yield
     except MultipulseError as error:

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from enum import IntFlag
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .stream import Ints, Recording
+from .stream import Floats, Ints, Recording
 
-Table = NDArray[Any]
+Table = NDArray[np.void]
 """A structured array with one of the layouts below."""
 
 
@@ -29,20 +28,22 @@ class Flag(IntFlag):
     BAD_TAIL = 32
     """An earlier tail reaches the window's first pulse, but its fit failed or there were too many to remember."""
     MISFIT = 64
-    """The fit leaves more unexplained, around this pulse or before it, than noise and the sensor's nonlinearity do."""
+    """The χ² test failed, around this pulse or before it: noise and nonlinearity cannot explain the residual."""
     UPSET = 128
     """A hardened core has found an error in its memories that it could not correct."""
 
 
 SINGULAR, CLIPPED, TRUNCATED, MISTIMED, UNCERTAIN, BAD_TAIL, MISFIT, UPSET = map(int, Flag)
-"""As plain numbers, for compiled code."""
+"""The flags as plain integers, for compiled code."""
 
 FLAG_BITS = 8
 
 WIDTHS = {"height": 24, "variance": 12, "baseline": 20, "prior_level": 18}
+"""The bits in each word of an event. All are signed but `variance`. `prior_level` is the tail level under the pulse."""
 FRACTIONS = {"arrival": 8, "height": 6, "variance": 10, "baseline": 2, "prior_level": 1}
+"""The fraction bits in each word."""
 MANTISSA_BITS = 7
-"""The words of an event. `variance` is a floating-point code; the others in `WIDTHS` are signed."""
+"""`variance` is a floating-point code, with this many bits of mantissa below its exponent."""
 
 WORDS = np.dtype([(name, np.int64) for name in ("arrival", "height", "variance", "baseline", "prior_level", "flags")])
 """One channel's events as the integers on the core's output port."""
@@ -64,17 +65,17 @@ def extras_of(table: Table) -> tuple[str, ...]:
 
 
 def extended(layout: np.dtype, extras: Sequence[str]) -> np.dtype:
-    """One of the layouts above, with those amplitudes."""
+    """Return one of the layouts above with a column added for each of the `extras`."""
     return np.dtype([*layout.descr, *((name, layout["height"]) for name in extras)])
 
 
-def with_extras(table: Table, amplitudes: NDArray[Any]) -> Table:
-    """`amplitudes` are events × the vectors after the first two."""
+def with_extras(table: Table, amplitudes: Floats | Ints) -> Table:
+    """Return the table with the `EXTRAS` added. `amplitudes` has a row for each event and a column for each of them."""
     return with_columns(table, **dict(zip(EXTRAS, amplitudes.T, strict=False))) if amplitudes.shape[1] else table
 
 
-def with_columns(table: Table, /, **columns: NDArray[Any]) -> Table:
-    """A copy with these columns replaced, or added at the end."""
+def with_columns(table: Table, /, **columns: NDArray[np.generic]) -> Table:
+    """Return a copy with these columns replaced, or added at the end."""
     every = {name: table[name] for name in table.dtype.names or ()} | columns
     result = np.zeros(len(table), [(name, values.dtype) for name, values in every.items()])
     for name, values in every.items():
@@ -83,14 +84,14 @@ def with_columns(table: Table, /, **columns: NDArray[Any]) -> Table:
 
 
 def by_channel(events: Table) -> Iterator[tuple[int, Ints]]:
-    """Each channel with its rows, in order of arrival."""
+    """Yield each channel's number and the indices of its events, in order of arrival."""
     order = np.lexsort((events["sample"], np.nan_to_num(events["time"]), events["channel"]))
     channels, starts = np.unique(events["channel"][order], return_index=True)
     return zip(channels.tolist(), np.split(order, starts[1:]), strict=False)
 
 
 def to_fits(words: Table) -> Table:
-    """Events in counts and samples. This only changes units."""
+    """Convert the core's integer `WORDS` to `FITS`, in counts and samples. This only changes units."""
     fits = np.zeros(len(words), extended(FITS, extras_of(words)))
     fits["position"], fits["flags"] = words["arrival"] / 2 ** FRACTIONS["arrival"], words["flags"]
     for name in ("height", "baseline", "prior_level", *extras_of(words)):
@@ -103,7 +104,7 @@ def to_fits(words: Table) -> Table:
 
 
 def to_events(fits: Table, recording: Recording) -> Table:
-    """Place one channel's fits in its file and in time."""
+    """Convert one channel's `FITS` to `EVENTS`, by finding each position's sample number and time in the recording."""
     events = np.zeros(len(fits), extended(EVENTS, extras_of(fits)))
     events["channel"] = recording.channel
     events["sample"], events["time"] = recording.locate(fits["position"])

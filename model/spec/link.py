@@ -13,7 +13,7 @@ from .stream import Ints
 
 
 class Command(IntEnum):
-    """A zero byte where a code is due is skipped, so enough zeros end any half-sent command."""
+    """The command codes. A zero byte in place of a code is skipped, so enough zeros end any half-sent command."""
 
     RESET = 1
     """Resets the processor, and replies with `value`."""
@@ -21,7 +21,8 @@ class Command(IntEnum):
     """Writes `value` at the byte address `target`."""
     READ = 3
     SAMPLES = 4
-    """The low 8 bits of `value` count the 2-byte samples that follow, for channel `target`. Bit 8 breaks the first."""
+    """Gives channel `target` the 2-byte samples that follow. The low 8 bits of `value` count them, and bit 8 marks a
+    break before the first."""
     PULSES = 5
     """Starts the built-in source: `value` frames and a closing break, with `target` cycles between samples."""
 
@@ -35,9 +36,10 @@ SOURCE_SEED = 0x2545F491
 
 
 def source_samples(frames: int) -> Ints:
-    """What the built-in source gives channel 0. Channel n gets the same plus n.
+    """Predict the samples that the built-in source gives channel 0. Channel n gets the same plus n.
 
-    Pulses of two heights come once in 512 samples, and rise in 4 and decay in 64, over white noise.
+    Pulses of two heights come on average once in 512 samples, over white noise. Their rise and decay times are 4 and 64
+    samples.
     """
     samples, random, slow, fast = np.zeros(frames, np.int64), SOURCE_SEED, 0, 0
     for frame in range(frames):

@@ -10,7 +10,7 @@ from .events import EXTRAS, FLAG_BITS, FRACTIONS, WIDTHS, WORDS
 VERSION = 1
 HOUSEKEEPING_KIND = 1
 EVENT_KINDS = {0: (), 2: EXTRAS[:1], 3: EXTRAS[:2]}
-"""The further amplitudes that end each event in a packet of that kind."""
+"""For each kind of event packet, the further amplitudes that end each of its events."""
 MOST_EVENTS = 64
 
 HEADER = {
@@ -38,7 +38,7 @@ EVENT = {
 EVENT_COUNTS = {"channel": 16, "triggers": 32, "events": 32, "flagged": 32}
 SAMPLE_COUNTS = {"lost": 48, "live": 48}
 UPSET_COUNTS = {"corrected": 32, "uncorrected": 16, "restarts": 16}
-"""The whole lane's, and 0 unless it is hardened."""
+"""These count for the whole lane, not for one channel, and are 0 unless the core is hardened."""
 HOUSEKEEPING = EVENT_COUNTS | SAMPLE_COUNTS | UPSET_COUNTS
 
 PRIMARY_BYTES, CRC_BYTES = 6, 2
@@ -53,17 +53,17 @@ def event_part(extras: tuple[str, ...]) -> dict[str, int]:
 
 
 def size(part: dict[str, int]) -> int:
-    """In bytes."""
+    """Return the size of a part in bytes."""
     return sum(map(abs, part.values())) // 8
 
 
 def data_length(body_bytes: int) -> int:
-    """The primary header's field: one less than the bytes that follow that header."""
+    """Return the primary header's `data_length`, which is one less than the bytes that follow that header."""
     return size(HEADER) - PRIMARY_BYTES + body_bytes + CRC_BYTES - 1
 
 
 def unpack(part: dict[str, int], data: bytes) -> dict[str, int]:
-    """The fields of a part that starts `data`."""
+    """Decode the fields of a part from the start of `data`."""
     bits, values = int.from_bytes(data[: size(part)]), {}
     for name, width in reversed(part.items()):
         bits, value = divmod(bits, 1 << abs(width))
@@ -72,7 +72,7 @@ def unpack(part: dict[str, int], data: bytes) -> dict[str, int]:
 
 
 def events_in(packet: bytes) -> list[tuple[int, tuple[int, ...]]]:
-    """Each event's channel, and its fields in the order of `WORDS`, followed by any further amplitudes."""
+    """Decode a packet's events: each one's channel, and its fields in the order of `WORDS` and then `EXTRAS`."""
     header, events = unpack(HEADER, packet), []
     base, extras = header["time"] << FRACTIONS["arrival"], EVENT_KINDS[header["kind"]]
     part, names = event_part(extras), (*(WORDS.names or ()), *extras)

@@ -59,15 +59,15 @@ class Parameters:
     """
 
     channels: int = 16
-    """In all lanes together."""
+    """Detector channels, in all lanes together."""
     lanes: int = 1
     """Processors side by side, which share nothing but clock and reset."""
     sample_cycles: int = 6
     """Cycles over which the whitener spreads a sample's taps. With fewer it needs more multipliers."""
     pulses: int = 8
-    """New pulses in a window. Sets the size of the solver's matrix."""
+    """The most pulses that one window fits together. It sets the size of the solver's matrix."""
     cells: int = 4
-    """Length of the systolic array. It changes no result, and a cell waits most on its divider, so few cost little."""
+    """Cells in the solver's systolic array. It changes no result, and as cells mostly wait for a divider, few do."""
     order: int = 6
     """Highest whitener order that can be loaded."""
     basis_vectors: int = 2
@@ -75,11 +75,11 @@ class Parameters:
     template_length: int = 2048
     """Longest template that can be loaded, in samples."""
     steps: int = 8
-    """Rows of the fit in each octave of time after an onset."""
+    """Log-spaced bins in each octave of the time after a pulse's onset. A bin is a sum of whitened samples."""
     table_steps: int = 64
     """Knots of the tables in each octave. With few, the tail under a pulse is less exact."""
     rows: int = 384
-    """Of the longest window. Each channel keeps that many."""
+    """Bins in the longest window. Each channel has memory for that many."""
     delay_length: int = 128
     """Samples kept per channel while the trigger decides. It must exceed the time from an onset to the firing."""
     trigger_length: int = 63
@@ -87,64 +87,66 @@ class Parameters:
     tails: int = 64
     """Reported pulses remembered per channel, so that their tails can be subtracted."""
     lut_ram_bits: int = 0
-    """Each channel's settings and state are marked for LUT RAM up to this width, to leave block RAM for the tables."""
+    """Per-channel settings and state up to this width are marked for LUT RAM, to leave block RAM for the tables."""
     time_bits: int = 40
     """Width of the sample counter: over a week even at 640 ns."""
     whitened_fraction: int = 7
-    """Rounding a whitened sample adds under 1 % of one count, and ADCs are noisier than one count."""
+    """Fraction bits of a whitened sample. Rounding adds under 1 % of one count, and ADCs are noisier than a count."""
     coefficient_fraction: int = 22
-    """Slow poles make the coefficients sum to as little as 2⁻¹³, which this holds to 0.2 %."""
+    """Fraction bits of the whitener's taps. Slow poles make them sum to as little as 2⁻¹³, which is held to 0.2 %."""
     table_bits: int = 18
-    """One block RAM word and one DSP input."""
+    """Width of a table's word, and of the columns made from it: one block RAM word and one DSP input."""
     solver_fraction: int = 30
-    """With `solver_integer`, the most that four 18-bit multipliers take."""
+    """Fraction bits in the solver. With `solver_integer`, it makes the widest word that four 18-bit multipliers take.
+    """
     harden: int = 0
-    """1 protects every register and memory against single-event upsets. It changes no result."""
+    """1 adds TMR to every register and SECDED to every memory, against single-event upsets. It changes no result."""
     close_pairs: int = 0
-    """1 gives the trigger a table of each pulse's own response, so that it sees a second pulse on the rising edge."""
+    """1 adds the retrigger correction, with which the trigger sees a second pulse on the rising edge of the first."""
 
     sample_bits: ClassVar[int] = 16
-    """What LJH files and microcalorimeter readouts deliver."""
+    """Width of an ADC sample, as LJH files and microcalorimeter readouts deliver it."""
     guard_bits: ClassVar[int] = 14
     """Extra fraction in the whitener's state, which keeps recirculated rounding below half an output step."""
     coefficient_integer: ClassVar[int] = 6
-    """With the sign. A stable sixth-order polynomial has no coefficient above 20."""
+    """Integer bits of the whitener's taps, with the sign. A stable sixth-order polynomial has none above 20."""
     amplitude_fraction: ClassVar[int] = 8
-    """Heights step by 1/256 count, far below their noise."""
+    """Fraction bits of a fitted amplitude. Heights step by 1/256 count, far below their noise."""
     amplitude_bits: ClassVar[int] = 28
-    """A full-scale pulse that is 8 samples from its trigger has a 2¹⁹ derivative amplitude."""
+    """Width of a fitted amplitude. That of the slope is 2¹⁹ for a full-scale pulse 8 samples from its trigger."""
     time_fraction: ClassVar[int] = 12
-    """The height's correction goes as the shift squared, and 8 bits would cost a large pulse 0.15 σ."""
+    """Fraction bits of a time. Heights are corrected by the shift squared, so 8 would cost a large pulse 0.15 σ."""
     shift_bits: ClassVar[int] = 19
-    """Arrival can be corrected by up to 128 samples, the trigger jitter of the slowest pulses."""
+    """Width of the fitted shift in arrival: up to 128 samples, the trigger jitter of the slowest pulses."""
     variance_bits: ClassVar[int] = 32
-    """One register. With 10 fraction bits it holds a σ from 0.1 to 1,400 counts."""
+    """Width of a height's variance: one register. With 10 fraction bits it holds a σ from 0.1 to 1,400 counts."""
     scale_fraction: ClassVar[int] = 16
-    """The scale from the inverse to a variance is good to 3 parts in 10⁵."""
+    """Fraction bits of the factor from the inverse matrix to a variance, which is then good to 3 parts in 10⁵."""
     skip_bits: ClassVar[int] = 32
-    """Samples lost in one overload: hours of them."""
+    """Width of the count of samples lost in one overload. It holds hours of them."""
     shadow_fraction: ClassVar[int] = 12
-    """The trigger's ringing allowance is a share of the last peak, as small as 10⁻³."""
+    """Fraction bits of the share of a peak that raises the threshold over ringing. It can be as small as 10⁻³."""
     echo_length: ClassVar[int] = RETRIGGER_WORDS
-    """Words of that response. A slow pulse's stand for several samples each."""
+    """Words in the retrigger correction's table. For a slow pulse, each covers several samples."""
     echo_fraction: ClassVar[int] = 7
-    """Each is a share of the pulse's peak, from -2 to 2, and rounding up by under 1 % adds little to its margin."""
+    """Fraction bits of those words, which are shares of a peak from -2 to 2. Rounding up adds under 1 % of the peak."""
     loudness_bits: ClassVar[int] = 3
-    """The noise is followed in steps of √2, up to 12 times what was calibrated."""
+    """Width of the noise level, with which the trigger follows the noise in steps of √2, up to 12 times as calibrated.
+    """
     curvature_fraction: ClassVar[int] = 28
-    """Curvature is below 2⁻⁴ for the fastest pulses and near 2⁻¹⁹ for the slowest."""
+    """Fraction bits of the curvature, which is below 2⁻⁴ for the fastest pulses and near 2⁻¹⁹ for the slowest."""
     correction_fraction: ClassVar[int] = 20
-    """The curvature's correction to a full-scale height is then good to 1/16 count."""
+    """Fraction bits of the relative correction for curvature. A full-scale height is then good to 1/16 count."""
     judged_bits: ClassVar[int] = 36
-    """A fitted coefficient, as the goodness of fit uses it: two 18-bit multipliers."""
+    """Width of a fitted coefficient in the χ² test: two 18-bit multipliers."""
     judged_fraction: ClassVar[int] = 16
-    """Its rounding then moves a row by one step at most."""
+    """Fraction bits of that coefficient. Its rounding then moves a bin's residual by one step at most."""
     misfit_bits: ClassVar[int] = 18
-    """A row's residual, in sixteenths of a whitened count. One that saturates is far beyond any noise."""
+    """Width of a residual in the χ² test, in sixteenths of a whitened count. One that saturates is far beyond noise."""
     allowance_fraction: ClassVar[int] = 12
-    """The least share of a pulse that a fit may leave is then good to a tenth."""
+    """Fraction bits of the terms of the χ² limit. The smallest term is then good to a tenth."""
     solver_integer: ClassVar[int] = 6
-    """With the sign. Multipliers in the elimination reach 1/√pivot."""
+    """Integer bits in the solver, with the sign. Multipliers in the elimination reach 1/√pivot."""
     pivot_floor_bits: ClassVar[int] = 14
     """A column with under 2⁻¹⁴ of its energy left after elimination is dependent on the others."""
     inverse_headroom: ClassVar[int] = 12
@@ -163,13 +165,13 @@ class Parameters:
         if not self.steps <= self.table_steps <= self.template_length // 4:
             raise MultipulseError(
                 f"table_steps is {self.table_steps} but must be from steps, {self.steps}, so that a pulse's own "
-                f"rows end on knots, to a quarter of template_length, {self.template_length}"
+                f"bins end on knots, to a quarter of template_length, {self.template_length}"
             )
         if self.lanes > self.channels:
             raise MultipulseError(f"lanes is {self.lanes}, but there are only {self.channels} channels to share out")
 
     def grown_for(self, channels: Sequence[ChannelCalibration]) -> Parameters:
-        """These parameters, enlarged only where the calibrations would not fit."""
+        """Return these parameters, enlarged only where the calibrations would not fit."""
         extents = [c.window.extent(c.length, self.pulses, self.steps) for c in channels]
         length = max(*(c.length for c in channels), *(-(-extent.samples // 2) for extent in extents))
         rows = max(extent.rows for extent in extents)
@@ -197,22 +199,22 @@ class Parameters:
 
     @property
     def lane(self) -> Parameters:
-        """Those of one lane."""
+        """The parameters of one lane."""
         return replace(self, channels=-(-self.channels // self.lanes), lanes=1)
 
     @property
     def knots(self) -> int:
-        """Words of a table."""
+        """Words in a table of the pulse's shape."""
         return grid.intervals(self.template_length, self.table_steps)
 
     @property
     def coarsest(self) -> int:
-        """The longest row sums 2 to this power samples."""
+        """The longest bin sums 2**coarsest samples."""
         return grid.coarsest(self.template_length, self.steps)
 
     @property
     def span_bits(self) -> int:
-        """Holds any distance from a sample in a window, of two templates' length, back to a pulse that reaches it."""
+        """Width of a distance from a sample in a window, which is up to two templates long, back to a pulse's onset."""
         return (3 * self.template_length).bit_length()
 
     @property
@@ -222,7 +224,7 @@ class Parameters:
 
     @property
     def level_bits(self) -> int:
-        """The signed difference of two samples."""
+        """Width of a level, which is the signed difference of two samples."""
         return self.sample_bits + 1
 
     @property
@@ -245,11 +247,12 @@ class Parameters:
 
     @property
     def residual_bits(self) -> int:
-        """A row's weighted sum less the tails under it."""
+        """Width of a bin's weighted sum, less the tails of earlier pulses."""
         return self.whitened_bits + 1 + grid.MOST_DOUBLINGS // 2
 
     @property
     def misfit_drop(self) -> int:
+        """Low bits that the χ² test drops from a residual, to leave sixteenths of a count."""
         return self.whitened_fraction - 4
 
     @property
@@ -259,11 +262,11 @@ class Parameters:
 
     @property
     def carry_bits(self) -> int:
-        """The sum over the longest row of any core."""
+        """Width of the sum over the longest bin of any core."""
         return self.whitened_bits + grid.MOST_DOUBLINGS
 
     def knot_bits(self, vector: int) -> int:
-        """A basis vector's table holds its sums. Those of the slope are the template again, and need no more bits."""
+        """Width of a vector's table of running sums. The slope sums to the template, so it needs no extra bits."""
         return self.table_bits + 6 * (vector != 1)
 
     @property
@@ -272,7 +275,7 @@ class Parameters:
 
     @property
     def sum_bits(self) -> int:
-        """A table word times a residual, summed exactly over the longest window."""
+        """Width of a table word times a residual, summed exactly over the longest window."""
         return self.table_bits + self.residual_bits + (self.rows - 1).bit_length()
 
     @property

@@ -18,9 +18,9 @@ FEEDBACK_TAPS = 8
 BENDS = 0x400
 """Where a table's bends start in its region, after its knots."""
 ECHO = 0x400
-"""Where the trigger's echo starts in `Region.TAPS`."""
+"""Where the retrigger correction's table starts in `Region.TAPS`."""
 ECHO_SETTINGS = ("use_echo", "echo_stride")
-"""These and the echo are only in a core with `close_pairs`."""
+"""These settings and that table exist only in a core with `close_pairs`."""
 FIRST_APID = 0x100
 IDENTITY = 0x4D50_0001
 """'MP', and the version of this map."""
@@ -58,12 +58,14 @@ def controls(parameters: Parameters) -> dict[str, Register]:
     }
     return {
         "identity": Register(0, 32, "0x4D50, then the version of this map", access="r", reset=IDENTITY),
-        "idle": Register(1, 1, "Nothing more will be sent until more samples come", access="r", reset=None),
+        "idle": Register(1, 1, "1 when nothing more will be sent until more samples come", access="r", reset=None),
         "use_adc": Register(2, 1, "Take samples from the adc port, not from s_axis"),
-        "channel": Register(3, 12, "The channel whose counters and calibration the map shows"),
-        "apid": Register(4, 11, "The APID of event packets. Housekeeping has the next", reset=FIRST_APID),
-        "packet_timeout": Register(5, 32, "Cycles after which an event packet is sent though not full", reset=1 << 22),
-        "housekeeping_period": Register(6, 32, "Cycles between rounds of housekeeping, or 0 for none"),
+        "channel": Register(3, 12, "Selects the channel whose counters and calibration this map shows"),
+        "apid": Register(4, 11, "The APID of event packets. Housekeeping uses the next one", reset=FIRST_APID),
+        "packet_timeout": Register(
+            5, 32, "Clock cycles after which a partly filled event packet is sent", reset=1 << 22
+        ),
+        "housekeeping_period": Register(6, 32, "Clock cycles between rounds of housekeeping, or 0 for none"),
         "flush": Register(7, 1, "Write 1 to send the open event packet now", access="w"),
         "send_housekeeping": Register(8, 1, "Write 1 to send a round of housekeeping now", access="w"),
         "first_channel": Register(9, 12, "Added to each channel's number in packets, to tell lanes apart"),
@@ -72,16 +74,16 @@ def controls(parameters: Parameters) -> dict[str, Register]:
 
 
 def counters() -> dict[str, Register]:
-    """The selected channel's counters. They start at 0 on reset, and wrap."""
+    """The selected channel's housekeeping counters. They start at 0 on reset, and wrap."""
     meanings = {
         "triggers": "Pulses that fired the trigger",
-        "events": "Events that left the fit. The channel is drained when this equals triggers",
-        "flagged": "Events with any flag",
-        "lost": "Samples from the adc port that were dropped or shed (low 32 bits)",
-        "live": "Samples taken while enabled (low 32 bits)",
-        "corrected": "Wrong bits that a hardened core has corrected in memory, for all channels",
-        "uncorrected": "Times that it found a word beyond correction (16 bits)",
-        "restarts": "Times that it has restarted by itself (16 bits)",
+        "events": "Events out of the fit. The channel is drained when this equals triggers",
+        "flagged": "Events with any flag set",
+        "lost": "Samples from the adc port that were lost to overload (low 32 bits)",
+        "live": "Samples taken while the channel was enabled (low 32 bits)",
+        "corrected": "Memory errors that SECDED has corrected in a hardened core, for all channels",
+        "uncorrected": "Memory errors that SECDED has detected but could not correct (16 bits)",
+        "restarts": "Times that a hardened core has restarted by itself (16 bits)",
     }
     return {name: Register(0x80 + i, 32, meaning, access="r") for i, (name, meaning) in enumerate(meanings.items())}
 
@@ -92,47 +94,50 @@ def settings(parameters: Parameters) -> dict[str, Register]:
     taps = p.trigger_length.bit_length()
     # New settings go at the end, as the order gives the addresses. A negative width is signed.
     layout = {
-        "enable": (1, "The trigger may fire. The rest can be written only while this is 0 and the channel drained"),
+        "enable": (1, "Lets the trigger fire. Write other settings only while this is 0 and the channel is drained"),
         "signed_input": (1, "Samples are two's complement"),
         "invert": (1, "Pulses go downwards"),
-        "trigger_length": (taps, "Samples that the trigger's line is extrapolated from, m"),
-        "trigger_weight": (2 * taps - 1, "The newest sample's weight, m(m - 1)/2"),
+        "trigger_length": (taps, "The number of samples, m, from which the trigger extrapolates a line"),
+        "trigger_weight": (2 * taps - 1, "The trigger kernel's weight for the newest sample, m(m - 1)/2"),
         "threshold": (p.sample_bits + 2 * taps - 1, "Trigger threshold, in counts times trigger_weight"),
-        "blank": (span, "Samples after a break in which no peak counts"),
-        "hold": (span, "Samples for which a peak must stand"),
-        "shadow": (p.shadow_fraction, "Share of a peak that is added to the threshold"),
-        "fade": (span, "Samples in which that addition halves"),
-        "order": (p.order.bit_length(), "Whitener taps in use"),
-        "dc_shift": (4, "The whitener's gain at zero frequency is 1 over 2 to this power"),
+        "blank": (span, "Samples after a break in the data during which the trigger ignores peaks"),
+        "hold": (span, "The trigger fires when a peak has gone this many samples without a higher one"),
+        "shadow": (p.shadow_fraction, "Share of each peak added to the threshold, so that ringing does not fire"),
+        "fade": (span, "Samples in which that addition to the threshold halves"),
+        "order": (p.order.bit_length(), "The number of whitener taps in use"),
+        "dc_shift": (4, "The whitener's gain at zero frequency is 2^-dc_shift"),
         "delay": ((p.delay_length - 1).bit_length(), "Samples from the template's start to the trigger's firing"),
-        "coarsest": (4, "The longest row sums 2 to this power samples"),
-        "lead_rows": (p.rows.bit_length(), "Rows before a window's first pulse"),
+        "coarsest": (4, "The longest bin sums 2^coarsest samples"),
+        "lead_rows": (p.rows.bit_length(), "Bins before a window's first pulse"),
         "reach": (span, "Samples from a window's first pulse to its end"),
-        "settle": (span, "Samples after which a pulse is reported"),
-        "guard": (span, "Fewest samples from a pulse to a window's end"),
-        "length": (span, "Samples that the tables in use cover"),
-        "basis_shift": (6, "Bits to drop from amplitude times basis word to get a whitened sample"),
-        "arrival": (span, "Samples from the template's start to the arrival"),
-        "rise": (span, "A pulse with no more samples than this is flagged as truncated"),
-        "max_shift": (p.shift_bits, "A larger arrival correction is flagged as mistimed"),
-        "max_variance": (p.variance_bits, "A larger variance is flagged as uncertain"),
-        "curvature": (3 - p.curvature_fraction, "Height correction per squared shift"),
-        "mean_correction": (2 - p.correction_fraction, "Taken off that correction"),
-        "variance_shift": (6, "With variance_scale, turns the inverse's diagonal into counts squared"),
-        "variance_scale": (p.scale_fraction, "A fraction from 1/2 to 1"),
+        "settle": (span, "A pulse is reported if its window runs on for this many samples. If not, it is refitted"),
+        "guard": (span, "Fewest samples from a window's last pulse to its end"),
+        "length": (span, "Samples that the loaded tables cover"),
+        "basis_shift": (6, "Right shift that turns an amplitude times a basis word into a whitened sample"),
+        "arrival": (span, "Samples from the template's start to the point that is reported as the arrival"),
+        "rise": (span, "A pulse with no more samples than this in its window is flagged as truncated"),
+        "max_shift": (p.shift_bits, "A pulse fitted further than this from its trigger is flagged as mistimed"),
+        "max_variance": (p.variance_bits, "A height with a larger variance is flagged as uncertain"),
+        "curvature": (3 - p.curvature_fraction, "Relative correction to a height, per squared sample of arrival shift"),
+        "mean_correction": (2 - p.correction_fraction, "The mean of that correction, which is subtracted from it"),
+        "variance_shift": (6, "Exponent of the factor from the inverse's diagonal to a variance in counts squared"),
+        "variance_scale": (p.scale_fraction, "Mantissa of that factor, from 1/2 to 1"),
         "slope_shift": (3, "Bits by which basis vector 1 was scaled up, to fill its words"),
-        "step_drop": (5, "Bits to drop from the baseline's column, to fit its word"),
-        "baseline_shift": (-7, "The power of two from the baseline's unknown to its level"),
-        "carry_shift": (-7, "The power of two from that unknown to the sum over a longest row"),
-        "least_height": (12, "A lower pulse, in counts, is flagged as mistimed"),
-        "row_noise": (18, "The squared residual that noise may give a row"),
-        "typical": (18, "The height at which the template is right, as a column's coefficient"),
-        "allow_shape": (16, "The residual allowed in any pulse, per unit of that coefficient"),
-        "allow_off_line": (16, "The same, per unit of its distance from typical"),
-        "allow_pile_up": (16, "The same, for a pulse that is close to another"),
-        "halving": (4, "That allowance halves in 2 to this power samples"),
-        "use_echo": (1, "The trigger takes each pulse's echo off its output"),
-        "echo_stride": (3, "Each word of the echo stands for 2 to this power samples"),
+        "step_drop": (5, "Right shift that makes the baseline's column fit its word"),
+        "baseline_shift": (-7, "Power of two that turns the baseline's fitted coefficient into a level"),
+        "carry_shift": (-7, "Power of two that turns that coefficient into the sum over a longest bin"),
+        "least_height": (12, "A pulse lower than this, in counts, is flagged as mistimed"),
+        "row_noise": (18, "Chi-squared limit: the squared residual allowed in each bin for noise"),
+        "typical": (18, "Chi-squared limit: the height of the template's pulses, as a fitted coefficient"),
+        "allow_shape": (16, "Chi-squared limit: the residual allowed per unit of a pulse's height"),
+        "allow_off_line": (
+            16,
+            "Chi-squared limit: the residual allowed per unit of the height's distance from typical",
+        ),
+        "allow_pile_up": (16, "Chi-squared limit: the residual allowed per unit of overlap with neighbouring pulses"),
+        "halving": (4, "The overlap of two pulses halves for every 2^halving samples between them"),
+        "use_echo": (1, "Turns on the retrigger correction, which subtracts the trigger's response to the last pulse"),
+        "echo_stride": (3, "Each word of the retrigger correction's table covers 2^echo_stride samples"),
     }
     return {
         name: Register(FIRST_SETTING + index, abs(bits), meaning, signed=bits < 0)
@@ -142,35 +147,28 @@ def settings(parameters: Parameters) -> dict[str, Register]:
 
 
 def tables(parameters: Parameters) -> dict[str, Register]:
-    """The arrays of a channel's calibration. Reset need not clear them. `model.fixed.lib.curve` describes knots and bends."""
+    """The arrays of a channel's calibration, which reset need not clear. See `model.fixed.lib.curve` for the form."""
     p = parameters
+    found: dict[str, Register] = {}
 
-    def curve(name: str, region: int, bits: int, meaning: str) -> dict[str, Register]:
-        address, bends = region << INDEX_BITS, f"The bend of {name} in each interval of over one sample"
-        return {
-            name: Register(address, bits, meaning, signed=True, reset=None, words=p.knots),
-            f"{name}_bends": Register(
-                address + BENDS, p.table_bits, bends, signed=True, reset=None, words=p.knots - 2 * p.table_steps
-            ),
-        }
+    def add(name: str, region: int, first: int, words: int, bits: int, meaning: str) -> None:
+        found[name] = Register((region << INDEX_BITS) + first, bits, meaning, signed=True, reset=None, words=words)
 
-    def taps(first: int, meaning: str) -> Register:
-        address = (Region.TAPS << INDEX_BITS) + first
-        return Register(address, p.coefficient_bits, meaning, signed=True, reset=None, words=p.order)
+    def add_curve(name: str, region: int, bits: int, meaning: str) -> None:
+        add(name, region, 0, p.knots, bits, meaning)
+        bends = f"For each interval of {name} that is over one sample long, its midpoint's offset from a straight line"
+        add(f"{name}_bends", region, BENDS, p.knots - 2 * p.table_steps, p.table_bits, bends)
 
-    found = {
-        "forward": taps(0, "The whitener's forward taps, with 0 beyond its order"),
-        "feedback": taps(FEEDBACK_TAPS, "The whitener's feedback taps, likewise"),
-        "step": curve("step", Region.STEP, p.table_bits, "What the baseline's transient after a break has yet to add")[
-            "step"
-        ],
-        **curve("levels", Region.LEVELS, p.table_bits, "The template from its arrival on, for prior levels"),
-    }
+    taps = "The whitener's {} taps, with 0 beyond its order"
+    add("forward", Region.TAPS, 0, p.order, p.coefficient_bits, taps.format("forward"))
+    add("feedback", Region.TAPS, FEEDBACK_TAPS, p.order, p.coefficient_bits, taps.format("feedback"))
+    add("step", Region.STEP, 0, p.knots, p.table_bits, "The baseline's transient after a break, summed from a knot on")
+    add_curve("levels", Region.LEVELS, p.table_bits, "The template at each knot after its arrival, for tail levels")
     if p.close_pairs:
-        address, meaning = (Region.TAPS << INDEX_BITS) + ECHO, "The trigger's output after a peak, over it; ends in 0"
-        found["echo"] = Register(address, p.echo_fraction + 2, meaning, signed=True, reset=None, words=p.echo_length)
+        meaning = "Retrigger correction: the trigger's response after it fires, as shares of the peak, ending in 0"
+        add("echo", Region.TAPS, ECHO, p.echo_length, p.echo_fraction + 2, meaning)
     for k in range(p.basis_vectors):
-        found |= curve(f"basis_{k}", Region.BASIS + k, p.knot_bits(k), f"What whitened vector {k} has yet to add")
+        add_curve(f"basis_{k}", Region.BASIS + k, p.knot_bits(k), f"Whitened basis vector {k}, summed from a knot on")
     return found
 
 

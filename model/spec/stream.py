@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
+Floats = NDArray[np.floating]
+Ints = NDArray[np.integer]
 Marks = NDArray[np.bool_]
 
 BLOCK_SAMPLES = 1 << 19
@@ -43,7 +43,7 @@ class Recording(Protocol):
     def blocks(self) -> Iterator[Block]: ...
 
     def locate(self, positions: Floats) -> tuple[Floats, Floats]:
-        """The stored sample number and the time in seconds of each position."""
+        """Return the stored sample number and the time in seconds of each position."""
         ...
 
 
@@ -72,7 +72,7 @@ class ArrayRecording:
 
 
 def place(vector: Floats, offset: int, length: int) -> Floats:
-    """`length` samples that are zero but for `vector`, which starts at `offset` along the last axis."""
+    """Return `length` samples along the last axis, which are zero except for `vector`, starting at `offset`."""
     placed = np.zeros((*vector.shape[:-1], length), vector.dtype)
     first, last = max(offset, 0), min(offset + vector.shape[-1], length)
     if first < last:
@@ -81,17 +81,17 @@ def place(vector: Floats, offset: int, length: int) -> Floats:
 
 
 def as_signed(block: Block) -> Block:
-    """With each 16-bit word read as two's complement."""
+    """Return the block with each 16-bit word read as two's complement."""
     return Block(block.samples.astype(np.int16).astype(np.int64), block.breaks, block.skipped)
 
 
 def closing_block() -> Block:
-    """One sample with a break. It follows the last real sample, and closes the window that is still open."""
+    """Return one sample with a break. Sent after the last real sample, it closes the window that is still open."""
     return Block(np.zeros(1, np.int64), np.ones(1, bool))
 
 
 def positions_of(recording: Recording, samples: Floats) -> Floats:
-    """Undoes `recording.locate`, by bisection."""
+    """Return the positions of these stored sample numbers. This inverts `recording.locate`, by bisection."""
     low, high = np.full(len(samples), -256.0), np.full(len(samples), len(recording) + 256.0)
     for _ in range(50):
         middle = (low + high) / 2
@@ -101,7 +101,7 @@ def positions_of(recording: Recording, samples: Floats) -> Floats:
 
 
 def excerpt(recording: Recording, start: int, stop: int) -> Block:
-    """The samples from position `start` up to `stop`, read no further than needed."""
+    """Return the samples from position `start` up to `stop`, reading no further than needed."""
     samples: list[Ints] = [np.zeros(0, np.int64)]
     breaks, position = [np.zeros(0, bool)], 0
     for block in recording.blocks():

@@ -13,7 +13,7 @@ from multipulse.model.spec.calibration import WindowSettings
 
 def test_intervals_double_with_each_octave():
     assert np.diff(grid.knots(50, 4)).tolist() == [1] * 8 + [2] * 4 + [4] * 4 + [8] * 3
-    assert grid.rows_in(50, 4, 1) == 8 + 21
+    assert grid.bins_in(50, 4, 1) == 8 + 21
 
 
 def test_a_curve_is_exact_on_a_parabola_and_close_on_a_tail():
