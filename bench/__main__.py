@@ -59,7 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("names", nargs="*", metavar="NAME")
     parser.add_argument("--quick", action="store_true", help="try a benchmark on little data, and keep no result")
     parser.add_argument("--folder", type=Path, default=ROOT / "build" / "bench", help="for builds and scratch files")
-    parser.add_argument("--mirror", help="for 'data': a URL or folder that holds OWNER/REPOSITORY/COMMIT/PATH")
+    parser.add_argument("--mirror", help="for 'data': the URL of a mirror that holds OWNER/REPOSITORY/COMMIT/PATH")
     options = parser.parse_args(arguments)
     match options.names:
         case []:

@@ -1,24 +1,22 @@
 """Real detector files, which are not part of the project, and LJH files made up for tests."""
 
 import json
-import os
 import re
 import struct
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from unittest import SkipTest, mock
+from unittest import mock
 
 import numpy as np
 
+from bench.support.public_data import real
 from multipulse.cli import correct
 from multipulse.ground import open_recordings
 from multipulse.model import calibrate_channel, fit_fixed
 from multipulse.model.calibration.settings import excess_noise
 from multipulse.model.spec.stream import excerpt
 from multipulse.sim.detectors.trial import for_own_template
-
-DATA = Path(os.environ.get("MULTIPULSE_DATA") or Path(__file__).parents[3] / "shared" / "data")
 
 FAST_PULSES, FAST_NOISE = "pulses/regress_chan1.ljh", "noise/regress_noise_chan1.ljh"
 SLOW_PULSES = "pulses/regress_chan3.ljh"
@@ -29,12 +27,6 @@ NOISE_FILES = {
     "noise/20181018_144325_chan13.noi": 100_000,
     "noise/20230626_run0000_chan4102.ljh": 0,
 }
-
-
-def real(name):
-    if not (DATA / name).exists():
-        raise SkipTest(f"the real detector file {name} is absent; set MULTIPULSE_DATA to the folder that holds it")
-    return DATA / name
 
 
 def real_noise(name, samples=300_000):
