@@ -1,14 +1,15 @@
-from .analysis import simulated_tradeoff, spectrum, tradeoff
 from .benches import simulate
+from .board import emulate, self_test
+from .building import build, generate
 from .calibrating import calibrate
-from .chain import run
+from .chain import demo, run
 from .comparing import compare
 from .correcting import correct
 from .decoding import decode
-from .demonstration import demo
 from .fitting import fit, fit_to_file
-from .hardware import build, emulate, generate, self_test
 from .sizing import size
+from .spectra import spectrum
+from .tradeoffs import simulated_tradeoff, tradeoff
 
 __all__ = [
     "build",

@@ -1,13 +1,13 @@
-"""Running the cocotb benches."""
+"""Running the cocotb benches: `simulate`."""
 
 from contextlib import nullcontext
 
 from ..ground.files.output import Location, new_files
-from ..model.spec.choices import BENCHES
+from ..model.spec.choices import BENCHES, RENAMED_BENCHES
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
 from ..sim.benches.runner import run_bench
-from .progress import SILENT, Progress
+from .support.progress import SILENT, Progress
 
 
 def simulate(
@@ -19,11 +19,11 @@ def simulate(
     parameters: Parameters | None = None,
     progress: Progress = SILENT,
 ) -> dict[str, str | None]:
-    """Run one block's bench, or all. Each name maps to why it failed, or to None if it passed.
+    """Run one block's bench, or all, and return for each the reason why it failed, or None if it passed.
 
     Logs and JUnit results go into `output`, and so do waveforms, which go into the current folder without it.
     """
-    if block is not None and block not in BENCHES:
+    if block is not None and block not in (*BENCHES, *RENAMED_BENCHES):
         raise MultipulseError(f"there is no bench for {block!r}; choose one of {', '.join(BENCHES)}")
     failures = {}
     with new_files(output or ".") if output or waves else nullcontext() as folder:

@@ -1,38 +1,25 @@
-"""What the commands that make or talk to hardware do, as functions."""
+"""Making hardware: `generate` writes Verilog for the user's design, and `build` makes a whole board."""
 
 import json
-import time
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..boards.bridge import Bridge
 from ..boards.event_rate import event_cost
 from ..boards.flow import build_board, find_board
 from ..ground.files.calibration import as_calibration
 from ..ground.files.output import Location, new_files
-from ..ground.link import PATIENCE, connect
 from ..hdl.export.delivery import delivery
-from ..hdl.export.verilog import TOP, to_verilog
+from ..hdl.export.verilog import TOP
 from ..hdl.timing import check_rate, slowest_clock
-from ..model.calibration.channel import calibrate_channel
-from ..model.engines.streaming import fit_fixed
 from ..model.fixed.io.image import load_sequence
 from ..model.spec import link
 from ..model.spec.calibration import Calibration
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
-from ..model.spec.sources import source_digest
-from ..model.spec.stream import ArrayRecording
-from ..sim.verilator.board import DIVISOR, simulated_board
-from ..sim.verilator.toolchain import design_key
-from .progress import SILENT, Progress
 from .sizing import DELIVERED_CLOCK, demands_of, size
+from .support.progress import SILENT, Progress
 
 _USUAL_CLOCK, _FASTEST_CLOCK = 50e6, 200e6
-_SELF_TEST_INTERVAL = 64
 _PILE_UP = 0.3
 """Pulses per decay time, at which the manifest gives an event's cost."""
 
@@ -82,8 +69,8 @@ def build(
 ) -> dict[str, Any]:
     """Build for a board or a device into the folder `output`, and return what `report.json` there holds.
 
-    The clock is the slowest that the board's PLL makes from `clock` up; by default from 50 MHz, or from what
-    `sample_period` needs. A design that does not fit or misses timing is refused.
+    The core runs at the slowest frequency that the board's PLL can make at or above `clock`. By default `clock` is
+    50 MHz, or more if `sample_period` needs it. A design that does not fit or misses timing is refused.
     """
     parameters = parameters or size(sample_period=sample_period, device=board, clock=clock).parameters
     find_board(board)
@@ -93,38 +80,7 @@ def build(
         check_rate(parameters, sample_period, clock or _FASTEST_CLOCK)
     clock = clock or max(_USUAL_CLOCK, slowest_clock(parameters, sample_period) if sample_period else 0)
     with new_files(output) as folder:
-        report = build_board(board, parameters, clock, baud, seed, folder, progress.step) | {
-            "sample_period": sample_period
-        }
+        report = build_board(board, parameters, clock, baud, seed, folder, progress.step)
+        report["sample_period"] = sample_period
         (folder / "report.json").write_text(json.dumps(report, indent=1) + "\n")
     return report
-
-
-def emulate(parameters: Parameters | None = None) -> AbstractContextManager[str]:
-    """A board top in Verilator. Entering the context starts it, and gives the name of its serial port."""
-    sizes, top = (parameters or Parameters()).lane, "multipulse_bridge"
-    return simulated_board(
-        top, design_key(sizes, DIVISOR, source_digest("boards")), lambda: to_verilog(Bridge(sizes, DIVISOR), top)
-    )
-
-
-def self_test(port: str, *, baud: int = link.BAUD, frames: int = 20_000, progress: Progress = SILENT) -> int:
-    """Run a board's built-in source through all its channels, and return the number of events, all as the model's."""
-    with connect(port, baud) as board:
-        with progress.step("Calibrating on the model of the built-in source"):
-            p, samples = board.parameters, link.source_samples(max(frames, 100_000))
-            calibration = calibrate_channel(ArrayRecording(samples, 1.0, name="the built-in source"), order=1)
-            recordings = [ArrayRecording(samples[:frames] + n, 1.0, n, name=f"channel {n}") for n in range(p.channels)]
-        with progress.step("Running the built-in source"):
-            board.load([calibration] * p.channels)
-            board.write("use_adc", 1)
-            board.send(link.Command.PULSES, _SELF_TEST_INTERVAL, frames)
-            seen, last_moved = 0, time.monotonic()
-            while seen <= frames and time.monotonic() < last_moved + PATIENCE:
-                if (now := board.read("live") + board.read("lost")) != seen:
-                    seen, last_moved = now, time.monotonic()
-            tables = board.collect(recordings)
-    for recording, events in zip(recordings, tables, strict=True):
-        if len(events) == 0 or not np.array_equal(events, fit_fixed(recording, calibration, p)):
-            raise MultipulseError(f"{port}: the self-test failed: {recording.name} differs from the model or is silent")
-    return sum(map(len, tables))

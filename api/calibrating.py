@@ -1,20 +1,19 @@
-"""`calibrate`, as a function."""
+"""Learning each channel's calibration from its files: `calibrate`."""
 
 import logging
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ..ground.files.calibration import write_calibration
 from ..ground.files.output import Location, new_file
 from ..ground.files.samples.recordings import FileRecording, Paths, listed, match_noise, open_recordings
 from ..model.calibration.channel import calibrate_channel, check_options
-from ..model.engines.streaming import Advance
 from ..model.spec.calibration import Calibration, ChannelCalibration
 from ..model.spec.errors import Failures
-from .progress import SILENT, Progress
-from .spreading import Spread, Task, conclude, file_identity, require_some, work_folder
+from .support.progress import SILENT, Advance, Progress
+from .support.workers import Task, Workers, conclude, file_identity, require_some, work_folder
 
 _FEW_PULSES = 20
 _log = logging.getLogger("multipulse")
@@ -34,13 +33,15 @@ def calibrate(
     workers: int | None = None,
     progress: Progress = SILENT,
 ) -> Calibration:
-    """Calibrate every channel in the pulse files. Without noise files, the samples before each trigger serve.
+    """Learn the template, noise model and trigger of every channel in the pulse files, and write them to `output`.
 
-    Each pulse gets `basis` vectors. With `close_pairs` the trigger looks for a second pulse on a rising edge.
+    Without `noise` files, the noise is measured on the samples before each trigger. The whitener's `order` and the
+    `trigger_length` are chosen from the data unless they are given. Each pulse is fitted with `basis` vectors.
+    With `close_pairs` the trigger also looks for a second pulse on a rising edge.
     """
-    spread, failures = Spread(scheduler, workers), []
+    pool, failures = Workers(scheduler, workers), []
     check_options(order, trigger_length, basis)
-    options = {"order": order, "trigger_length": trigger_length, "basis": basis, "close_pairs": close_pairs}
+    learn = partial(calibrate_channel, order=order, trigger_length=trigger_length, basis=basis, close_pairs=close_pairs)
     pulses, noise = listed(pulses, scheduler is not None), listed(noise or (), scheduler is not None)
     with (
         nullcontext() if output is None else new_file(output, [*pulses, *noise]) as file,
@@ -51,7 +52,7 @@ def calibrate(
         if noise:
             quiet = open_recordings(noise, sample_period, noise=True, failures=failures)
             pairs = match_noise(recordings, quiet, failures)
-        calibration = _calibrate_all(pairs, options, spread, folder, progress, failures)
+        calibration = _calibrate_all(pairs, learn, pool, folder, progress, failures)
         if file is not None:
             write_calibration(calibration, file)
     return conclude(calibration, failures)
@@ -59,19 +60,18 @@ def calibrate(
 
 def _calibrate_all(
     pairs: Sequence[tuple[FileRecording, FileRecording | None]],
-    options: dict[str, Any],
-    spread: Spread,
+    learn: partial[ChannelCalibration],
+    pool: Workers,
     folder: Path,
     progress: Progress,
     failures: Failures,
 ) -> Calibration:
     tasks = []
     for pulses, noise in pairs:
-        arguments = (pulses, noise, options)
         files = file_identity(pulses.paths + (noise.paths if noise else []))
-        tasks.append(Task(pulses.name, _calibrate_one, arguments, (arguments, files)))
+        tasks.append(Task(pulses.name, _calibrate_one, (pulses, noise, learn), (pulses, noise, learn.keywords, files)))
     with progress.step("Calibrating", len(tasks)) as advance:
-        paths = spread.run(tasks, folder, "processes", advance, failures)
+        paths = pool.run(tasks, folder, "processes", advance, failures)
     channels = []
     for task, path in zip(tasks, paths, strict=True):
         if path is not None:
@@ -83,7 +83,7 @@ def _calibrate_all(
 
 
 def _calibrate_one(
-    path: Path, advance: Advance, pulses: FileRecording, noise: FileRecording | None, options: dict[str, Any]
+    path: Path, advance: Advance, pulses: FileRecording, noise: FileRecording | None, learn: partial[ChannelCalibration]
 ) -> None:
-    path.write_text(calibrate_channel(pulses, noise, **options).model_dump_json())
+    path.write_text(learn(pulses, noise).model_dump_json())
     advance(1)

@@ -1,7 +1,8 @@
-"""The whole chain, from a detector's files to a report."""
+"""The whole chain, from samples to a report: `run` on a detector's files, and `demo` on a simulated detector."""
 
 import logging
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,24 +14,32 @@ from ..ground.analysis.tradeoff import Tradeoff, weigh_methods
 from ..ground.files.calibration import write_calibration
 from ..ground.files.corrections import write_corrections
 from ..ground.files.events import write_events
+from ..ground.files.json_files import write_json
 from ..ground.files.output import Location, new_files
 from ..ground.files.samples.recordings import Paths
 from ..ground.files.samples.states import Timeline
+from ..model.calibration.channel import calibrate_channel
 from ..model.spec.calibration import Calibration
 from ..model.spec.errors import MultipulseError, SomeChannelsFailed
 from ..model.spec.events import Table
 from ..model.spec.parameters import Parameters
+from ..sim.detectors.linear import Detector
+from ..sim.detectors.trial import Score, score
 from ..sim.verilator.rtl import TOP, verilog_file
 from ..sim.verilator.toolchain import check_tools
-from .analysis import Lines, write_spectrum, write_tradeoffs
 from .calibrating import calibrate
 from .comparing import compare_channels
 from .correcting import correct
-from .fitting import Channels, open_channels
-from .progress import SILENT, Progress
-from .spreading import conclude
+from .spectra import Lines, write_spectrum
+from .support.channels import Channels, open_channels
+from .support.progress import SILENT, Progress
+from .support.workers import conclude
+from .tradeoffs import write_tradeoffs
 
 _MOST_TRADEOFFS = 4
+_DEMO_DETECTORS = (Detector(), Detector(decay_time=0.9e-3, rise_time=90e-6, polarity=-1, baseline=52000, slow_noise=14))
+_FAINT_RATE, _BRIGHT_RATE = 30.0, 300.0
+_DEMO_SAMPLES = 120_000
 
 _log = logging.getLogger("multipulse")
 
@@ -49,7 +58,10 @@ def run(
     lines: Lines = (),
     progress: Progress = SILENT,
 ) -> Comparison:
-    """`calibrate`, `compare`, `correct`, `spectrum` and `tradeoff`. `output` gets the results and `report.html`."""
+    """Do `calibrate`, `compare`, `correct`, `spectrum` and `tradeoff` in turn, and return the comparison.
+
+    The results of them all, and `report.html`, are written into the folder `output`.
+    """
     parsed = parse_lines(lines)
     check_tools()
     with new_files(output) as folder:
@@ -60,11 +72,46 @@ def run(
             calibration, failures = some.result, some.failures
         # The channels that failed have no calibration, and need not be reported twice.
         channels = open_channels(pulses, calibration, sample_period, [] if failures else None)
-        comparison = run_chain(channels, parameters, parsed, folder, progress, failures)
+        comparison = _run_chain(channels, parameters, parsed, folder, progress, failures)
     return conclude(comparison, failures)
 
 
-def run_chain(
+@dataclass(frozen=True)
+class Truth:
+    """How one channel's events from the Verilog compare with the pulses that were simulated."""
+
+    channel: int
+    rate: float
+    pulses: int
+    score: Score
+
+
+def demo(output: Location, *, seed: int = 0, progress: Progress = SILENT) -> tuple[Comparison, list[Truth]]:
+    """Calibrate two simulated channels on a faint source, and run the whole chain on a bright one.
+
+    The folder `output` gets what `run` writes, and `truth.json`, which scores the events against the true pulses.
+    """
+    check_tools()
+    with new_files(output) as folder:
+        faint = [
+            d.observe(8 * _DEMO_SAMPLES, _FAINT_RATE, 2 * seed, n).recording for n, d in enumerate(_DEMO_DETECTORS)
+        ]
+        noise = [d.noise(2 * _DEMO_SAMPLES, seed, n) for n, d in enumerate(_DEMO_DETECTORS)]
+        bright = [d.observe(_DEMO_SAMPLES, _BRIGHT_RATE, 2 * seed + 1, n) for n, d in enumerate(_DEMO_DETECTORS)]
+        with progress.step("Calibrating"):
+            calibrations = list(map(calibrate_channel, faint, noise))
+        channels = [(run.recording, cal) for run, cal in zip(bright, calibrations, strict=True)]
+        comparison = _run_chain(channels, None, (), folder, progress)
+        truths = [
+            Truth(run.recording.channel, _BRIGHT_RATE, len(run.heights), score(run, result.rtl))
+            for run, result in zip(bright, comparison.channels, strict=True)
+        ]
+        content = {"format": "multipulse demo truth", "version": 1, "channels": list(map(asdict, truths))}
+        write_json(content, folder / "truth.json")
+    return comparison, truths
+
+
+def _run_chain(
     channels: Channels,
     parameters: Parameters | None,
     lines: Sequence[Line],
@@ -72,7 +119,7 @@ def run_chain(
     progress: Progress,
     failures: Sequence[str] = (),
 ) -> Comparison:
-    """Trouble with the spectrum or the trade-off goes into the report, and does not cost the other results."""
+    """Do all that follows calibration. If the spectrum or the trade-off fails, the report says so and has the rest."""
     from ..ground.report.page import write_report  # It loads Matplotlib.
 
     timeline = Timeline.of([recording for recording, _ in channels])

@@ -1,5 +1,6 @@
-"""`compare`, as a function."""
+"""Checking the Verilog against the bit-accurate model and the float reference: `compare`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,8 @@ from ..model.engines.streaming import fit_fixed, fit_float
 from ..model.spec.calibration import Calibration
 from ..model.spec.events import Table
 from ..model.spec.parameters import Parameters
-from .fitting import Channels, open_channels, simulate_core
-from .progress import SILENT, Progress
+from .support.channels import Channels, open_channels, simulate_core
+from .support.progress import SILENT, Progress
 
 
 def _model(engine: str, channels: Channels, parameters: Parameters, progress: Progress) -> list[Table]:
@@ -35,9 +36,7 @@ def compare(
 ) -> Comparison:
     """Run all three engines. With `output`, write their events, `comparison.json` and the plots into that folder."""
     channels = open_channels(data, calibration, sample_period)
-    if output is None:
-        return compare_channels(channels, parameters, None, progress)
-    with new_files(output) as folder:
+    with nullcontext() if output is None else new_files(output) as folder:
         return compare_channels(channels, parameters, folder, progress)
 
 

@@ -1,4 +1,4 @@
-"""`correct`, as a function."""
+"""Correcting heights for gain drift, arrival time and pile-up: `correct`."""
 
 import hashlib
 import logging
@@ -18,13 +18,12 @@ from ..ground.files.corrections import read_corrections, write_corrections
 from ..ground.files.events import check_event_path, read_event_file, write_events
 from ..ground.files.output import Location, new_file
 from ..ground.files.samples.states import is_idle
-from ..model.engines.streaming import Advance
 from ..model.spec.choices import Cut
 from ..model.spec.errors import Failures, MultipulseError
 from ..model.spec.events import EVENTS, Table, by_channel, extras_of, with_columns
 from ..model.spec.stream import Floats, Ints
-from .progress import SILENT, Progress
-from .spreading import Spread, Task, conclude, require_some, work_folder
+from .support.progress import SILENT, Advance, Progress
+from .support.workers import Task, Workers, conclude, require_some, work_folder
 
 _FEW_EVENTS = 20_000
 _log = logging.getLogger("multipulse")
@@ -32,7 +31,7 @@ _log = logging.getLogger("multipulse")
 
 @contextmanager
 def opened(events: Table | Location) -> Iterator[tuple[Table, Floats | None]]:
-    """The events and their good times. An error in the block names their file."""
+    """Give the events and their good-time intervals. An error raised in the block gets the file's name added."""
     if isinstance(events, np.ndarray):
         yield events, None
         return
@@ -55,17 +54,18 @@ def correct(
     workers: int | None = None,
     progress: Progress = SILENT,
 ) -> tuple[Table, Corrections]:
-    """The events with a `corrected` column, and the corrections, which are learned from them unless given.
+    """Return the events with a new column, `corrected`, and the corrections that were applied.
 
-    `paper_only` learns the paper's three and no others. They are learned from the events that `cut` keeps, and `save`
-    gets them. An `energy` column is dropped, as it no longer holds.
+    Unless saved `corrections` are given, they are learned from the events that `cut` keeps. With `paper_only`, only the
+    paper's three are learned. The events are written to `output`, and the corrections to `save`. An `energy` column is
+    dropped, because it no longer matches the heights.
     """
     if corrections is not None and (paper_only or cut != "none"):
         option = "--paper-only" if paper_only else "--cut"
         raise MultipulseError(f"{option} is for learning corrections, so it does not go with --apply")
     check_cut(cut)
     inputs = [path for path in (events, corrections) if isinstance(path, str | os.PathLike)]
-    spread, failures = Spread(scheduler, workers), []
+    pool, failures = Workers(scheduler, workers), []
     with ExitStack() as stack:
         if output is not None:
             check_event_path(output)
@@ -77,7 +77,7 @@ def correct(
         with opened(events) as (table, good_times):
             groups = list(by_channel(table))
             if corrections is None:
-                known = _learn_all(table, groups, (paper_only, cut), spread, folder, progress, failures)
+                known = _learn_all(table, groups, (paper_only, cut), pool, folder, progress, failures)
             else:
                 known = {c.channel: c for c in corrections.channels}
                 failures += [
@@ -107,29 +107,29 @@ def _learn_all(
     table: Table,
     groups: Sequence[tuple[int, Ints]],
     options: tuple[bool, Cut],
-    spread: Spread,
+    pool: Workers,
     folder: Path,
     progress: Progress,
     failures: Failures,
 ) -> dict[int, ChannelCorrection]:
     names = (*(EVENTS.names or ()), *extras_of(table))
     plain = with_columns(np.zeros(len(table), EVENTS), **{name: table[name] for name in names})
-    plain = with_columns(plain, taught=~is_idle(table))
+    plain = with_columns(plain, usable=~is_idle(table))
     tasks = [
         Task(f"channel {n}", _learn_one, (n, own, *options), (hashlib.sha256(own.data).digest(), *options), len(own))
         for n, own in ((n, plain[rows]) for n, rows in groups)
     ]
     # Starting other processes takes longer than a small table does.
-    spread = spread if len(table) > _FEW_EVENTS or spread.scheduler or spread.workers else Spread(workers=1)
+    pool = pool if len(table) > _FEW_EVENTS or pool.scheduler or pool.count else Workers(count=1)
     with progress.step("Correcting", len(table)) as advance:
-        paths = spread.run(tasks, folder, "processes", advance, failures)
+        paths = pool.run(tasks, folder, "processes", advance, failures)
     return {c.channel: c for c in (ChannelCorrection.model_validate_json(path.read_bytes()) for path in paths if path)}
 
 
 def _learn_one(path: Path, advance: Advance, channel: int, events: Table, paper_only: bool, cut: Cut) -> None:
-    taught = events["taught"] & own_cuts(events)[cut] if cut != "none" else events["taught"]
+    usable = events["usable"] & own_cuts(events)[cut] if cut != "none" else events["usable"]
     with threadpool_limits(1):
-        correction = learn_correction(channel, events, paper_only, np.where(taught, events["height"], np.nan))
+        correction = learn_correction(channel, events, paper_only, np.where(usable, events["height"], np.nan))
     path.write_text(correction.model_dump_json())
     advance(len(events))
 

@@ -1,12 +1,15 @@
-"""From telemetry to an event table."""
+"""From telemetry packets to an event table: `decode`."""
 
 import logging
+import os
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..ground.files.calibration import as_calibration
-from ..ground.files.output import Location
+from ..ground.files.events import check_event_path, write_events, write_table
+from ..ground.files.output import Location, new_file
 from ..ground.files.telemetry import read_packets
 from ..model.spec.calibration import Calibration
 from ..model.spec.errors import MultipulseError
@@ -28,13 +31,33 @@ class Telemetry:
 
 
 def decode(
-    path: Location, calibration: Calibration | Location | None = None, *, sample_period: float | None = None
+    path: Location,
+    calibration: Calibration | Location | None = None,
+    output: Location | None = None,
+    *,
+    sample_period: float | None = None,
+    housekeeping: Location | None = None,
 ) -> Telemetry:
-    """Read packets, skipping and counting damage. `sample` and `time` count from the core's reset.
+    """Read a file of packets. Damaged packets are skipped and counted. `sample` and `time` count from the core's reset.
 
-    The `calibration` that was loaded gives channels their own numbers and periods. Without it they keep the core's
-    numbers, and without `sample_period` either, `time` is not a number.
+    The `calibration` that was loaded gives the channels their own numbers and periods. Without it they keep the core's
+    numbers, and without `sample_period` either, `time` is nan. The events are written to `output`, and the housekeeping
+    counters to the CSV file `housekeeping`.
     """
+    inputs = [name for name in (path, calibration) if isinstance(name, str | os.PathLike)]
+    if output is not None:
+        check_event_path(output)
+    with nullcontext() if output is None else new_file(output, inputs) as file:
+        telemetry = _read(path, calibration, sample_period)
+        if file is not None:
+            write_events(telemetry.events, file)
+        if housekeeping is not None:
+            with new_file(housekeeping, [*inputs, *([output] if output else [])]) as counts:
+                write_table(telemetry.housekeeping, counts)
+    return telemetry
+
+
+def _read(path: Location, calibration: Calibration | Location | None, sample_period: float | None) -> Telemetry:
     found = read_packets(path)
     known = () if calibration is None else as_calibration(calibration).channels
     tables = []

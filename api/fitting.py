@@ -1,8 +1,8 @@
-"""`fit`, as a function."""
+"""Finding and fitting the pulses in data files: `fit` and `fit_to_file`."""
 
 import hashlib
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,41 +10,37 @@ from typing import Any, get_args
 
 import numpy as np
 
-from ..ground.files.calibration import as_calibration
 from ..ground.files.events import check_event_path, write_event_parts
 from ..ground.files.output import Location, new_file
 from ..ground.files.samples.npy import NpyColumn, copy_by_column, is_interleaved
-from ..ground.files.samples.recordings import FileRecording, Paths, listed, match_calibration, open_recordings
+from ..ground.files.samples.recordings import FileRecording, Paths, listed
 from ..ground.files.samples.states import Timeline, recorded_times
 from ..ground.link import connect
-from ..model.engines.streaming import Advance, stream_events
+from ..model.engines.streaming import stream_events
 from ..model.spec.calibration import Calibration, ChannelCalibration
 from ..model.spec.choices import Engine
 from ..model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
 from ..model.spec.events import Table
 from ..model.spec.link import BAUD
 from ..model.spec.parameters import Parameters
-from ..model.spec.stream import Floats, Recording
-from ..sim.verilator.rtl import RtlRun, build_driver, fit_rtl
-from .progress import SILENT, Progress
-from .spreading import Spread, Task, conclude, file_identity, require_some, work_folder
-
-Channels = Sequence[tuple[Recording, ChannelCalibration]]
-_Files = list[tuple[FileRecording, ChannelCalibration]]
+from ..model.spec.stream import Floats
+from .support.channels import FileChannels, open_channels, simulate_core
+from .support.progress import SILENT, Advance, Progress
+from .support.workers import Task, Workers, conclude, file_identity, require_some, work_folder
 
 
 @dataclass
 class Counts:
-    """What went into an event table."""
+    """How many events went into a table, and how many of those are flagged."""
 
     events: int = 0
     flagged: int = 0
 
 
 def fit(data: Paths, calibration: Calibration | Location, output: Location | None = None, **options: Any) -> Table:
-    """The events in the data, by channel and then by time, as a structured array. `output` gets a copy.
+    """Fit every pulse in the data, and return the events as a structured array, by channel and then by time.
 
-    The options are those of `fit_to_file`.
+    The events are also written to `output`, if that is given. The options are those of `fit_to_file`.
     """
     parts: list[Table] = []
     try:
@@ -69,10 +65,11 @@ def fit_to_file(
     watch: Callable[[Table], None] | None = None,
     progress: Progress = SILENT,
 ) -> Counts:
-    """Write the events in the data, without holding them all in memory. `watch` is shown each part on its way.
+    """Fit every pulse in the data and write the events to `output`, without holding them all in memory.
 
-    `parameters` grow where the calibration needs a larger core. A `.npy` file's period defaults to the calibration's.
-    The board engine resets the board on the serial `port`, and uses the parameters that it was built with.
+    `watch` is called with each part of the table before it is written. `parameters` describe the core, and are enlarged
+    where the calibration needs more. The sample period of a `.npy` file is by default that of the calibration.
+    The `board` engine resets the board on the serial `port`, and uses the parameters that the board was built with.
     """
     counts = Counts()
 
@@ -91,20 +88,20 @@ def fit_to_file(
         raise MultipulseError(f"the {engine} engine puts all channels through one core, so it has no workers")
     if output is not None:
         check_event_path(output)
-    spread, failures, data = Spread(scheduler, workers), [], listed(data, scheduler is not None)
+    pool, failures, data = Workers(scheduler, workers), [], listed(data, scheduler is not None)
     inputs = data + ([] if isinstance(calibration, Calibration) else [Path(calibration)])
     with nullcontext() if output is None else new_file(output, inputs) as file, work_folder(output) as folder:
         channels = open_channels(data, calibration, sample_period, failures)
         require_some(channels, failures)
-        p, timeline = (parameters or Parameters()).lane, None
+        core, timeline = (parameters or Parameters()).lane, None
         if port is not None:
             total = sum(len(recording) for recording, _ in channels)
             with connect(port, baud) as board, progress.step("Replaying through the board", total) as advance:
                 parts = board.replay(channels, advance)
         elif engine == "rtl":
-            parts = simulate_core(channels, p.grown_for([cal for _, cal in channels]), progress).events
+            parts = simulate_core(channels, core.grown_for([cal for _, cal in channels]), progress).events
         else:
-            parts, timeline = _spread(channels, engine, p, spread, folder, progress, failures)
+            parts, timeline = _fit_all(channels, engine, core, pool, folder, progress, failures)
         timeline = timeline or Timeline.of([recording for recording, _ in channels])
         labelled = map(count, map(timeline.label, parts))
         if file is None:
@@ -114,50 +111,39 @@ def fit_to_file(
     return conclude(counts, failures)
 
 
-def open_channels(
-    data: Paths, calibration: Calibration | Location, sample_period: float | None, failures: Failures | None = None
-) -> _Files:
-    calibration = as_calibration(calibration)
-    periods = {channel.sample_period for channel in calibration.channels}
-    usual = periods.pop() if len(periods) == 1 else None
-    return match_calibration(
-        open_recordings(data, sample_period, npy_period=usual, failures=failures), calibration, failures
-    )
-
-
-def simulate_core(channels: Channels, parameters: Parameters, progress: Progress) -> RtlRun:
-    with progress.step("Generating Verilog and building it in Verilator (once for each size of core)"):
-        build_driver(parameters)
-    with progress.step("Streaming through the Verilog", sum(len(r) for r, _ in channels)) as advance:
-        return fit_rtl(channels, parameters, advance=advance)
-
-
-def _spread(
-    channels: _Files, engine: str, p: Parameters, spread: Spread, folder: Path, progress: Progress, failures: Failures
+def _fit_all(
+    channels: FileChannels,
+    engine: str,
+    core: Parameters,
+    pool: Workers,
+    folder: Path,
+    progress: Progress,
+    failures: Failures,
 ) -> tuple[Iterator[Table], Timeline]:
+    """Run a software engine with one task for each channel. The events are read back from `folder` in parts."""
     tasks, copies = [], {}
     for path in dict.fromkeys(part.path for r, _ in channels for part in r.parts if isinstance(part, NpyColumn)):
         if is_interleaved(path):
             copies[path] = folder / f"columns-{len(copies)}.part"
             with progress.step(f"Sorting {path} by channel"):
                 copy_by_column(path, copies[path])
-    ahead = spread.scheduler is None and len(channels) < spread.cores
+    ahead = pool.scheduler is None and len(channels) < pool.cores
     for recording, cal in channels:
         identity = (
             recording,
             file_identity(recording.paths),
             hashlib.sha256(cal.model_dump_json().encode()).digest(),
-            p,
+            core,
             engine,
         )
         parts = (
             replace(part, copy=copies.get(part.path)) if isinstance(part, NpyColumn) else part
             for part in recording.parts
         )
-        arguments = (replace(recording, parts=tuple(parts)), cal, p, engine == "fixed", ahead)
+        arguments = (replace(recording, parts=tuple(parts)), cal, core, engine == "fixed", ahead)
         tasks.append(Task(recording.name, _fit_one, arguments, identity, recording.stored))
     with progress.step(f"Fitting with the {engine} engine", sum(task.size for task in tasks)) as advance:
-        paths = spread.run(tasks, folder, "threads", advance, failures)
+        paths = pool.run(tasks, folder, "threads", advance, failures)
     done = [(recording, path) for (recording, _), path in zip(channels, paths, strict=True) if path is not None]
     require_some(done, failures)
     times: list[Floats] = [next(_arrays(path)) for _, path in done]
@@ -170,20 +156,20 @@ def _fit_one(
     advance: Advance,
     recording: FileRecording,
     cal: ChannelCalibration,
-    p: Parameters,
+    core: Parameters,
     fixed: bool,
     ahead: bool,
 ) -> None:
-    """The file gets the recorded times, and then the events in parts."""
-    # A copy of its own keeps an LJH file's index no longer than it is needed.
+    """Write to `path` the times that the recording covers, and then its events in parts."""
+    # The recording is copied so that the index of an LJH file is freed as soon as this channel is done.
     recording = replace(recording, parts=tuple(map(replace, recording.parts)))
     with path.open("wb") as file:
         np.save(file, recorded_times(recording))
-        for events in stream_events(recording, cal, p, fixed=fixed, advance=advance, ahead=ahead):
+        for events in stream_events(recording, cal, core, fixed=fixed, advance=advance, ahead=ahead):
             np.save(file, events)
 
 
-def _arrays(path: Path) -> Iterator[Any]:
+def _arrays(path: Path) -> Iterator[np.ndarray]:
     with path.open("rb") as file:
         while file.peek(1):
             yield np.load(file)

@@ -1,18 +1,21 @@
-"""`size`, as a function."""
+"""Choosing a core for an array of detectors: `size`."""
 
+import os
 from collections.abc import Sequence
 
 from ..boards.demands import Demands
 from ..boards.flow import find_board
 from ..boards.sizing import Sizing, choose
 from ..ground.files.calibration import as_calibration
-from ..ground.files.output import Location
+from ..ground.files.json_files import write_json
+from ..ground.files.output import Location, new_file
 from ..model.spec.calibration import Calibration, ChannelCalibration
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters, check_limits
 
 DELIVERED_CLOCK = 100e6
 _PAPER_PERIOD, _PAPER_DECAY, _PAPER_PILE_UP = 12.8e-6, 86.0, 0.3
+_SLOWEST_CLOCK = 25e6
 _FILL = 0.7
 """Flight designs keep this margin, and a fuller ECP5 may not route."""
 
@@ -33,13 +36,14 @@ def size(
     calibration: Calibration | Location | None = None,
     clock: float | None = None,
     fill: float | None = None,
+    output: Location | None = None,
     **fixed: int,
 ) -> Sizing:
-    """The core for an array, at `rate` pulses a second in each channel, and how well it suits a board or device.
+    """Choose the core for an array with `rate` pulses a second in each channel, and say whether it fits the `device`.
 
-    A `calibration` gives the channels, period and decay, and the exact needs of its detectors. What nothing gives is as
-    in the paper: 12.8 µs, a decay of 86 samples and 0.3 pulses per decay time. Any parameter can be `fixed` by its
-    name.
+    A `calibration` gives the channels, the sample period and the decay time, and the exact needs of its detectors.
+    The defaults are the paper's: 12.8 µs, a decay of 86 samples and 0.3 pulses per decay time. At most the share `fill`
+    of the device is used. Any field of `Parameters` can be `fixed` by its name. The JSON file `output` gets the answer.
     """
     board = None if device is None else find_board(device)
     known = None if calibration is None else as_calibration(calibration).channels
@@ -55,7 +59,7 @@ def size(
     if channels is None:
         channels = max(len(known or ()), Parameters().channels)
     check_limits({"channels": channels, **fixed})
-    return choose(
+    sizing = choose(
         channels,
         period,
         demands,
@@ -65,3 +69,16 @@ def size(
         fill or _FILL,
         fixed,
     )
+    if output is not None:
+        with new_file(output, [calibration] if isinstance(calibration, str | os.PathLike) else []) as file:
+            write_json(sizing.summary(), file)
+    return sizing
+
+
+def clock_for(sizing: Sizing) -> float:
+    """Return a clock that is ample for the rate that was asked for, or refuse a core that cannot reach that rate."""
+    if sizing.sample_load <= 1 and not sizing.keeps_up:
+        raise MultipulseError(
+            f"losses would begin at {sizing.highest_rate:.0f} pulses a second, below --rate; see 'multipulse size'"
+        )
+    return max(sizing.ample_clock, _SLOWEST_CLOCK)

@@ -1,16 +1,16 @@
 """The commands that work on events."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from ..api import analysis, calibrating, correcting
-from ..api.progress import TERMINAL
+from .. import api
 from ..ground.report import listings
 from ..model.spec.choices import Cut
 from ..model.spec.errors import MultipulseError
 from . import options as o
+from .progress import TERMINAL
 from .summaries import show, show_spectrum, show_tradeoff, summarised
 
 app = typer.Typer()
@@ -31,12 +31,10 @@ def correct(
     scheduler: o.Scheduler = None,
     workers: o.Workers = None,
 ) -> None:
-    """Correct heights for gain drift, arrival time and pile-up, in a new column."""
+    """Correct heights for drift, arrival time and pile-up."""
     options = {"corrections": apply, "save": save, "paper_only": paper_only, "scheduler": scheduler, "workers": workers}
-    with summarised(lambda: correcting.correct(events, output, cut=cut, **options, progress=TERMINAL)) as (
-        table,
-        corrections,
-    ):
+    with summarised(lambda: api.correct(events, output, cut=cut, **options, progress=TERMINAL)) as result:
+        table, corrections = result
         show(listings.corrections(corrections))
         print(f"{len(table)} events are in {output}")
 
@@ -46,17 +44,15 @@ def spectrum(
     events: _Events,
     output: o.OutputFolder,
     line: o.Lines = None,
-    cut: Annotated[Cut, typer.Option(help="Each keeps a part of what the one before keeps.")] = "time",
+    cut: Annotated[Cut, typer.Option(help="Which events to keep. Each cut is stricter than the last.")] = "time",
     decay_time: Annotated[
         float | None,
-        typer.Option(parser=o.parse_time, metavar="TIME", help="Scales the time cut. By default from the events."),
+        typer.Option(parser=o.parse_time, metavar="TIME", help="Scales the time cut. By default it is measured."),
     ] = None,
     state: Annotated[list[str] | None, typer.Option(help="Keep only this experiment state. Repeatable.")] = None,
 ) -> None:
     """Cut events, find the energy scale, and fit lines."""
-    show_spectrum(
-        analysis.spectrum(events, output, lines=line or (), cut=cut, decay_time=decay_time, states=state or ())
-    )
+    show_spectrum(api.spectrum(events, output, lines=line or (), cut=cut, decay_time=decay_time, states=state or ()))
     print(f"Results are in {output}")
 
 
@@ -72,7 +68,7 @@ def tradeoff(
     length: Annotated[
         list[float] | None,
         typer.Option(
-            parser=o.parse_time, metavar="TIME", help="Of a filter. Repeatable. By default the paper's, scaled."
+            parser=o.parse_time, metavar="TIME", help="A filter's length. Repeatable. By default the paper's."
         ),
     ] = None,
     sample_period: o.SamplePeriod = None,
@@ -83,19 +79,22 @@ def tradeoff(
         str | None, typer.Option(help="soft, mn or xifu, in place of files.", rich_help_panel=_SIMULATED)
     ] = None,
     rate: Annotated[float | None, typer.Option(help="Photons a second.", rich_help_panel=_SIMULATED)] = None,
-    photons: Annotated[int, typer.Option(min=1, help="About how many.", rich_help_panel=_SIMULATED)] = 5000,
+    photons: Annotated[int, typer.Option(min=1, help="About how many to simulate.", rich_help_panel=_SIMULATED)] = 5000,
     seed: Annotated[int, typer.Option(min=0, help="Chooses photons and noise.", rich_help_panel=_SIMULATED)] = 0,
 ) -> None:
-    """Run multi-pulse fitting and optimal filters on one stream, and plot resolution against usable rate."""
+    """Compare multi-pulse fitting with optimal filters.
+
+    Both run on one stream, from your files or a simulated sensor. The plot shows resolution against usable rate.
+    """
     common = {"lines": line or (), "lengths": length or (), "sample_period": sample_period, "paper_only": paper_only}
     if calibration and (basis != 2 or close_pairs):
         raise MultipulseError("--basis and --close-pairs are for calibrating, so they do not go with --calibration")
-    learning: dict[str, Any] = {"basis": basis, "close_pairs": close_pairs, "progress": TERMINAL}
+    learning = {"basis": basis, "close_pairs": close_pairs, "progress": TERMINAL}
     if files and preset is None and rate is None and not (calibration and noise):
-        known = calibration or calibrating.calibrate(files, noise, sample_period=sample_period, **learning)
-        results = analysis.tradeoff(files, known, output, **common, progress=TERMINAL)
+        known = calibration or api.calibrate(files, noise, sample_period=sample_period, **learning)
+        results = api.tradeoff(files, known, output, **common, progress=TERMINAL)
     elif preset is not None and rate is not None and not (files or calibration or noise):
-        results = analysis.simulated_tradeoff(preset, rate, output, photons=photons, seed=seed, **common, **learning)
+        results = api.simulated_tradeoff(preset, rate, output, photons=photons, seed=seed, **common, **learning)
     else:
         raise MultipulseError(
             "give data files, with --calibration or --noise if you have one, or else --preset and --rate"

@@ -3,30 +3,33 @@
 import sys
 import threading
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
 import typer
 
-from ..api import benches, decoding, hardware, sizing
-from ..api.progress import TERMINAL
-from ..boards.catalogue import BOARDS
-from ..boards.flow import find_board
-from ..ground.files.events import check_event_path, write_events, write_table
-from ..ground.files.json_files import write_json
-from ..ground.files.output import new_file
+from .. import api
+from ..api.support.cores import board_named, core_from, given, known_boards
 from ..model.spec.choices import BENCHES
-from ..model.spec.errors import MultipulseError
 from ..model.spec.link import BAUD
 from ..model.spec.parameters import Parameters
 from . import options as o
+from .progress import TERMINAL
 from .summaries import changes, show_sizing
 
 app = typer.Typer()
-_SLOWEST_CLOCK = 25e6
 _Device = Annotated[str | None, typer.Option("--device", help="A board or device that 'boards' lists, to fit into.")]
 
 
+class _Array(NamedTuple):
+    channels: int | None
+    sample_period: float | None
+    decay: float | None
+    rate: float | None
+    device: str | None
+
+
 @app.command()
+@o.with_sizes(lanes=True)
 def size(
     channels: o.Channels = None,
     sample_period: o.SamplePeriod = None,
@@ -41,50 +44,46 @@ def size(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Also write the answer to this JSON file.")
     ] = None,
-    lanes: o.Lanes = None,
-    pulses: o.WindowPulses = None,
-    order: o.MaxOrder = None,
-    template_length: o.TemplateLength = None,
-    basis: o.CoreBasis = None,
-    close_pairs: o.CoreClosePairs = None,
-    harden: o.Harden = None,
+    **sizes: int | None,
 ) -> None:
-    """Say whether an array fits a device, with which core and what margin. Fails if it does not."""
-    fixed = o.given(lanes=lanes, pulses=pulses, order=order, template_length=template_length, harden=harden)
-    fixed |= o.given(basis_vectors=basis, close_pairs=close_pairs)
-    result = sizing.size(
-        channels, sample_period, decay, rate, device, calibration=calibration, clock=clock, fill=fill, **fixed
+    """Say whether an array of detectors fits a device.
+
+    It names the core and the margin, and fails if the array does not fit.
+    """
+    result = api.size(
+        channels,
+        sample_period,
+        decay,
+        rate,
+        device,
+        calibration=calibration,
+        clock=clock,
+        fill=fill,
+        output=output,
+        **given(**sizes),
     )
-    if output is not None:
-        with new_file(output, [calibration] if calibration else []) as file:
-            write_json(result.summary(), file)
     show_sizing(result)
     if not result.fits:
         raise typer.Exit(1)
 
 
 def _sized(
-    core: Path | None, array: tuple[Any, ...], calibration: Path | None, clock: float | None, **options: int | None
+    core: Path | None, array: _Array, calibration: Path | None, clock: float | None, **sizes: int | None
 ) -> tuple[Parameters, float | None]:
-    """A file's core, or else the one that `size` chooses. `array` is its first five arguments.
+    """Return the core in the file `core`, or else the one that `size` chooses, and a clock if one is known."""
+    from ..api.sizing import clock_for
 
-    Also `clock` or, for a stated rate, one that is enough.
-    """
     if core is not None:
-        return o.core(core, channels=array[0], **options), clock
-    result = sizing.size(*array, calibration=calibration, clock=clock, **o.given(**options))
-    if array[3] is not None and result.sample_load <= 1 and not result.keeps_up:
-        raise MultipulseError(
-            f"losses would begin at {result.highest_rate:.0f} pulses a second, below --rate; see 'multipulse size'"
-        )
-    print(
-        f"Core: {changes(result.parameters)}; good for {result.highest_rate:.0f} pulses a second a channel",
-        file=sys.stderr,
-    )
-    return result.parameters, clock or (max(result.ample_clock, _SLOWEST_CLOCK) if array[3] else None)
+        return core_from(core, channels=array.channels, **sizes), clock
+    result = api.size(*array, calibration=calibration, clock=clock, output=None, **given(**sizes))
+    ample = None if array.rate is None else clock_for(result)
+    summary = f"Core: {changes(result.parameters)}; good for {result.highest_rate:.0f} pulses a second a channel"
+    print(summary, file=sys.stderr)
+    return result.parameters, clock or ample
 
 
 @app.command()
+@o.with_sizes(lanes=True)
 def generate(
     output: o.OutputFolder,
     calibration: o.OptionalCalibration = None,
@@ -95,21 +94,17 @@ def generate(
     clock: o.Clock = None,
     core: o.Core = None,
     channels: o.Channels = None,
-    lanes: o.Lanes = None,
-    pulses: o.WindowPulses = None,
-    order: o.MaxOrder = None,
-    template_length: o.TemplateLength = None,
-    basis: o.CoreBasis = None,
-    close_pairs: o.CoreClosePairs = None,
-    harden: o.Harden = None,
+    **sizes: int | None,
 ) -> None:
-    """Write the Verilog, its register map and manifest, and the writes that load a calibration. The core is the one
-    that 'size' chooses, and the clock the device's or 100 MHz, unless given."""
-    clock = clock or (find_board(device).clock if device else None)
-    options = {"lanes": lanes, "pulses": pulses, "order": order, "template_length": template_length, "harden": harden}
-    options |= {"basis_vectors": basis, "close_pairs": close_pairs}
-    parameters = _sized(core, (channels, sample_period, decay, rate, device), calibration, clock, **options)[0]
-    verilog = hardware.generate(
+    """Write Verilog for your own design.
+
+    With it come the register map, a manifest, and the register writes that load a calibration.
+
+    By default the core is the one that 'size' chooses, and the clock is the device's, or else 100 MHz.
+    """
+    clock = clock or (board_named(device).clock if device else None)
+    parameters = _sized(core, _Array(channels, sample_period, decay, rate, device), calibration, clock, **sizes)[0]
+    verilog = api.generate(
         output,
         parameters,
         calibration=calibration,
@@ -122,6 +117,7 @@ def generate(
 
 
 @app.command()
+@o.with_sizes(lanes=False)
 def simulate(
     block: Annotated[str | None, typer.Argument(help=f"One of {', '.join(BENCHES)}. By default all.")] = None,
     output: o.OptionalFolder = None,
@@ -129,17 +125,11 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0, help="Chooses the stimulus and the stalls.")] = 0,
     core: o.Core = None,
     channels: o.Channels = None,
-    pulses: o.WindowPulses = None,
-    order: o.MaxOrder = None,
-    template_length: o.TemplateLength = None,
-    basis: o.CoreBasis = None,
-    close_pairs: o.CoreClosePairs = None,
-    harden: o.Harden = None,
+    **sizes: int | None,
 ) -> None:
-    """Run the cocotb benches, which check the Verilog against the bit-accurate model."""
-    options = {"channels": channels, "pulses": pulses, "order": order, "template_length": template_length}
-    parameters = o.core(core, **options, basis_vectors=basis, close_pairs=close_pairs, harden=harden)
-    failures = benches.simulate(block, output, waves=waves, seed=seed, parameters=parameters, progress=TERMINAL)
+    """Check each block against the model, with cocotb."""
+    parameters = core_from(core, channels=channels, **sizes)
+    failures = api.simulate(block, output, waves=waves, seed=seed, parameters=parameters, progress=TERMINAL)
     for name, failure in failures.items():
         print(f"{name}: {'passed' if failure is None else f'FAILED: {failure}'}")
     if any(failures.values()):
@@ -148,12 +138,13 @@ def simulate(
 
 @app.command()
 def boards() -> None:
-    """List what 'build' can build for."""
-    for name, board in BOARDS.items():
+    """List the boards and devices that 'build' knows."""
+    for name, board in known_boards().items():
         print(f"{name:13}{board.product:18}{board.description}")
 
 
 @app.command()
+@o.with_sizes(lanes=True)
 def build(
     board: Annotated[str, typer.Option("--board", help="One of those that 'boards' lists.")],
     output: o.OutputFolder,
@@ -166,20 +157,16 @@ def build(
     seed: Annotated[int, typer.Option(min=1, max=1 << 30, help="Chooses the placement.")] = 1,
     core: o.Core = None,
     channels: o.Channels = None,
-    lanes: o.Lanes = None,
-    pulses: o.WindowPulses = None,
-    order: o.MaxOrder = None,
-    template_length: o.TemplateLength = None,
-    basis: o.CoreBasis = None,
-    close_pairs: o.CoreClosePairs = None,
-    harden: o.Harden = None,
+    **sizes: int | None,
 ) -> None:
-    """Make a bitstream, a Vivado project or a synthesis report, of the core that 'size' chooses. The clock is 50 MHz
-    or more if needed, or with --rate just ample, unless given."""
-    options = {"lanes": lanes, "pulses": pulses, "order": order, "template_length": template_length, "harden": harden}
-    options |= {"basis_vectors": basis, "close_pairs": close_pairs}
-    parameters, clock = _sized(core, (channels, sample_period, decay, rate, board), calibration, clock, **options)
-    report = hardware.build(
+    """Make a bitstream, a Vivado project or a synthesis report.
+
+    By default the core is the one that 'size' chooses, and the clock is 50 MHz, or more if the samples need it.
+
+    With --rate, the default clock is a quarter above what that rate needs.
+    """
+    parameters, clock = _sized(core, _Array(channels, sample_period, decay, rate, board), calibration, clock, **sizes)
+    report = api.build(
         board, output, parameters, sample_period=sample_period, clock=clock, baud=baud, seed=seed, progress=TERMINAL
     )
     for resource, used in report["resources"].items():
@@ -188,7 +175,7 @@ def build(
         print(f"Routed: clocked at {report['clock_mhz']:g} MHz, and meets timing up to {report['fmax_mhz']} MHz.")
     else:
         print("Synthesised only: timing is not known.")
-    print(f"The {BOARDS[board].product} is in {output}")
+    print(f"The {board_named(board).product} is in {output}")
 
 
 @app.command()
@@ -199,15 +186,11 @@ def decode(
     sample_period: o.SamplePeriod = None,
     housekeeping: Annotated[Path | None, typer.Option(help="Also write the counters to this CSV file.")] = None,
 ) -> None:
-    """Turn telemetry into an event table. Damaged packets are skipped and counted."""
-    check_event_path(output)
-    inputs = [packets, *([calibration] if calibration else [])]
-    with new_file(output, inputs) as file:
-        telemetry = decoding.decode(packets, calibration, sample_period=sample_period)
-        write_events(telemetry.events, file)
-        if housekeeping is not None:
-            with new_file(housekeeping, [*inputs, output]) as counts:
-                write_table(telemetry.housekeeping, counts)
+    """Turn telemetry packets into an event table.
+
+    Damaged packets are skipped and counted.
+    """
+    telemetry = api.decode(packets, calibration, output, sample_period=sample_period, housekeeping=housekeeping)
     print(f"{len(telemetry.events)} events from {telemetry.packets} packets are in {output}", file=sys.stderr)
 
 
@@ -215,25 +198,22 @@ def decode(
 def self_test(
     port: Annotated[str, typer.Option("--port", help="The board's serial port.")], baud: o.Baud = BAUD
 ) -> None:
-    """Run a board's built-in pulse source, and check every event against the bit-accurate model."""
-    print(f"Passed: all {hardware.self_test(port, baud=baud, progress=TERMINAL)} events equal the model's.")
+    """Check a board against the model.
+
+    It runs the board's built-in pulse source, and compares every event with the bit-accurate model's.
+    """
+    print(f"Passed: all {api.self_test(port, baud=baud, progress=TERMINAL)} events equal the model's.")
 
 
 @app.command()
-def emulate(
-    core: o.Core = None,
-    channels: o.Channels = None,
-    pulses: o.WindowPulses = None,
-    order: o.MaxOrder = None,
-    template_length: o.TemplateLength = None,
-    basis: o.CoreBasis = None,
-    close_pairs: o.CoreClosePairs = None,
-    harden: o.Harden = None,
-) -> None:
-    """Run a board top in Verilator until interrupted, and print the name of its serial port."""
-    options = {"channels": channels, "pulses": pulses, "order": order, "template_length": template_length}
-    parameters = o.core(core, **options, basis_vectors=basis, close_pairs=close_pairs, harden=harden)
+@o.with_sizes(lanes=False)
+def emulate(core: o.Core = None, channels: o.Channels = None, **sizes: int | None) -> None:
+    """Simulate a board, to try the other commands without one.
+
+    It prints the name of its serial port, and runs in Verilator until it is interrupted.
+    """
+    parameters = core_from(core, channels=channels, **sizes)
     print("Building the simulated board (once for each size of core)...", file=sys.stderr)
-    with hardware.emulate(parameters) as port:
+    with api.emulate(parameters) as port:
         print(port, flush=True)
         threading.Event().wait()

@@ -1,23 +1,27 @@
-"""The command line."""
+"""The command line's entry point, and the commands that work on samples."""
 
 import logging
 import signal
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..api import calibrating, chain, comparing, demonstration, fitting
-from ..api.progress import TERMINAL
-from ..ground.analysis.comparison import Comparison
+from .. import api
+from ..api.support.cores import core_from
 from ..ground.report import listings
+from ..model.spec.choices import Engine
 from ..model.spec.errors import MultipulseError, SomeChannelsFailed
 from ..model.spec.link import BAUD
 from . import analysis_commands, hardware_commands
 from . import options as o
+from .progress import TERMINAL
 from .summaries import show, show_calibration, show_truth, summarised
+
+if TYPE_CHECKING:
+    from ..ground.analysis.comparison import Comparison
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _SOME_FAILED = 3
@@ -33,10 +37,10 @@ def _show_version(asked: bool) -> None:
 def _root(
     _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Multi-pulse fitting for microcalorimeters, from a detector's files to verified Verilog."""
+    """Multi-pulse fitting for microcalorimeters, from detector files to Verilog."""
 
 
-def _conclude(comparison: Comparison, output: Path | None, *, report: bool = False) -> None:
+def _conclude(comparison: "Comparison", output: Path | None, *, report: bool = False) -> None:
     show(listings.engines(comparison))
     if output is not None:
         print(f"Results are in {output}" + f"; start with {output / 'report.html'}" * report)
@@ -51,7 +55,7 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Chooses the simulated pulses and noise.")] = 0,
 ) -> None:
     """Run the whole chain on a simulated detector."""
-    comparison, truths = demonstration.demo(output, seed=seed, progress=TERMINAL)
+    comparison, truths = api.demo(output, seed=seed, progress=TERMINAL)
     show_calibration([channel.calibration for channel in comparison.channels])
     show_truth(truths)
     _conclude(comparison, output, report=True)
@@ -71,12 +75,15 @@ def run(
     pulses: o.WindowPulses = None,
     core: o.Core = None,
 ) -> None:
-    """Calibrate, stream the files through the Verilog, check it, and report the spectrum and the trade-off."""
+    """Run the whole chain on your files, and write a report.
+
+    It calibrates, streams the files through the Verilog, checks that against the model, and makes a spectrum.
+    """
     options = {"sample_period": sample_period, "order": order, "trigger_length": trigger_length, "lines": line or ()}
     options |= {"basis": basis, "close_pairs": close_pairs}
-    parameters = o.core(core, pulses=pulses)
+    parameters = core_from(core, pulses=pulses)
     with summarised(
-        lambda: chain.run(files, noise, output, **options, parameters=parameters, progress=TERMINAL)
+        lambda: api.run(files, noise, output, **options, parameters=parameters, progress=TERMINAL)
     ) as comparison:
         show_calibration([channel.calibration for channel in comparison.channels])
         _conclude(comparison, output, report=True)
@@ -99,7 +106,7 @@ def calibrate(
     options = {"order": order, "trigger_length": trigger_length, "scheduler": scheduler, "workers": workers}
     options |= {"basis": basis, "close_pairs": close_pairs}
     with summarised(
-        lambda: calibrating.calibrate(files, noise, output, sample_period=sample_period, **options, progress=TERMINAL)
+        lambda: api.calibrate(files, noise, output, sample_period=sample_period, **options, progress=TERMINAL)
     ) as calibration:
         show_calibration(calibration.channels)
         print(f"The calibration is in {output}")
@@ -111,7 +118,7 @@ def fit(
     calibration: o.CalibrationPath,
     output: o.OutputFile,
     engine: Annotated[
-        fitting.Engine, typer.Option(help="The float reference, the bit-accurate model, the Verilog, or a board.")
+        Engine, typer.Option(help="The float reference, the bit-accurate model, the Verilog, or a board.")
     ] = "float",
     sample_period: o.SamplePeriod = None,
     pulses: o.WindowPulses = None,
@@ -123,8 +130,8 @@ def fit(
 ) -> None:
     """Find and fit every pulse, and write an event table."""
     options = {"engine": engine, "port": port, "baud": baud, "scheduler": scheduler, "workers": workers}
-    options |= {"sample_period": sample_period, "parameters": o.core(core, pulses=pulses)}
-    with summarised(lambda: fitting.fit_to_file(files, calibration, output, **options, progress=TERMINAL)) as counts:
+    options |= {"sample_period": sample_period, "parameters": core_from(core, pulses=pulses)}
+    with summarised(lambda: api.fit_to_file(files, calibration, output, **options, progress=TERMINAL)) as counts:
         print(f"{counts.events} events, {counts.flagged} of them flagged, are in {output}", file=sys.stderr)
 
 
@@ -137,14 +144,15 @@ def compare(
     pulses: o.WindowPulses = None,
     core: o.Core = None,
 ) -> None:
-    """Run all three engines, and fail if the Verilog differs from the bit-accurate model."""
-    parameters = o.core(core, pulses=pulses)
-    _conclude(
-        comparing.compare(
-            files, calibration, output, sample_period=sample_period, parameters=parameters, progress=TERMINAL
-        ),
-        output,
+    """Check the Verilog against the model, on your files.
+
+    It runs the float, fixed and rtl engines, and fails if the last two differ in any bit.
+    """
+    parameters = core_from(core, pulses=pulses)
+    comparison = api.compare(
+        files, calibration, output, sample_period=sample_period, parameters=parameters, progress=TERMINAL
     )
+    _conclude(comparison, output)
 
 
 app.add_typer(analysis_commands.app)

@@ -1,15 +1,12 @@
 """The arguments and options that commands share, and how their text is read."""
 
+import inspect
 import re
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-
-from ..ground.files.core import read_parameters
-from ..model.spec.parameters import Parameters
 
 _SECONDS = {"": 0, "s": 0, "ms": -3, "us": -6, "µs": -6, "μs": -6, "ns": -9}
 _HERTZ = {"": 0, "hz": 0, "khz": 3, "mhz": 6, "ghz": 9}
@@ -31,7 +28,7 @@ def parse_frequency(text: str) -> float:
 
 
 def spread_noise(arguments: Sequence[str]) -> list[str]:
-    """Lets `--noise` take every path up to the next option, as a shell pattern supplies them."""
+    """Repeat `--noise` before each path up to the next option, so that it can be followed by a shell pattern."""
     spread: list[str] = []
     collecting = False
     for argument in arguments:
@@ -43,17 +40,19 @@ def spread_noise(arguments: Sequence[str]) -> list[str]:
     return spread
 
 
-_CORE, _SPREAD = "Size of the core", "Many channels"
+_SPREAD = "Many channels"
+
+Command = Callable[..., None]
 
 Pulses = Annotated[list[Path], typer.Argument(help="LJH or .npy files with pulses, or folders of them.")]
 Data = Annotated[list[Path], typer.Argument(help="LJH or .npy files, or folders of them.")]
 Noise = Annotated[
     list[Path] | None,
-    typer.Option("--noise", help="Noise files or folders. Without any, the samples before each trigger serve."),
+    typer.Option("--noise", help="Noise files or folders. By default, noise is measured before each trigger."),
 ]
 CalibrationPath = Annotated[Path, typer.Option("--calibration", "-c", help="The file that 'calibrate' wrote.")]
 OptionalCalibration = Annotated[
-    Path | None, typer.Option("--calibration", "-c", help="The calibration to load, or loaded.")
+    Path | None, typer.Option("--calibration", "-c", help="The file that 'calibrate' wrote.")
 ]
 Lines = Annotated[
     list[str] | None,
@@ -71,7 +70,7 @@ Clock = Annotated[
     float | None, typer.Option("--clock", parser=parse_frequency, metavar="FREQUENCY", help="In hertz, or like 50MHz.")
 ]
 Order = Annotated[
-    int | None, typer.Option("--order", help="The whitener's order. By default the lowest that does well.")
+    int | None, typer.Option("--order", help="The noise model's ARMA order. By default the lowest that does well.")
 ]
 TriggerLength = Annotated[
     int | None,
@@ -87,7 +86,7 @@ ClosePairs = Annotated[bool, typer.Option("--close-pairs", help="Also trigger on
 Scheduler = Annotated[
     str | None,
     typer.Option(
-        "--scheduler", metavar="ADDRESS", help="Of a Dask cluster that sees the same files.", rich_help_panel=_SPREAD
+        "--scheduler", metavar="ADDRESS", help="Use this Dask cluster. It must see the files.", rich_help_panel=_SPREAD
     ),
 ]
 Workers = Annotated[
@@ -100,44 +99,38 @@ Decay = Annotated[
 Rate = Annotated[
     float | None, typer.Option("--rate", help="Pulses a second in each channel. By default 0.3 a decay time.")
 ]
-Core = Annotated[
-    Path | None,
-    typer.Option(
-        "--core",
-        help="A manifest.json or report.json, whose core is used in place of the default.",
-        rich_help_panel=_CORE,
-    ),
-]
-Channels = Annotated[
-    int | None, typer.Option("--channels", help="Channels that share the core.", rich_help_panel=_CORE)
-]
-Lanes = Annotated[int | None, typer.Option("--lanes", help="Processors side by side.", rich_help_panel=_CORE)]
-WindowPulses = Annotated[
-    int | None, typer.Option("--pulses", help="Pulses in a window, which sizes the solver.", rich_help_panel=_CORE)
-]
-MaxOrder = Annotated[int | None, typer.Option("--order", help="Highest whitener order.", rich_help_panel=_CORE)]
-TemplateLength = Annotated[
-    int | None, typer.Option("--template-length", help="Longest template, in samples.", rich_help_panel=_CORE)
-]
-Harden = Annotated[
-    bool | None,
-    typer.Option("--harden", help="Protect every register and memory against radiation.", rich_help_panel=_CORE),
-]
-CoreBasis = Annotated[
-    int | None, typer.Option("--basis", help="Vectors fitted to each pulse, as calibrated.", rich_help_panel=_CORE)
-]
-CoreClosePairs = Annotated[
-    bool | None, typer.Option("--close-pairs", help="Include the trigger for close pairs.", rich_help_panel=_CORE)
-]
 
 
-def given(**values: int | None) -> dict[str, Any]:
-    return {name: int(value) for name, value in values.items() if value is not None}
+def _size(flag: str, meaning: str) -> typer.models.OptionInfo:
+    return typer.Option(flag, help=meaning, rich_help_panel="Size of the core")
 
 
-def core(path: Path | None, **values: int | None) -> Parameters:
-    """The default core or a file's, with the options that were given."""
-    known, changes = read_parameters(path) if path else Parameters(), given(**values)
-    if "template_length" in changes:
-        changes["table_steps"] = min(known.table_steps, 1 << max(changes["template_length"] // 4, 8).bit_length() - 1)
-    return replace(known, **changes)
+Core = Annotated[Path | None, _size("--core", "Use the core in this manifest.json or report.json.")]
+Channels = Annotated[int | None, _size("--channels", "Channels that share the core.")]
+WindowPulses = Annotated[int | None, _size("--pulses", "Pulses in a window, which sizes the solver.")]
+_SIZES = {
+    "lanes": Annotated[int | None, _size("--lanes", "Processors side by side.")],
+    "pulses": WindowPulses,
+    "order": Annotated[int | None, _size("--order", "Highest whitener order.")],
+    "template_length": Annotated[int | None, _size("--template-length", "Longest template, in samples.")],
+    "basis_vectors": Annotated[int | None, _size("--basis", "Vectors fitted to each pulse, as calibrated.")],
+    "close_pairs": Annotated[bool | None, _size("--close-pairs", "Include the trigger for close pairs.")],
+    "harden": Annotated[bool | None, _size("--harden", "Protect every register and memory against radiation.")],
+}
+"""The option for each field of `Parameters` that the commands on hardware can set."""
+
+
+def with_sizes(*, lanes: bool) -> Callable[[Command], Command]:
+    """Give a command the options in `_SIZES`, which it receives as `**sizes`. Not every command can have `lanes`."""
+
+    def add_options(command: Command) -> Command:
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
+        added = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
+            for name, option in _SIZES.items()
+            if lanes or name != "lanes"
+        ]
+        vars(command)["__signature__"] = inspect.Signature([*own, *added])
+        return command
+
+    return add_options

@@ -1,22 +1,27 @@
 """What the commands print."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..api.demonstration import Truth
-from ..boards.sizing import Sizing
-from ..ground.analysis.spectrum import Spectrum
-from ..ground.analysis.tradeoff import Tradeoff
 from ..ground.report import listings
 from ..model.spec.calibration import ChannelCalibration
 from ..model.spec.errors import SomeChannelsFailed
 from ..model.spec.parameters import Parameters
 
+if TYPE_CHECKING:
+    from ..api.chain import Truth
+    from ..boards.sizing import Sizing
+    from ..ground.analysis.spectrum import Spectrum
+    from ..ground.analysis.tradeoff import Tradeoff
+
+_Result = TypeVar("_Result")
 _OUT = Console(markup=False, highlight=False, emoji=False)
 
 
@@ -55,8 +60,8 @@ def show_tradeoff(tradeoff: Tradeoff) -> None:
 
 
 @contextmanager
-def summarised(job: Callable[[], Any]) -> Iterator[Any]:
-    """The job's result, for the block to show. If some channels failed, their error follows that."""
+def summarised(job: Callable[[], _Result]) -> Iterator[_Result]:
+    """Give the job's result to the block, to print. If some channels failed, their error is raised afterwards."""
     try:
         result = job()
     except SomeChannelsFailed as some:
@@ -66,7 +71,7 @@ def summarised(job: Callable[[], Any]) -> Iterator[Any]:
 
 
 def changes(parameters: Parameters) -> str:
-    """Those that are not the default's."""
+    """List the parameters that differ from the default core's."""
     usual = vars(Parameters())
     return (
         ", ".join(f"{name} {value}" for name, value in vars(parameters).items() if value != usual[name])

@@ -1,50 +1,58 @@
-"""One job for each channel, spread over the local cores or a Dask cluster, and resumed if it is interrupted."""
+"""Running one task for each channel, on the local cores or a Dask cluster, and resuming after an interruption."""
 
 import hashlib
 import logging
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from threading import Event
-from typing import Any, Literal
+from typing import Literal, TypeVar
 from uuid import uuid4
 
 import joblib
 from filelock import FileLock, Timeout
 
-from ..ground.files.output import Location
-from ..model.engines.streaming import Advance
-from ..model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
-from ..model.spec.sources import source_digest
+from ...ground.files.output import Location
+from ...model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
+from ...model.spec.sources import source_digest
+from .progress import Advance
 
 _CONNECTING = 10
 """Seconds to wait for a scheduler."""
+
+_Result = TypeVar("_Result")
+_Outcomes = Generator[tuple[Path, str | None], None, None]
+"""Each finished task's file, with the reason if the task failed."""
 
 _log = logging.getLogger("multipulse")
 
 
 @dataclass(frozen=True)
 class Task:
+    """The work on one channel."""
+
     name: str
     function: Callable[..., None]
-    """Called with the file to write its result to, an `Advance`, and the `arguments`."""
-    arguments: tuple[Any, ...]
-    identity: tuple[Any, ...]
-    """Its `repr` changes with anything that the result depends on."""
+    """Is called with the file to write its result to, an `Advance`, and the `arguments`."""
+    arguments: tuple[object, ...]
+    identity: tuple[object, ...]
+    """Everything that the result depends on. A saved result is used again only if the `repr` of this is the same."""
     size: int = 1
+    """The task's share of the progress bar."""
 
 
 def file_identity(paths: Sequence[Path]) -> list[tuple[str, int, int]]:
+    """Return each file's path, size and time of change, which together show whether it is still the same file."""
     return [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
 
 
 @contextmanager
 def work_folder(output: Location | None) -> Iterator[Path]:
-    """For finished channels, beside the `output` that they will go into. It stays only after an interruption."""
+    """Make a folder beside `output` for the finished channels. It is removed unless the run is interrupted."""
     if output is None or (Path(output).exists() and not Path(output).is_file()):
         with tempfile.TemporaryDirectory(prefix="multipulse-") as scratch:
             yield Path(scratch)
@@ -70,19 +78,19 @@ def work_folder(output: Location | None) -> Iterator[Path]:
 
 
 @dataclass(frozen=True)
-class Spread:
-    """Where tasks run: on the Dask cluster of `scheduler`, or else on local `workers`, by default one a core."""
+class Workers:
+    """Where tasks run: on the Dask cluster of `scheduler`, or else on `count` local cores (by default all)."""
 
     scheduler: str | None = None
-    workers: int | None = None
+    count: int | None = None
 
     def __post_init__(self) -> None:
-        if self.workers is not None and (self.workers < 1 or self.scheduler):
+        if self.count is not None and (self.count < 1 or self.scheduler):
             raise MultipulseError("--workers is a number of local cores, from 1, so it does not go with --scheduler")
 
     @property
     def cores(self) -> int:
-        return self.workers or joblib.cpu_count()
+        return self.count or joblib.cpu_count()
 
     def run(
         self,
@@ -92,7 +100,10 @@ class Spread:
         advance: Advance,
         failures: Failures,
     ) -> list[Path | None]:
-        """Each task's file, or None if it failed, with the reason in `failures`. Those already in `folder` are kept."""
+        """Run the tasks whose results are not yet in `folder`, and return the file of each task.
+
+        A task that failed has None in place of its file, and adds its reason to `failures`.
+        """
         paths = [folder / f"{_key(task)}.done" for task in tasks]
         waiting = [(task, path) for task, path in zip(tasks, paths, strict=True) if not path.exists()]
         if len(waiting) < len(tasks):
@@ -136,7 +147,7 @@ def _key(task: Task) -> str:
 
 
 def _attempt(task: Task, path: Path, advance: Advance | None) -> tuple[Path, str | None]:
-    """A result appears whole or not at all, even if a lost worker's task is started again while it still runs."""
+    """Run one task. Its result appears whole or not at all, even if two workers are running the same task."""
     scratch = path.with_name(f"{uuid4().hex}.part")
     try:
         task.function(scratch, advance or (lambda _: None), *task.arguments)
@@ -153,7 +164,7 @@ def _attempt(task: Task, path: Path, advance: Advance | None) -> tuple[Path, str
     return path, None
 
 
-def _on_cluster(address: str, waiting: Sequence[tuple[Task, Path]]) -> Any:
+def _on_cluster(address: str, waiting: Sequence[tuple[Task, Path]]) -> _Outcomes:
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
@@ -174,14 +185,14 @@ def _on_cluster(address: str, waiting: Sequence[tuple[Task, Path]]) -> Any:
                 yield path, f"{task.name}: every worker that took it died"
 
 
-def conclude(result: Any, failures: Failures) -> Any:
-    """The result, if no channel failed."""
+def conclude(result: _Result, failures: Failures) -> _Result:
+    """Return the result if no channel failed, and otherwise raise `SomeChannelsFailed`, which carries it."""
     if failures:
         raise SomeChannelsFailed(failures, result)
     return result
 
 
 def require_some(done: object, failures: Failures) -> None:
-    """If no channel is left there is no result, and the failures are an ordinary error."""
+    """Raise an ordinary error if no channel is `done`, since there is then no result to carry."""
     if not done:
         raise MultipulseError("\n  ".join(failures))

@@ -3,7 +3,7 @@ import json
 import pytest
 from typer.testing import CliRunner
 
-from multipulse.cli import size
+from multipulse import size
 from multipulse.cli.main import app
 from multipulse.model import Calibration, MultipulseError, Parameters
 from multipulse.model.fixed.io.image import load_sequence

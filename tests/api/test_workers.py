@@ -9,8 +9,8 @@ from distributed import Client, LocalCluster
 
 from bench.support.detector_files import write_ljh
 from bench.support.event_tables import made_up_events
+from multipulse import calibrate, correct, fit, fit_to_file
 from multipulse.api import fitting
-from multipulse.cli import calibrate, correct, fit, fit_to_file
 from multipulse.ground import read_calibration, read_events
 from multipulse.ground.files.samples import npy
 from multipulse.model import ArrayRecording, Calibration, MultipulseError, SomeChannelsFailed, fit_float

@@ -7,6 +7,8 @@ import sys
 
 import numpy as np
 import pytest
+from typer.main import get_command
+from typer.testing import CliRunner
 
 from bench.support.detector_files import (
     FAST_NOISE,
@@ -19,7 +21,7 @@ from bench.support.detector_files import (
     real,
 )
 from multipulse.api import comparing
-from multipulse.cli.main import main
+from multipulse.cli.main import app, main
 from multipulse.cli.options import parse_time, spread_noise
 from multipulse.ground import read_calibration, read_events, write_calibration
 from multipulse.model import Calibration
@@ -210,3 +212,11 @@ def test_noise_takes_every_path_up_to_the_next_option():
         "x",
         "q",
     ]
+
+
+def test_each_commands_summary_fits_one_line_of_80_columns():
+    commands = get_command(app).commands
+    lines = CliRunner().invoke(app, ["--help"], env={"COLUMNS": "80"}).output.splitlines()
+    for name, command in commands.items():
+        summary = command.help.split("\n\n")[0]
+        assert any(f" {name} " in line and summary in line and len(line) <= 80 for line in lines), name

@@ -1,0 +1,56 @@
+"""Checking a board, and standing in for one: `self_test` and `emulate`."""
+
+import time
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from ..boards.bridge import Bridge
+from ..ground.link import PATIENCE, connect
+from ..hdl.export.verilog import to_verilog
+from ..model.calibration.channel import calibrate_channel
+from ..model.engines.streaming import fit_fixed
+from ..model.spec import link
+from ..model.spec.errors import MultipulseError
+from ..model.spec.parameters import Parameters
+from ..model.spec.sources import source_digest
+from ..model.spec.stream import ArrayRecording
+from ..sim.verilator.board import DIVISOR, simulated_board
+from ..sim.verilator.toolchain import design_key
+from .support.progress import SILENT, Progress
+
+_SELF_TEST_INTERVAL = 64
+"""Cycles between two samples of the built-in source."""
+
+
+def emulate(parameters: Parameters | None = None) -> AbstractContextManager[str]:
+    """Simulate a board in Verilator. Entering the context starts it, and gives the name of its serial port."""
+    sizes, top = (parameters or Parameters()).lane, "multipulse_bridge"
+    return simulated_board(
+        top, design_key(sizes, DIVISOR, source_digest("boards")), lambda: to_verilog(Bridge(sizes, DIVISOR), top)
+    )
+
+
+def self_test(port: str, *, baud: int = link.BAUD, frames: int = 20_000, progress: Progress = SILENT) -> int:
+    """Feed a board's built-in pulse source to all its channels, and return the number of events.
+
+    It is an error if any event differs from the bit-accurate model's.
+    """
+    with connect(port, baud) as board:
+        with progress.step("Calibrating on the model of the built-in source"):
+            p, samples = board.parameters, link.source_samples(max(frames, 100_000))
+            calibration = calibrate_channel(ArrayRecording(samples, 1.0, name="the built-in source"), order=1)
+            recordings = [ArrayRecording(samples[:frames] + n, 1.0, n, name=f"channel {n}") for n in range(p.channels)]
+        with progress.step("Running the built-in source"):
+            board.load([calibration] * p.channels)
+            board.write("use_adc", 1)
+            board.send(link.Command.PULSES, _SELF_TEST_INTERVAL, frames)
+            seen, last_moved = 0, time.monotonic()
+            while seen <= frames and time.monotonic() < last_moved + PATIENCE:
+                if (now := board.read("live") + board.read("lost")) != seen:
+                    seen, last_moved = now, time.monotonic()
+            tables = board.collect(recordings)
+    for recording, events in zip(recordings, tables, strict=True):
+        if len(events) == 0 or not np.array_equal(events, fit_fixed(recording, calibration, p)):
+            raise MultipulseError(f"{port}: the self-test failed: {recording.name} differs from the model or is silent")
+    return sum(map(len, tables))

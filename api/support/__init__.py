@@ -1,0 +1,1 @@
+"""What the commands' functions share: opening channels, spreading them over workers, and reporting progress."""

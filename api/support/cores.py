@@ -1,0 +1,37 @@
+"""The core and the board that a command works with."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...ground.files.core import read_parameters
+from ...model.spec.errors import MultipulseError
+from ...model.spec.parameters import Parameters
+
+if TYPE_CHECKING:
+    from ...boards.catalogue import Board
+
+
+def given(**values: int | None) -> dict[str, int]:
+    """Return the parameters that have a value, with switches as 0 or 1."""
+    return {name: int(value) for name, value in values.items() if value is not None}
+
+
+def core_from(path: Path | None, **values: int | None) -> Parameters:
+    """Return the core in a manifest or report, or else the default core, changed by the `values` that are given."""
+    known, changes = read_parameters(path) if path else Parameters(), given(**values)
+    if "template_length" in changes:
+        changes["table_steps"] = min(known.table_steps, 1 << max(changes["template_length"] // 4, 8).bit_length() - 1)
+    return replace(known, **changes)
+
+
+def known_boards() -> dict[str, "Board"]:
+    from ...boards.catalogue import BOARDS  # It loads Amaranth, which commands that only analyse files do not need.
+
+    return BOARDS
+
+
+def board_named(name: str) -> "Board":
+    if name not in known_boards():
+        raise MultipulseError(f"there is no board {name!r}; choose one of {', '.join(known_boards())}")
+    return known_boards()[name]
