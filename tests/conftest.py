@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -7,6 +9,19 @@ from multipulse.sim import Detector
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_terminal_summary(terminalreporter):
+    """End the summary with a notice if tests skipped for want of real data. Under xdist, it sees every worker's."""
+    result = yield
+    skipped = terminalreporter.stats.get("skipped", [])
+    if count := sum(bool(re.search("the real detector file .* is absent", str(skip.longrepr))) for skip in skipped):
+        tests = "1 test was" if count == 1 else f"{count} tests were"
+        terminalreporter.write_line(
+            f"\n{tests} skipped because the real detector files are absent. `make data` fetches them.", yellow=True
+        )
+    return result
 
 
 @pytest.fixture(scope="session", autouse=True)
