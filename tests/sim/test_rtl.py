@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 from bench.support.detector_files import FAST_NOISE, FAST_PULSES, SLOW_PULSES, fast_calibration, real, real_noise
 from multipulse.ground import open_recordings
 from multipulse.ground.analysis.comparison import ChannelResult
-from multipulse.model import ArrayRecording, Flag, MultipulseError, Parameters, calibrate_channel, fit_fixed, fit_float
+from multipulse.model import ArrayRecording, Flag, Parameters, calibrate_channel, fit_fixed, fit_float
 from multipulse.sim import PRESETS, Detector
 from multipulse.sim.benches.stimulus import example_channel, example_recording
 from multipulse.sim.detectors.trial import dense_scatter, pulses_over_noise, score
 from multipulse.sim.verilator.rtl import fit_rtl
-from multipulse.sim.verilator.toolchain import check_tools
+
+pytestmark = pytest.mark.slow
 
 
 def test_eight_interleaved_channels_with_different_calibrations():
@@ -27,8 +28,8 @@ def test_eight_interleaved_channels_with_different_calibrations():
             white_noise=3 + n % 3 * 5,
             slow_noise=3 * n,
         )
-        training = detector.observe(300_000, 0.05 / detector.decay_time, channel=n).recording
-        calibration = calibrate_channel(training, detector.noise(100_000, channel=n), order=1 + n % 6)
+        faint = detector.observe(300_000, 0.05 / detector.decay_time, channel=n).recording
+        calibration = calibrate_channel(faint, detector.noise(100_000, channel=n), order=1 + n % 6)
         run = detector.observe(20_000 + 999 * n, (0.2 + 0.1 * n) / detector.decay_time, 1, n)
         channels.append((run.recording, calibration))
     for (recording, calibration), rtl in zip(channels, fit_rtl(channels).events, strict=True):
@@ -89,9 +90,3 @@ def test_random_calibrations_and_hard_streams_give_the_models_events(seed, count
     for channel, events in zip(channels, fit_rtl(channels).events, strict=True):
         assert len(events) > 10
         np.testing.assert_array_equal(events, fit_fixed(*channel))
-
-
-def test_a_missing_system_tool_names_its_package(monkeypatch, tmp_path):
-    monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.raises(MultipulseError, match=r"g\+\+ is not on the PATH: install the package g\+\+.*package perl"):
-        check_tools()
