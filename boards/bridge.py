@@ -1,7 +1,6 @@
 """Everything on a board but its clock: the processor, behind a serial link. `model.spec.link` has the protocol."""
 
-from typing import Any
-
+from amaranth.build import Platform
 from amaranth.hdl import Cat, ClockDomain, ClockSignal, DomainRenamer, Module, Mux, ResetSignal, Signal
 from amaranth.lib import fifo
 from amaranth.lib.crc import catalog
@@ -18,13 +17,21 @@ _RESET_CYCLES = 16
 
 
 class Bridge(Block):
-    """`leds` are a heartbeat, and two that change with each command and each packet."""
+    """Carries out the commands that arrive on `rx`, and sends their replies and the processor's packets on `tx`.
+
+    A serial bit lasts `divisor` clock cycles. Of the `leds`, the first is a heartbeat, the second toggles with each
+    command, and the third with each packet.
+    """
+
+    rx: Signal
+    tx: Signal
+    leds: Signal
 
     def __init__(self, parameters: Parameters, divisor: int) -> None:
         self._divisor = divisor
         super().__init__(parameters, {"rx": In(1, init=1), "tx": Out(1), "leds": Out(3)})
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: Platform | None) -> Module:
         m, p = Module(), self.parameters
         m.domains.processor = domain = ClockDomain(local=True)
         resetting, in_reset, beat = Signal(), Signal(init=1, reset_less=True), Signal(25)
@@ -46,7 +53,7 @@ class Bridge(Block):
             *(getattr(processor, f"adc_{name}").eq(source.o.payload[name]) for name in ("channel", "sample", "break")),
         ]
 
-        # Replies go out between packets.
+        # Replies and packets share the UART, and a reply waits for the end of a packet.
         reply, unsent, in_packet = Signal(8 * link.REPLY_BYTES), Signal(range(link.REPLY_BYTES + 1)), Signal()
         packets = processor.m_axis
         with m.If(in_reset):
@@ -60,12 +67,23 @@ class Bridge(Block):
             m.d.comb += packets.tready.eq(uart.send.ready)
             with m.If(packets.tvalid & packets.tready):
                 m.d.sync += [in_packet.eq(~packets.tlast), self.leds[2].eq(self.leds[2] ^ packets.tlast)]
-        self._obey(m, inbox, processor, source, resetting, reply, unsent)
+        self._run_commands(m, inbox, processor, source, resetting, reply, unsent)
         return m
 
-    def _obey(
-        self, m: Module, inbox: Any, processor: Any, source: Any, resetting: Any, reply: Any, unsent: Any
+    def _run_commands(
+        self,
+        m: Module,
+        inbox: fifo.SyncFIFOBuffered,
+        processor: Processor,
+        source: PulseSource,
+        resetting: Signal,
+        reply: Signal,
+        unsent: Signal,
     ) -> None:
+        """Add the state machine that takes a command from `inbox`, carries it out, and loads its `reply`.
+
+        `unsent` counts the bytes of the reply that are still to go. States in capitals are named for their commands.
+        """
         m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
         axi, stream = processor.s_axil, processor.s_axis
         command, left, refused = Signal(8 * link.COMMAND_BYTES), Signal(range(_RESET_CYCLES + 1)), Signal()
@@ -136,7 +154,7 @@ class Bridge(Block):
                 with m.If(inbox.r_rdy):
                     m.next = "sample"
             with m.State("sample"):
-                # While the processor listens to the source it never takes this, and waiting would block a reset.
+                # A processor that listens to its ADC port never takes this sample, and waiting would block a reset.
                 m.d.comb += stream.tvalid.eq(1)
                 with m.If(stream.tready | processor.using_adc):
                     m.d.sync += [value.eq(value[:8] - 1), refused.eq(refused | processor.using_adc)]

@@ -1,26 +1,30 @@
-"""Each family's PLL."""
+"""Each family's PLL. The catalogue of boards imports this file, so Amaranth is loaded only when a PLL is built."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 from math import ceil
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
-from amaranth.hdl import Instance, Module, Signal
+if TYPE_CHECKING:
+    from amaranth.hdl import Module, Value
 
 
 class Pll(Protocol):
-    @property
-    def reference(self) -> float: ...
+    """Makes the core's clock from a board's oscillator. Frequencies are in hertz."""
 
     def frequency(self, at_least: float) -> float:
-        """The lowest frequency that it can make from `at_least` up."""
+        """Return the lowest frequency that the PLL can make from `at_least` up."""
         ...
 
-    def add(self, m: Module, frequency: float, reference: Any, clock: Any, locked: Any) -> None: ...
+    def add(self, m: Module, frequency: float, reference: Value, clock: Value, locked: Value) -> None:
+        """Add the PLL to `m`. It drives `clock` at `frequency` from `reference`, and raises `locked` once stable."""
+        ...
 
 
 @dataclass(frozen=True)
 class Ecp5Pll:
-    """Whole multiples of the reference, with the oscillator near 600 MHz, the middle of its range.
+    """Makes whole multiples of the `reference` frequency, with the oscillator near 600 MHz, the middle of its range.
 
     The divider relations and the loop filter's settings are those of Project Trellis's ecppll.
     """
@@ -30,7 +34,9 @@ class Ecp5Pll:
     def frequency(self, at_least: float) -> float:
         return ceil(at_least / self.reference - 1e-9) * self.reference
 
-    def add(self, m: Module, frequency: float, reference: Any, clock: Any, locked: Any) -> None:
+    def add(self, m: Module, frequency: float, reference: Value, clock: Value, locked: Value) -> None:
+        from amaranth.hdl import Instance
+
         divider = round(600e6 / frequency)
         m.submodules.pll = Instance(
             "EHXPLLL",
@@ -57,15 +63,18 @@ class Ecp5Pll:
 
 @dataclass(frozen=True)
 class XilinxPll:
-    """Whole divisions of a 1 GHz oscillator, which is in range for every speed grade."""
+    """Divides an oscillator at 1 GHz, which is in range for every speed grade, by a whole number."""
 
     reference: float
     primitive: str
+    """The name of the family's MMCM primitive."""
 
     def frequency(self, at_least: float) -> float:
         return 1e9 / max(int(1e9 / at_least + 1e-9), 1)
 
-    def add(self, m: Module, frequency: float, reference: Any, clock: Any, locked: Any) -> None:
+    def add(self, m: Module, frequency: float, reference: Value, clock: Value, locked: Value) -> None:
+        from amaranth.hdl import Instance, Signal
+
         feedback, unbuffered = Signal(), Signal()
         m.submodules.pll = Instance(
             self.primitive,

@@ -8,32 +8,37 @@ from ..model.spec.calibration import ChannelCalibration, Extent, WindowSettings
 from ..model.spec.errors import MultipulseError
 
 _FASTEST, _SLOWEST = 4, 2700
+"""The range of decay times, in samples, for which a core can be sized."""
 
 
 @dataclass(frozen=True)
 class Demands:
-    """Times are in samples."""
+    """The properties of an array's detectors that decide the size of its core. Times are in samples."""
 
     decay: float
     length: int
+    """The length of the template."""
     window: WindowSettings
     order: int
+    """The order of the whitener."""
     trigger_length: int
     delay: int
+    """The time from the onset of a pulse until the trigger fires."""
     basis_vectors: int = 2
     close_pairs: int = 0
     dead_time: int = 6
-    """After a pulse, in which another does not trigger. By default that of the shortest kernel on a fast rise."""
+    """The time after a pulse in which no other can trigger. The default is for the shortest kernel on a fast rise."""
     each: tuple[tuple[WindowSettings, int], ...] = ()
-    """Each channel's own window and length. A shorter template has shorter rows, and can need more of them."""
+    """Each channel's own window and template length. A shorter template has shorter bins, and can need more of them."""
 
     def extent(self, pulses: int, steps: int) -> Extent:
+        """Return the most samples and the most bins that any channel's window can have, on a core of these sizes."""
         every = [window.extent(length, pulses, steps) for window, length in self.each or [(self.window, self.length)]]
         return Extent(*map(max, zip(*every, strict=True)))
 
     @classmethod
     def of(cls, channels: Sequence[ChannelCalibration]) -> "Demands":
-        """The most that any of them needs."""
+        """Take, for each demand, the most that any of the calibrated channels needs."""
         return cls(
             decay=max(c.decay_time / c.sample_period for c in channels),
             length=max(c.length for c in channels),
@@ -51,7 +56,7 @@ class Demands:
 
     @classmethod
     def assumed(cls, decay: float) -> "Demands":
-        """For a pulse that rises in a quarter of its decay time, over noise that a third-order whitener suits."""
+        """Assume a pulse that rises in a quarter of its decay time, over noise that a third-order whitener suits."""
         if not _FASTEST <= decay <= _SLOWEST:
             raise MultipulseError(
                 f"the decay time is {decay:.3g} samples, but must be from {_FASTEST} to {_SLOWEST}; check the units"

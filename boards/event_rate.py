@@ -16,29 +16,30 @@ from ..model.spec.parameters import Parameters
 from .demands import Demands
 
 _PULSES, _SPARSEST = 1000, 30
-"""Simulated for an estimate, and the most decay times between them: further apart they cost the same."""
+"""The pulses simulated for an estimate, and the most decay times between them: further apart they cost the same."""
 _NORMALISE, _REPORT = 8, 55
 """Cycles that a typical pivot takes beyond its quotient's fraction bits, and that the reporter takes for a pulse."""
 _COUPLED = 4
-"""The queues between blocks are short, so one that is slow over this many windows holds up the rest."""
+"""The FIFOs between blocks are short, so a block that is slow over this many windows holds up the rest."""
 _BURSTS = 5.5
-"""A queue of K windows that is busy for a share ρ of the time overflows with a chance near exp(-1.7 K (1 - ρ)/ρ).
-This sets that to 10⁻⁴."""
+"""A FIFO of K windows that is busy for a share ρ of the time overflows with a chance near exp(-1.7 K (1 - ρ)/ρ).
+That chance is 10⁻⁴ when K (1 - ρ)/ρ has this value."""
 
 
 class Cost(NamedTuple):
-    """Of a pulse, in cycles. One that follows another too closely to trigger costs none."""
+    """The clock cycles that fitting takes per pulse. A pulse that follows another too closely to trigger takes none."""
 
     mean: float
     needed: float
-    """With the slack that keeps random bursts from overflowing the queues."""
+    """The mean, plus the slack that keeps random bursts from overflowing the FIFOs."""
 
 
 @cache
 def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Cost:
-    """At that many pulses per decay time in each channel. Fitting runs beside sampling, so this is a separate limit.
+    """Estimate the cycles that a pulse takes to fit, at `per_decay` pulses per decay time in each channel.
 
-    Random arrivals are cut into windows by the real rule, and each window costs what the slowest block takes for it.
+    Fitting runs beside the handling of samples, so the two limit a lane separately. Random arrivals are cut into
+    windows by the model's windower, and each window costs what the slowest block takes for it.
     """
     p, gap = parameters, demands.decay / max(per_decay, 1 / _SPARSEST)
     onsets = np.unique(1 + np.cumsum(np.random.default_rng(0).exponential(gap, _PULSES)).astype(int))
@@ -51,20 +52,22 @@ def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Co
 
     costs = []
     for window in windows.headers:
+        # For each bin: where it ends, how many of the window's own pulses have begun, and how many tails lie under it.
         ends = window["start"] + np.cumsum(windows.rows[window["first"] :, 1][: window["rows"]])
         own = window["start"] + window["offsets"][: window["count"]]
         begun = np.searchsorted(own, ends, "right")
         tails = np.maximum(np.searchsorted(onsets, own[0]) - np.searchsorted(onsets, ends - demands.length), 0)
         size = 1 + p.basis_vectors * len(own)
-        rows = window["carried"] + np.maximum(1 + tails + begun, 1 + p.basis_vectors * begun).sum()
-        summing = rows + max(26 + 3 * tails[0] + len(own), size * (size + 8) + 10)
+        # The cycles in each block: summing the normal equations, solving them, the χ² test, and reporting.
+        terms = window["carried"] + np.maximum(1 + tails + begun, 1 + p.basis_vectors * begun).sum()
+        summing = terms + max(26 + 3 * tails[0] + len(own), size * (size + 8) + 10)
         # A cell is busy until the whole matrix has passed, but the next starts once the first row is kept.
         division, laps = p.solver_fraction + _NORMALISE, -(-size // p.cells)
         cell, lap = division + (size + 1) * (size + 2) + 6, p.cells * (division + size + 11)
         solving, reporting = cell + (laps - 1) * max(lap, cell), 10 + _REPORT * window["report"]
-        judging = window["carried"] + (1 + p.basis_vectors * begun).sum() + size * (size + 2) + 5 * len(own) + 20
-        whole = summing + 30 + size * lap / p.cells + judging + reporting
-        costs.append((summing, solving, judging, reporting, whole / min(IN_FLIGHT, p.lane.channels)))
+        testing = window["carried"] + (1 + p.basis_vectors * begun).sum() + size * (size + 2) + 5 * len(own) + 20
+        whole = summing + 30 + size * lap / p.cells + testing + reporting
+        costs.append((summing, solving, testing, reporting, whole / min(IN_FLIGHT, p.lane.channels)))
     neighbours = np.array(costs)[: len(costs) // _COUPLED * _COUPLED].reshape(_COUPLED, -1, 5).mean(axis=0)
     mean = float(neighbours.max(axis=1).mean() * len(costs) / _PULSES)
     queued = min(WAITING_WINDOWS, waiting_rows(p) / windows.headers["rows"].mean())
@@ -73,8 +76,9 @@ def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Co
 
 
 def highest_rate(parameters: Parameters, demands: Demands, sample_period: float, clock: float) -> float:
-    """The pulses a second in each channel at which losses begin, up to 3 per decay time."""
+    """Estimate the pulses a second in each channel at which losses begin, up to 3 per decay time."""
     budget, per_decay = clock / parameters.lane.channels * demands.decay * sample_period, 0.3
+    # The cost depends on the rate, so iterate. Rounding to two digits lets `event_cost` reuse its results.
     for _ in range(4):
         per_decay = float(f"{min(budget / event_cost(parameters, demands, per_decay).needed, 3):.2g}")
     per_decay = min(budget / event_cost(parameters, demands, per_decay).needed, 3)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from math import inf
-from typing import Any
 
 from scipy import special
 
@@ -16,16 +15,16 @@ from .estimate import BLOCK_BITS, estimate
 from .event_rate import event_cost, highest_rate
 
 _BUSIEST = 0.9
-"""The share of a lane's cycles that samples may take. The rest lets the queues empty."""
+"""The share of a lane's cycles that samples may take. The rest lets the FIFOs empty."""
 _NEAREST = 0.95
-"""How near the rate may come to that at which losses begin."""
+"""The pulse rate may be this share of the rate at which losses begin."""
 _FORGOTTEN = 1e-3
 """The share of windows that may have more tails under them than the core remembers."""
 _MOST_CELLS, _MOST_LANES = 9, 64
 _LUT_RAM_BITS = (0, 12, 32, 64, 96)
-"""Tried last of all, as a great deal of LUT RAM is hard to route."""
+"""The values of `lut_ram_bits` to try. They come last of all, as a great deal of LUT RAM is hard to route."""
 
-# What is given up, in turn, to fit a device. A value of 0 is the least that the detector needs.
+# What is given up, in turn, to fit a device. A value of 0 stands for the least that the detector needs.
 _ECONOMIES: tuple[dict[str, int], ...] = (
     {},
     {"tails": 0, "steps": 4, "rows": 0},
@@ -40,25 +39,25 @@ _ECONOMIES: tuple[dict[str, int], ...] = (
 
 @dataclass(frozen=True)
 class Sizing:
-    """Rates are pulses a second in each channel. All figures are estimates."""
+    """A chosen core, and how well it suits a device. Rates are pulses a second in each channel. All are estimates."""
 
     parameters: Parameters
     clock: float
     rate: float
     highest_rate: float
-    """At which losses begin."""
+    """The rate at which losses begin."""
     sample_load: float
-    """The share of the cycles that samples take."""
+    """The share of the clock cycles that handling the samples takes."""
     cycles_per_event: float
     resources: dict[str, int]
     capacity: dict[str, int]
-    """Empty if no device was named."""
+    """How much the device has of each resource. Empty if no device was named."""
     fill: float
     """The share of each resource that may be used."""
 
     @property
     def usage(self) -> float:
-        """The share of the resource that is fullest."""
+        """The share that the core takes of the device's fullest resource."""
         return max((self.resources[name] / most for name, most in self.capacity.items()), default=0)
 
     @property
@@ -67,14 +66,14 @@ class Sizing:
 
     @property
     def ample_clock(self) -> float:
-        """A quarter faster than the samples and the pulses need, if that is slower than `clock`."""
+        """A clock that is a quarter faster than the samples and the pulses need, or `clock` if that is slower."""
         return self.clock * min(1.25 * max(self.sample_load, self.rate / max(self.highest_rate, self.rate)), 1)
 
     @property
     def fits(self) -> bool:
         return self.keeps_up and self.usage <= self.fill
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         return {"format": "multipulse sizing", "version": 1, "fits": self.fits, **asdict(self)}
 
 
@@ -88,31 +87,34 @@ def choose(
     fill: float,
     fixed: Mapping[str, int],
 ) -> Sizing:
-    """The most exact core that keeps up and fits, or else the one that comes nearest. `fixed` parameters stay."""
+    """Choose the most exact core that keeps up and fits, or else the one that comes nearest.
+
+    `period` is the sample period in seconds. The parameters in `fixed` keep the values given there.
+    """
     per_decay, tried = rate * period * demands.decay, []
     capacity, fabric = (board.capacity, board.family.fabric) if board else ({}, None)
     *others, leanest = _candidates(channels, demands, per_decay, fixed, fabric.most_columns if fabric else None)
     most_bits, free_lanes = fill * capacity.get("block_rams", inf) * BLOCK_BITS, board is None or board.pll is None
     free_lanes &= "lanes" not in fixed
 
-    def spread(core: Parameters, lanes: bool = free_lanes) -> Parameters:
-        return _spread(core, period, demands, rate, clock, lanes)
+    def sped_up(core: Parameters, lanes: bool = free_lanes) -> Parameters:
+        return _fast_enough(core, period, demands, rate, clock, lanes)
 
     def options() -> Iterator[Parameters]:
-        for p in map(spread, (core for core in others if _least_bits(core) <= most_bits)):
+        for p in map(sped_up, (core for core in others if _least_bits(core) <= most_bits)):
             if slowest_clock(p, period) <= clock:
                 yield p
-        lean = [spread(leanest)]
+        lean = [sped_up(leanest)]
         # A lane's memories have room for a power of two of channels, so more lanes can take less.
         filled = -(-channels // (1 << lean[0].lane.channels.bit_length() - 1))
         if fabric and free_lanes and 1 < lean[0].lanes < filled <= _MOST_LANES:
-            lean.append(spread(replace(leanest, lanes=filled), False))
+            lean.append(sped_up(replace(leanest, lanes=filled), False))
         yield from (replace(p, lut_ram_bits=bits) for p in lean for bits in (_LUT_RAM_BITS if fabric else [0]))
 
     for option in options():
         p = replace(option, **{name: fixed[name] for name in fixed.keys() & {"sample_cycles", "cells", "lut_ram_bits"}})
         cost = event_cost(replace(p, lut_ram_bits=0), demands, per_decay)
-        # The highest rate takes a while to find, so for now it is in proportion to the load.
+        # The highest rate takes a while to find, so until a core is chosen it is scaled from the load.
         timing = (clock / p.lane.channels / cost.needed, slowest_clock(p, period) / clock, cost.mean)
         tried.append(Sizing(p, clock, rate, *timing, estimate(p, fabric) if fabric else {}, capacity, fill))
         if tried[-1].fits:
@@ -122,7 +124,7 @@ def choose(
 
 
 def _least_bits(p: Parameters) -> int:
-    """Of the tables and rows alone, which is quick to count."""
+    """Count the bits of the tables and bins alone, which is a quick lower bound on a core's memory."""
     table_bits = sum(table.bits * table.words for table in tables(p).values())
     return p.channels * (table_bits + p.rows * (p.whitened_bits + 2 * p.coarsest))
 
@@ -130,9 +132,10 @@ def _least_bits(p: Parameters) -> int:
 def _candidates(
     channels: int, demands: Demands, per_decay: float, fixed: Mapping[str, int], most_columns: int | None
 ) -> Iterator[Parameters]:
-    usual, under = Parameters(), 1.2 * per_decay * demands.length / demands.decay
+    """Yield a core for each step of `_ECONOMIES`, from the most exact to the leanest."""
+    usual, mean_tails = Parameters(), 1.2 * per_decay * demands.length / demands.decay
     least = {
-        "tails": next((n for n in (4, 8, 16, 32, 64, 128) if special.pdtrc(n, under) < _FORGOTTEN), 256),
+        "tails": next((n for n in (4, 8, 16, 32, 64, 128) if special.pdtrc(n, mean_tails) < _FORGOTTEN), 256),
         "order": demands.order,
         "template_length": max(1 << (demands.length - 1).bit_length(), 256),
         "trigger_length": (1 << demands.trigger_length.bit_length()) - 1,
@@ -155,8 +158,10 @@ def _candidates(
         yield Parameters(**values)
 
 
-def _spread(core: Parameters, period: float, demands: Demands, rate: float, clock: float, lanes: bool) -> Parameters:
-    """With the fewest `lanes` (if those may change), multipliers and solver cells that keep up."""
+def _fast_enough(
+    core: Parameters, period: float, demands: Demands, rate: float, clock: float, lanes: bool
+) -> Parameters:
+    """Give the core the fewest multipliers and solver cells that keep up, and the fewest lanes too if `lanes`."""
     per_decay, cells = rate * period * demands.decay, min(core.columns, _MOST_CELLS)
     p = core
     for count in range(1, min(core.channels, _MOST_LANES) + 1) if lanes else [core.lanes]:

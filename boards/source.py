@@ -1,8 +1,8 @@
-"""The built-in pulse source. `model.spec.link.source_samples` predicts it."""
+"""A board's built-in pulse source, for its self-test. `model.spec.link.source_samples` predicts its samples."""
 
-from typing import Any
-
+from amaranth.build import Platform
 from amaranth.hdl import Cat, Module, Mux, Signal
+from amaranth.lib import stream
 from amaranth.lib.wiring import In
 
 from ..hdl.lib.arithmetic import wire
@@ -14,14 +14,20 @@ from ..model.spec.parameters import Parameters
 class PulseSource(Block):
     """After `start`, sends `frames` samples to every channel in turn, one every `interval` cycles, as an ADC would.
 
-    One more frame follows, with breaks, to close the last windows.
+    One more frame follows, with breaks, to close the last windows. A pulse is the difference of a `slow` and a `fast`
+    exponential decay, and a 32-bit xorshift generator gives the arrivals and the noise.
     """
+
+    start: Signal
+    frames: Signal
+    interval: Signal
+    o: stream.Interface
 
     def __init__(self, parameters: Parameters) -> None:
         ports = {"start": In(1), "frames": In(32), "interval": In(24)}
         super().__init__(parameters, ports | {"o": source(Payloads(parameters).reading, always_ready=True)})
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: Platform | None) -> Module:
         m, out = Module(), self.o.payload
         random, slow, fast = Signal(32), Signal(25), Signal(25)
         running, frames, interval, waited = Signal(), Signal(32), Signal(24), Signal(24)

@@ -1,7 +1,6 @@
 """The top of a board: pins, PLL and reset around the bridge."""
 
-from typing import Any
-
+from amaranth.build import Platform
 from amaranth.hdl import ClockDomain, Elaboratable, Module, Signal
 from amaranth.lib import cdc, io
 
@@ -11,18 +10,18 @@ from .clocks import Pll
 
 
 class Top(Elaboratable):
-    """Stays in reset until the PLL locks, and while the board's `reset` button is down."""
+    """Holds the bridge in reset until the PLL locks, and while the button that `reset` names is down."""
 
     def __init__(self, parameters: Parameters, pll: Pll, frequency: float, divisor: int, reset: str) -> None:
         self._pll, self._frequency, self._reset = pll, frequency, reset
         self._bridge = Bridge(parameters, divisor)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: Platform) -> Module:
         m, locked = Module(), Signal()
         m.domains.sync = domain = ClockDomain()
         m.submodules.bridge = bridge = self._bridge
 
-        def pin(name: str, direction: str, port: Any) -> Any:
+        def pin(name: str, direction: str, port: io.PortLike) -> io.Buffer:
             m.submodules[name] = buffer = io.Buffer(direction, port)
             return buffer
 

@@ -1,9 +1,8 @@
 """A UART with 8 data bits, no parity and 1 stop bit."""
 
-from typing import Any
-
+from amaranth.build import Platform
 from amaranth.hdl import Cat, Module, Signal
-from amaranth.lib import cdc
+from amaranth.lib import cdc, stream
 from amaranth.lib.wiring import In, Out
 
 from ..hdl.lib.block import Block, sink, source
@@ -11,7 +10,16 @@ from ..model.spec.parameters import Parameters
 
 
 class Uart(Block):
-    """`divisor` is the cycles in a bit. `received` cannot wait. A bad frame is passed on, for a CRC to find."""
+    """Turns the pin `rx` into the byte stream `received`, and the byte stream `send` into the pin `tx`.
+
+    A bit lasts `divisor` clock cycles. `received` has no back-pressure. A byte with a framing error is passed on, for
+    the link's CRC to find.
+    """
+
+    rx: Signal
+    tx: Signal
+    received: stream.Interface
+    send: stream.Interface
 
     def __init__(self, parameters: Parameters, divisor: int) -> None:
         if divisor < 3:
@@ -20,7 +28,7 @@ class Uart(Block):
         ports = {"rx": In(1, init=1), "tx": Out(1), "received": source(8, always_ready=True), "send": sink(8)}
         super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: Platform | None) -> Module:
         m, line = Module(), Signal(init=1)
         m.submodules.synchroniser = cdc.FFSynchronizer(self.rx, line, init=1)
 

@@ -1,4 +1,4 @@
-"""The cocotb benches, the native Verilator driver, and the simulated detectors."""
+"""Simulated detectors, and the Verilog simulated in Verilator under cocotb benches or C++ drivers."""
 
 import lazy_loader
 

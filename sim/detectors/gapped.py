@@ -1,4 +1,4 @@
-"""Samples in memory, from which frames are missing."""
+"""A recording in memory from which frames are missing, as when a readout drops data."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,9 +10,10 @@ from ...model.spec.stream import ArrayRecording, Block, Floats, Ints
 
 @dataclass(frozen=True, kw_only=True)
 class GappedRecording(ArrayRecording):
-    """Positions skip the frames that were lost, and sample numbers count them."""
+    """Holds only the samples that arrived. The sample numbers of its events still count the lost frames."""
 
     frames: Ints
+    """The frame number of each sample. A jump in these is a break in the stream."""
 
     def blocks(self) -> Iterator[Block]:
         breaks, start = np.diff(self.frames, prepend=-2) > 1, 0

@@ -11,7 +11,7 @@ from ...model.spec.stream import ArrayRecording, Floats
 
 @dataclass(frozen=True)
 class Simulation:
-    """A recording and what went into it."""
+    """A simulated recording, with the true arrival and height of each pulse in it."""
 
     recording: ArrayRecording
     arrivals: Floats
@@ -21,7 +21,10 @@ class Simulation:
 
 @dataclass(frozen=True, kw_only=True)
 class Detector:
-    """Times are in seconds and levels in ADC counts. The defaults are close to the paper's soft X-ray sensors."""
+    """A detector whose pulses all have one shape and add linearly.
+
+    Times are in seconds and levels in ADC counts. The defaults are close to the paper's soft X-ray sensors.
+    """
 
     sample_period: float = 12.8e-6
     rise_time: float = 60e-6
@@ -35,10 +38,10 @@ class Detector:
     ringing_noise: float = 3.0
     """The rms of a resonance at a twentieth of the sample rate."""
     lines: tuple[tuple[float, float], ...] = ((7000.0, 0.6), (5300.0, 0.25), (3700.0, 0.15))
-    """Each line's height and share of the pulses."""
+    """The spectrum: for each line, its pulse height and its share of the pulses."""
 
     def shape(self, samples: Floats) -> Floats:
-        """The pulse, with a peak of 1, at times in samples after its start. Its rise is softened by the readout."""
+        """Return the pulse, with a peak of 1, at times in samples after its start. The readout softens its rise."""
         return self._pulse(np.maximum(samples, 0) * self.sample_period) / self._peak
 
     @cached_property
@@ -50,26 +53,21 @@ class Detector:
         return readout * (np.exp(-time / self.decay_time) - np.exp(-time / self.rise_time))
 
     def noise(self, samples: int, seed: int = 0, channel: int = 0) -> ArrayRecording:
-        """A run with no pulses."""
+        """Simulate a run with no pulses."""
         return self.record(samples, np.zeros(0), np.zeros(0), seed, channel).recording
 
     def observe(self, samples: int, rate: float, seed: int = 0, channel: int = 0, spacing: float = 0) -> Simulation:
-        """A run at `rate` pulses a second, of which none are closer than `spacing` samples."""
+        """Simulate a run at `rate` pulses a second, of which none are closer than `spacing` samples."""
         random = np.random.default_rng([seed, channel, 1])
         interval = 1 / (rate * self.sample_period)
         arrivals = np.cumsum(spacing + random.exponential(interval - spacing, int(2 * samples / interval) + 20))
         arrivals = arrivals[arrivals < samples]
         heights, shares = np.array(self.lines, float).T
-        return self.record(
-            samples,
-            arrivals,
-            heights[random.choice(len(heights), len(arrivals), p=shares / shares.sum())],
-            seed,
-            channel,
-        )
+        line = random.choice(len(heights), len(arrivals), p=shares / shares.sum())
+        return self.record(samples, arrivals, heights[line], seed, channel)
 
     def record(self, samples: int, arrivals: Floats, heights: Floats, seed: int = 0, channel: int = 0) -> Simulation:
-        """A run with the given pulses, through a 16-bit ADC."""
+        """Simulate a run with the given pulses, through a 16-bit ADC. `arrivals` are in samples."""
         random = np.random.default_rng([seed, channel, len(arrivals), 2])
         decay = self.decay_time / self.sample_period
         span = int(20 * decay)

@@ -1,4 +1,4 @@
-"""The paper's set-ups, each a simulated sensor and what it looks at. `docs/sensor.md` has the sources."""
+"""The paper's set-ups, each a simulated sensor and a source of photons. `docs/sensor.md` has the sources."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,32 +15,33 @@ from .linear import Simulation
 from .tes import Tes
 
 _MOST_SAMPLES = 1e9
-_CALIBRATION_DECAYS, _FAINT = 20_000, 0.05
-"""A calibration's length in decay times, and its pulses per decay time."""
+_CALIBRATION_DECAYS, _CALIBRATION_PER_DECAY = 20_000, 0.05
+"""The length of a calibration run in decay times, and its rate in pulses per decay time."""
 
 
 @dataclass(frozen=True)
 class Preset:
-    """A sensor and its source."""
+    """A simulated sensor, and the source of the photons that it measures."""
 
     sensor: Tes
     photons: Callable[[np.random.Generator, int], Floats]
-    """Draws that many energies, in eV."""
+    """Given a random generator and a count, draws that many photon energies, in eV."""
     lines: tuple[str, ...]
-    """As `spectrum` takes them. Resolution is measured on the first."""
+    """The source's lines, named as the `spectrum` command takes them. Resolution is measured on the first."""
     cut_decay: float = PAPER_DECAY
     """The decay time that cuts and filters are scaled to. The paper gives both its set-ups the same ones."""
     trigger_length: int | None = None
+    """The samples in the trigger's kernel, or None to let calibration choose."""
 
     def observe(self, samples: int, rate: float, seed: int = 0, channel: int = 0) -> Simulation:
-        """A run at `rate` photons a second. Its `heights` are their energies."""
+        """Simulate a run at `rate` photons a second. The `heights` of the result are their energies, in eV."""
         random = np.random.default_rng([seed, channel, 4])
         arrivals = np.sort(random.uniform(0, samples, random.poisson(rate * samples * self.sensor.sample_period)))
         energies = self.photons(random, len(arrivals))
         return Simulation(self.sensor.record(samples, arrivals, energies, seed, channel), arrivals, energies)
 
     def expose(self, photons: int, rate: float, seed: int = 0) -> Simulation:
-        """A run that is long enough for about that many photons."""
+        """Simulate a run that is long enough for about that many photons."""
         most = 2 / self.sensor.decay_time
         if not 0 < rate <= most:
             raise MultipulseError(f"the rate is {rate:g}, but must be above 0 and at most {most:.0f} a second")
@@ -55,29 +56,29 @@ class Preset:
     def calibrate(
         self, seed: int = 0, order: int | None = None, *, basis: int = 2, close_pairs: bool = False
     ) -> ChannelCalibration:
-        """From a faint run and a noise run of its own."""
+        """Simulate a run at a low rate and a noise run, and calibrate the sensor from them."""
         samples = min(int(_CALIBRATION_DECAYS * self.sensor.decay_time / self.sensor.sample_period), 1 << 22)
-        faint = self.observe(samples, _FAINT / self.sensor.decay_time, 2 * seed)
+        faint = self.observe(samples, _CALIBRATION_PER_DECAY / self.sensor.decay_time, 2 * seed)
         options = {"order": order, "trigger_length": self.trigger_length, "basis": basis, "close_pairs": close_pairs}
         return calibrate_channel(faint.recording, self.noise(samples // 2, seed), **options)
 
     def noise(self, samples: int, seed: int = 0, channel: int = 0) -> ArrayRecording:
-        """A run with no photons."""
+        """Simulate a run with no photons."""
         return self.sensor.record(samples, np.zeros(0), np.zeros(0), seed, channel)
 
 
 def _nylon(random: np.random.Generator, count: int) -> Floats:
-    """The scattered beam, far brighter than its real 1 % so that short runs measure it, and the K lines of O, N, C."""
+    """Draw from the K lines of O, N and C, and a scattered beam brighter than the real 1 %, for short runs' sake."""
     line = random.choice(4, count, p=[0.4, 0.2, 0.15, 0.25])
     return random.normal(np.array([573.0, 524.9, 392.4, 277.0])[line], np.array([0.6, 5, 5, 5])[line] / FWHM)
 
 
 def _manganese(random: np.random.Generator, count: int) -> Floats:
-    """Kα, and Kβ as one Lorentzian. A tenth of the photons lose some energy before it becomes heat."""
+    """Draw from Mn Kα, and Kβ as one Lorentzian. A tenth of the photons lose some energy before it becomes heat."""
     line = random.choice(8, count, p=np.append(0.88 * MN_SHARES, 0.12))
-    spread = np.append(MN_WIDTHS, 4.0)[line] / 2 * random.standard_cauchy(count)
+    broadening = np.append(MN_WIDTHS, 4.0)[line] / 2 * random.standard_cauchy(count)
     loss = random.exponential(25.0, count) * (random.random(count) < 0.1)
-    return np.append(MN_ENERGIES, 6490.4)[line] + spread.clip(-1000, 1000) - loss
+    return np.append(MN_ENERGIES, 6490.4)[line] + broadening.clip(-1000, 1000) - loss
 
 
 PRESETS = {

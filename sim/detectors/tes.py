@@ -23,27 +23,32 @@ from ...model.spec.stream import ArrayRecording, Floats
 _BASELINE, _BIAS_COUNTS = 4000.0, 40_000.0
 """The ADC's reading at rest, and how far it would rise if the current fell to zero."""
 _SHUNT = 0.1
-"""Over the resistance at the bias point."""
+"""The shunt's resistance divided by the sensor's resistance at the bias point."""
 _BIAS = 0.2
-"""That resistance over the normal one."""
+"""The sensor's resistance at the bias point divided by its normal resistance."""
 _EXPONENT = 3.5
+"""The n of the thermal link to the bath, in the first equation."""
+
+_Counts = NDArray[np.uint16] | Floats
+"""The output: whole ADC counts for a recording, and unrounded ones for a noiseless pulse."""
 
 
 class _Circuit(NamedTuple):
-    """Temperature, current and resistance are in units of their values at the bias point, and power of I²R there."""
+    """The equations' constants. Temperature, current, resistance and power are in units of their bias values."""
 
     heat: float
-    """C·T over that power, in seconds."""
+    """C·T divided by the bias power I²R, in seconds."""
     inductance: float
     """L/R, in seconds."""
     bath: float
     alpha: float
     beta: float
     absorber: float
+    """The time constant with which a photon's heat reaches the sensor, in seconds."""
 
 
 class _Noise(NamedTuple):
-    """One-sided spectral densities, in those units squared per hertz."""
+    """One-sided spectral densities, in the units of `_Circuit` squared per hertz."""
 
     phonon: float
     johnson: float
@@ -52,7 +57,7 @@ class _Noise(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Tes:
-    """Times are in seconds, energies in eV and temperatures in kelvin.
+    """A simulated transition-edge sensor. Times are in seconds, energies in eV and temperatures in kelvin.
 
     The heat capacity follows from `full_scale`, the thermal conductance from `decay_time`, the inductance from
     `rise_time`, and the Johnson noise's excess from `resolution`.
@@ -63,10 +68,10 @@ class Tes:
     rise_time: float = 60e-6
     """Both time constants are those of a small pulse."""
     resolution: float = 3.0
-    """The FWHM that an ideal optimal filter would reach with the noise at rest, at the energy below."""
+    """The FWHM that an ideal optimal filter would reach with the noise at rest, for photons of `at_energy`."""
     at_energy: float = 573.0
     full_scale: float = 10_000.0
-    """The photon that would heat the sensor from 20 % to 80 % of its normal resistance, at a constant current."""
+    """The energy that would heat the sensor from 20 % to 80 % of its normal resistance, at a constant current."""
     temperature: float = 0.1
     bath: float = 0.065
     bath_drift: float = 1e-4
@@ -74,6 +79,7 @@ class Tes:
     drift_period: float = 100.0
     alpha: float = 60.0
     beta: float = 1.0
+    """α and β are the logarithmic derivatives of resistance by temperature and by current, at the bias point."""
 
     def __post_init__(self) -> None:
         if not 0 < self.sample_period < self.decay_time or not 0 < self.rise_time < self.decay_time:
@@ -82,19 +88,19 @@ class Tes:
     def record(
         self, samples: int, arrivals: Floats, energies: Floats, seed: int = 0, channel: int = 0
     ) -> ArrayRecording:
-        """A run through a 16-bit ADC, with photons at the given times in samples."""
+        """Simulate a run through a 16-bit ADC, with photons at the given times in samples."""
         counts = np.empty(samples, np.uint16)
         self._run(counts, arrivals, energies, self._noise, self.bath_drift, [seed, channel, len(arrivals), 3])
         return ArrayRecording(counts, self.sample_period, channel, name=f"simulated sensor {channel}")
 
     def pulse(self, energy: float) -> Floats:
-        """One photon's pulse with no noise, in counts above the baseline."""
+        """Return one photon's pulse with no noise, in counts above the baseline."""
         counts = np.empty(int(30 * self.decay_time / self.sample_period))
         self._run(counts, np.zeros(1), np.array([energy]), _Noise(0.0, 0.0, 0.0), 0.0, [0])
         return counts - _BASELINE
 
     def _run(
-        self, counts: NDArray, arrivals: Floats, energies: Floats, noise: _Noise, drift: float, seed: list[int]
+        self, counts: _Counts, arrivals: Floats, energies: Floats, noise: _Noise, drift: float, seed: list[int]
     ) -> None:
         steps = int(np.ceil(5 * self.sample_period / self.rise_time))
         order = np.argsort(arrivals)
@@ -106,16 +112,16 @@ class Tes:
 
     @property
     def _heat_energy(self) -> float:
-        """C·T, in eV."""
+        """The heat capacity times the temperature, C·T, in eV."""
         return self.full_scale * self.alpha / (1 - _BIAS) / (2 * np.log((1 - _BIAS) / _BIAS))
 
     @property
     def _cooling(self) -> float:
-        """G·T over the bias power."""
+        """The thermal conductance times the temperature, G·T, divided by the bias power."""
         return _EXPONENT / (1 - (self.bath / self.temperature) ** _EXPONENT)
 
     def _linear(self, heat: float, inductance: float) -> Floats:
-        """The rates at which small changes of (current, temperature) act on themselves."""
+        """Return the small-signal matrix, which turns changes of (current, temperature) into their derivatives."""
         electrical = np.array([-(1 + _SHUNT + self.beta), -self.alpha]) / inductance
         return np.array([electrical, np.array([2 + self.beta, self.alpha - self._cooling]) / heat])
 
@@ -131,6 +137,7 @@ class Tes:
 
     @cached_property
     def _noise(self) -> _Noise:
+        """The noise densities, with the excess Johnson noise at which an optimal filter reaches `resolution`."""
         circuit = self._circuit
         thermal = 4 * constants.k * self.temperature / (self._heat_energy * constants.e / circuit.heat)
         pulse, higher = self.pulse(self.at_energy), self.pulse(1.01 * self.at_energy)
@@ -164,7 +171,7 @@ def _resistance(circuit: _Circuit, current: float, temperature: float) -> float:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _integrate(
-    counts: NDArray,
+    counts: _Counts,
     rounding: float,
     period: float,
     steps: int,
@@ -175,7 +182,10 @@ def _integrate(
     heating: Floats,
     random: np.random.Generator,
 ) -> None:
-    """Heun's method, with `steps` a sample and noise held over each. `times` are in steps."""
+    """Fill `counts` by Heun's method, with `steps` steps a sample and the noise held constant over each.
+
+    Photons arrive at `times`, in steps. `swing` is the amplitude of the bath's drift, and its radians a sample.
+    """
     dt = period / steps
     phonon, johnson = np.sqrt(noise.phonon / 2 / dt), np.sqrt(noise.johnson / 2 / dt)
     amplifier, release = np.sqrt(noise.amplifier / 2 / period), 1 - np.exp(-dt / circuit.absorber)

@@ -1,7 +1,6 @@
-"""Pulses of known height laid over given noise, and the best fits to judge an engine against."""
+"""Pulses of known height laid over given noise, and the best possible fits, to compare an engine with."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, signal, sparse
@@ -18,7 +17,7 @@ _PREDICTOR_ORDER = 200
 
 
 def for_own_template(calibration: ChannelCalibration) -> ChannelCalibration:
-    """The calibration for pulses that are the template itself, not the sharper ones that were averaged into it."""
+    """Adapt a calibration to pulses that are the template itself, not the sharper ones that were averaged into it."""
     return calibration.model_copy(update={"mean_square_shift": 0.0})
 
 
@@ -32,9 +31,10 @@ def pulses_over_noise(
     whole: bool = True,
     lines: bool = False,
 ) -> Simulation:
-    """The calibration's template at random times, on `whole` samples or between them.
+    """Add the calibration's template to `noise` at random times, at a rate of `per_decay` pulses per decay time.
 
-    Heights are 0.4 to 0.7 of the typical one: spread evenly, or in three `lines`.
+    Pulses are at least `spacing` samples apart, and start on `whole` samples or between them. Heights are 0.4 to 0.7
+    of the typical one: uniformly distributed, or in three `lines`.
     """
     random, length = np.random.default_rng(seed), calibration.length
     interval = calibration.decay_time / calibration.sample_period / per_decay
@@ -53,18 +53,20 @@ def pulses_over_noise(
 
 @dataclass(frozen=True)
 class Score:
+    """How well a table of events matches the true pulses of a simulation."""
+
     right: float
     """The share of pulses that have an unflagged event within 2 samples and 6 σ."""
     scatter: float
     """The rms error of those events' heights, in counts."""
     pull: float
-    """The same in units of each event's `sigma`."""
+    """The rms of those errors, each divided by its event's `sigma`."""
     wrong: int
-    """Unflagged events that are not right."""
+    """The number of unflagged events that are not within 2 samples and 6 σ of a pulse."""
 
 
 def nearest_pulses(arrivals: Floats, events: Table) -> Ints:
-    """For each event, the index of the arrival that is nearest to it."""
+    """Return, for each event, the index of the arrival that is nearest to it."""
     return np.searchsorted((arrivals[1:] + arrivals[:-1]) / 2, events["sample"])
 
 
@@ -82,10 +84,12 @@ def _autocovariance(noise: Ints, lags: int) -> Floats:
     return signal.correlate(centred, centred)[len(noise) - 1 :][:lags] / len(noise)
 
 
-def _dense_model(calibration: ChannelCalibration, noise: Ints, simulation: Simulation) -> tuple[Any, Floats]:
-    """The whole stream's whitened model, at the nearest whole arrivals, and its whitener.
+def _dense_model(
+    calibration: ChannelCalibration, noise: Ints, simulation: Simulation
+) -> tuple[sparse.csr_array, Floats]:
+    """Return the whitened design matrix of the whole stream, with arrivals rounded to samples, and the whitener.
 
-    It owes nothing to the calibration but the template: the whitener is a long linear predictor of `noise` itself.
+    Only the pulse shapes come from the calibration: the whitener is a long linear predictor of `noise` itself.
     """
     covariance = _autocovariance(noise, _PREDICTOR_ORDER + 1)
     whitener = np.append(1, -linalg.solve_toeplitz(covariance[:-1], covariance[1:]))
@@ -99,7 +103,7 @@ def _dense_model(calibration: ChannelCalibration, noise: Ints, simulation: Simul
 
 
 def dense_scatter(calibration: ChannelCalibration, noise: Ints, simulation: Simulation) -> float:
-    """The rms height error of one fit of the whole stream, with arrivals on whole samples and known."""
+    """Return the rms height error of one fit of the whole stream, given the true arrivals on whole samples."""
     model, whitener = _dense_model(calibration, noise, simulation)
     data = signal.lfilter(whitener, 1, simulation.recording.samples - noise.mean())[_PREDICTOR_ORDER:]
     amplitudes = spsolve((model.T @ model).tocsc(), model.T @ data)
@@ -108,14 +112,14 @@ def dense_scatter(calibration: ChannelCalibration, noise: Ints, simulation: Simu
 
 
 def dense_sigma(calibration: ChannelCalibration, noise: Ints, simulation: Simulation) -> float:
-    """The rms height error that the same fit's covariance predicts."""
+    """Return the rms height error that the covariance of `dense_scatter`'s fit predicts."""
     model = _dense_model(calibration, noise, simulation)[0]
     variances = np.diag(linalg.inv((model.T @ model).toarray()))
     return float(np.sqrt(variances[: -1 : len(calibration.basis)].mean()))
 
 
 def scatter_about_gain(simulation: Simulation, events: Table, column: str) -> tuple[float, float]:
-    """The rms error of all unflagged events after one common gain, and their number over that of the pulses."""
+    """Return the rms error of `column` in unflagged events, after fitting one gain, and those events per pulse."""
     trusted, arrivals = events[events["flags"] == 0], simulation.arrivals
     truth = simulation.heights[nearest_pulses(arrivals, trusted)]
     gain = trusted[column] @ truth / (truth @ truth)
@@ -123,9 +127,9 @@ def scatter_about_gain(simulation: Simulation, events: Table, column: str) -> tu
 
 
 def whitener_loss(calibration: ChannelCalibration, noise: Ints, length: int = 1024) -> float:
-    """Height scatter with the calibration's whitener over that with exact Toeplitz least squares.
+    """Return the height scatter with the calibration's whitener, divided by that of exact Toeplitz least squares.
 
-    Both filters, for a pulse in the middle of a record of `length` samples, slide over `noise`.
+    Each method gives a filter for a pulse in the middle of `length` samples. Its scatter is its rms output on `noise`.
     """
     model = model_matrix(np.array(calibration.basis), [length // 2], length)
     whitening = linalg.toeplitz(calibration.whitener.apply(place(np.ones(1), 0, length)), np.zeros(length))

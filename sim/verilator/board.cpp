@@ -1,5 +1,6 @@
-// A Verilated board whose serial pins are joined to a terminal. Arguments: the terminal's descriptor, and the cycles
-// in a bit. It runs until its parent is gone.
+// Runs a Verilated board with its serial pins joined to a pseudo-terminal, until the parent process is gone.
+//
+// Arguments: the terminal's file descriptor, and the clock cycles in a serial bit.
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -44,6 +45,7 @@ int main(int argc, char** argv) {
     board.clk = 1;
     board.eval();
 
+    // Receive from `tx`: wait for a start bit, and then sample each bit in its middle.
     if (since_start < 0) {
       if (!board.tx && !board.rst) since_start = 0;
     } else if (++since_start % divisor == divisor / 2) {

@@ -9,23 +9,26 @@ from pathlib import Path
 from .toolchain import build_program
 
 DIVISOR = 3
-"""Cycles in a bit: the fewest that the UART takes, since a simulation's time goes by the cycle."""
+"""Clock cycles in a serial bit. This is the fewest that the UART allows, since every cycle takes time to simulate."""
 
 
 @contextmanager
 def simulated_board(top: str, key: str, verilog: Callable[[], str]) -> Iterator[str]:
-    """The name of the port. The module `top` has the pins `rx` and `tx`, and `key` changes whenever it does."""
+    """Run the Verilog module `top`, which has the pins `rx` and `tx`, and yield the name of its serial port.
+
+    `key` must change whenever the Verilog does.
+    """
     import tty  # Not on Windows, where the rest of the package should still import.
 
     program = build_program(top, key, verilog, Path(__file__).with_name("board.cpp"))
-    ours, theirs = os.openpty()
+    board_end, host_end = os.openpty()
     try:
-        tty.setraw(theirs)
-        with subprocess.Popen([program, str(ours), str(DIVISOR)], pass_fds=[ours]) as process:
+        tty.setraw(host_end)
+        with subprocess.Popen([program, str(board_end), str(DIVISOR)], pass_fds=[board_end]) as process:
             try:
-                yield os.ttyname(theirs)
+                yield os.ttyname(host_end)
             finally:
                 process.kill()
     finally:
-        os.close(ours)
-        os.close(theirs)
+        os.close(board_end)
+        os.close(host_end)

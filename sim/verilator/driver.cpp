@@ -1,4 +1,4 @@
-// Streams commands through the Verilated core, and writes down what comes out.
+// The `rtl` engine's driver: streams configuration and samples through the Verilated core, and writes out its events.
 //
 // Input, on stdin, is 64-bit words:  bit 63 set: a configuration write, channel << 48 | address, then its data;
 //                                    otherwise a sample, channel << 48 | break << 16 | sample.
@@ -15,7 +15,7 @@ namespace {
 // Far more cycles than the longest window takes, so a core that does nothing for this long is stuck.
 constexpr uint64_t kPatience = 100000000;
 
-// Only a core with more basis vectors has these ports.
+// Only a core with more than two basis vectors has these ports. The second overload is chosen where one is missing.
 #define OPTIONAL_PORT(name)                                                        \
   template <typename Core>                                                         \
   auto write_##name(const Core& core, int) -> decltype(void(core.events_##name)) { \
@@ -78,14 +78,15 @@ class Bench {
     return false;
   }
 
-  // One clock cycle. Returns what `signal` was at its rising edge.
+  // Runs one clock cycle, and returns what `signal` was at its rising edge.
   bool tick(const CData& signal) {
     core_.clk = 0;
     core_.eval();
     const bool high = signal;
     if (core_.events_valid && core_.events_ready) {
-      const uint64_t event[] = {core_.events_channel,  core_.events_arrival,     core_.events_height, core_.events_variance,
-                                core_.events_baseline, core_.events_prior_level, core_.events_flags};
+      const uint64_t event[] = {core_.events_channel,  core_.events_arrival,  core_.events_height,
+                                core_.events_variance, core_.events_baseline, core_.events_prior_level,
+                                core_.events_flags};
       std::fwrite(event, sizeof event, 1, stdout);
       write_amplitude_2(core_, 0);
       write_amplitude_3(core_, 0);

@@ -12,14 +12,14 @@
 #include "Vtop.h"
 #include "verilated.h"
 
-// The addresses of the registers of these names.
+// The byte addresses of the control registers that have these names.
 struct Controls {
   uint32_t flush, idle, send_housekeeping;
 };
 
 class Lane {
  public:
-  std::string sent;
+  std::string sent;  // Every byte of telemetry so far.
   bool link_open = true;
   std::function<void()> before_each_cycle;
 
@@ -31,13 +31,14 @@ class Lane {
     top_.rst = 0;
   }
 
-  // From the number of writes and each one's address and data, as 32-bit words.
+  // Reads register writes and makes them. The file has their number, then each one's address and data, as 32-bit words.
   void load(std::FILE* from) {
     uint32_t writes, word[2];
     if (std::fread(&writes, sizeof writes, 1, from) != 1) throw std::runtime_error("there is nothing to load");
     while (writes-- && std::fread(word, sizeof word, 1, from) == 1) write(word[0], word[1]);
   }
 
+  // Gives one frame to the ADC port, paced evenly over `cycles`. With `mark`, each sample is a break in its stream.
   void convert(const std::vector<uint16_t>& frame, bool mark, double cycles) {
     for (size_t channel = 0; channel < frame.size(); channel++) {
       top_.adc_channel = channel;
@@ -51,10 +52,10 @@ class Lane {
     }
   }
 
-  // Ends with a frame of breaks, and a round of housekeeping.
+  // Ends the run with a frame of breaks, which closes every window, and has the housekeeping counters sent.
   void finish(const std::vector<uint16_t>& frame, double cycles) {
     link_open = true;
-    // Once the queues are empty the closing frame cannot be dropped, and it brings in the count of what was.
+    // Once the FIFOs are empty the closing frame cannot be dropped, and it carries in the count of dropped samples.
     drain();
     convert(frame, true, cycles);
     drain();
@@ -98,7 +99,7 @@ class Lane {
     throw std::runtime_error("the core does not finish");
   }
 
-  // One cycle of both clocks. Returns what `signal` was at their rising edge.
+  // Runs one cycle of both clocks, and returns what `signal` was at their rising edge.
   bool tick(const CData& signal) {
     if (before_each_cycle) before_each_cycle();
     top_.m_axis_tready = link_open;
@@ -113,5 +114,5 @@ class Lane {
 
   Vtop top_;
   Controls controls_;
-  double owed_ = 1e-6;
+  double owed_ = 1e-6;  // The fraction of a cycle not yet run. It starts above 0 so that rounding loses no cycle.
 };

@@ -1,7 +1,8 @@
 // Runs one Verilated lane as an instrument would: samples come to the ADC port at a fixed pace, and never wait.
 //
-// Arguments: channels, clock cycles a frame, the addresses in `Controls`, and the frames at which the link for packets
-// is blocked and freed. Input, on stdin: what `Lane::load` takes, and then frames of 16-bit samples.
+// Arguments: the number of channels, the clock cycles in a frame, the three addresses in `Controls`, and the frames at
+// which the telemetry link is blocked and freed.
+// Input, on stdin: the register writes that `Lane::load` reads, and then frames of one 16-bit sample a channel.
 // Output, on stdout: the packets.
 
 #include "lane.h"

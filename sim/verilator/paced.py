@@ -18,12 +18,13 @@ _FRAMES = 1024
 
 
 def lane_arguments(lane: Parameters, channels: int, cycles: float) -> list[str]:
-    """With which a driver that uses `lane.h` begins its own."""
+    """Return the first command-line arguments of any driver that uses `lane.h`. `paced.cpp` lists them."""
     addresses = (4 * controls(lane)[name].address for name in ("flush", "idle", "send_housekeeping"))
     return [str(value) for value in (channels, cycles, *addresses)]
 
 
 def lane_input(samples: Ints, calibrations: Sequence[ChannelCalibration], lane: Parameters) -> Iterator[bytes]:
+    """Yield such a driver's input: the register writes that load the calibrations, and then the frames."""
     writes = [*load_sequence(calibrations, lane), (4 * controls(lane)["use_adc"].address, 1)]
     yield np.append(len(writes), writes).astype(np.uint32).tobytes()
     for start in range(0, samples.shape[1], _FRAMES):
@@ -38,9 +39,10 @@ def run_paced(
     blocked: tuple[int, int] = (0, 0),
     program: Path | None = None,
 ) -> bytes:
-    """The packets for `samples` (channels × frames), at that many `cycles` a frame. They end with housekeeping.
+    """Feed `samples` (channels × frames) to a lane at `cycles` clock cycles a frame, and return its packets.
 
-    No byte is taken between the frames in `blocked`. `program` is another build of `DRIVER`.
+    The last packets hold the housekeeping counters. The telemetry link takes no byte between the two frames in
+    `blocked`. `program` is a build of `DRIVER` to use in place of the usual one, such as one that measures coverage.
     """
     program = program or build_program(TOP, design_key(lane), lambda: processor_verilog(lane), DRIVER)
     command = [str(program), *lane_arguments(lane, len(samples), cycles), *map(str, blocked)]

@@ -14,7 +14,7 @@ from ...model.fixed.io.image import Image
 from ...model.spec.calibration import ChannelCalibration
 from ...model.spec.events import WORDS, Table, extended
 from ...model.spec.parameters import Parameters
-from ...model.spec.stream import Block, Recording
+from ...model.spec.stream import Block, Ints, Recording
 from .toolchain import build_program, cached, design_key, run_program
 
 TOP = "multipulse_core"
@@ -24,6 +24,8 @@ _FRAMES = 4096
 
 @dataclass(frozen=True)
 class RtlRun:
+    """The result of running recordings through the Verilog."""
+
     events: list[Table]
     """One table for each recording."""
     cycles: int
@@ -31,7 +33,7 @@ class RtlRun:
 
 
 def verilog_file(parameters: Parameters) -> Path:
-    """The core's Verilog, from the cache if it was generated before. This is the file that the simulation is of."""
+    """Return the file of the core's Verilog that the engine simulates, from the cache if it was generated before."""
 
     def build(scratch: Path) -> Path:
         (scratch / "core.v").write_text(to_verilog(Core(parameters), TOP))
@@ -41,7 +43,7 @@ def verilog_file(parameters: Parameters) -> Path:
 
 
 def build_driver(parameters: Parameters) -> Path:
-    """The simulation program, from the cache if it was built before."""
+    """Return the simulation program, from the cache if it was built before."""
     return build_program(TOP, design_key(parameters), lambda: verilog_file(parameters).read_text(), _DRIVER)
 
 
@@ -54,13 +56,14 @@ def fit_rtl(
     """Load the calibrations into one core, and interleave the recordings through it, sample by sample."""
     parameters = (parameters or Parameters()).lane.grown_for([calibration for _, calibration in channels])
     images = [Image.of(calibration, parameters) for _, calibration in channels]
-    commands = (words.tobytes() for words in _commands(channels, images, parameters, advance))
+    commands = _commands(channels, images, parameters, advance)
     raw = np.frombuffer(run_program([str(build_driver(parameters))], commands), np.int64)
 
     layout, fields = Payloads(parameters).event, extended(WORDS, parameters.extras)
     ports = raw[:-1].reshape(-1, 1 + len(fields.descr))
     words = np.zeros(len(ports), fields)
     for name, column in zip(fields.names or (), ports.T[1:], strict=True):
+        # The driver writes every port as unsigned, so the signed ones need their sign extended.
         sign = 1 << (layout[name].width - 1) if getattr(layout[name].shape, "signed", False) else 0
         words[name] = (column ^ sign) - sign
     events = [words_to_events(words[ports[:, 0] == slot], r, parameters) for slot, (r, _) in enumerate(channels)]
@@ -72,22 +75,22 @@ def _commands(
     images: Sequence[Image],
     parameters: Parameters,
     advance: Advance | None,
-) -> Iterator[np.ndarray]:
-    """The driver's input; `driver.cpp` gives the format."""
+) -> Iterator[bytes]:
+    """Yield the driver's input: the writes that load each calibration, then the samples. See `driver.cpp`."""
     for slot, image in enumerate(images):
         writes = np.array(image.writes(parameters), np.uint64)
         writes[:, 0] |= np.uint64(1 << 63 | slot << 48)
-        yield writes
+        yield writes.tobytes()
     streams = [_frames(feed(*channel, advance), slot) for slot, channel in enumerate(channels)]
     while chunks := [chunk for stream in streams if (chunk := next(stream, None)) is not None]:
         frames = np.full((_FRAMES, len(chunks)), -1, np.int64)
         for column, chunk in enumerate(chunks):
             frames[: len(chunk), column] = chunk
-        yield frames[frames >= 0]
+        yield frames[frames >= 0].tobytes()
 
 
-def _frames(blocks: Iterator[Block], slot: int) -> Iterator[np.ndarray]:
-    """One channel's sample commands, `_FRAMES` at a time."""
+def _frames(blocks: Iterator[Block], slot: int) -> Iterator[Ints]:
+    """Yield one channel's sample commands, `_FRAMES` at a time."""
     waiting = np.zeros(0, np.int64)
     for block in blocks:
         for start in range(0, len(block.samples), _FRAMES):

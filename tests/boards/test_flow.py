@@ -1,6 +1,8 @@
 """Whole builds take minutes each, so they are in bench/boards.py."""
 
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -11,6 +13,7 @@ from multipulse.cli import build
 from multipulse.model import MultipulseError, Parameters
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "megahertz", "pll", "pins"),
     [
@@ -48,6 +51,11 @@ def test_a_build_that_cannot_work_is_refused_at_once(tmp_path, board, options, r
     with pytest.raises(MultipulseError, match=reason):
         build(board, tmp_path / "out", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_listing_the_boards_loads_neither_amaranth_nor_numpy():
+    program = "import sys, multipulse.boards.catalogue; print(*{'amaranth', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []
 
 
 def test_missing_timing_is_an_error():

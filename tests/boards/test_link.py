@@ -19,6 +19,7 @@ def port():
         yield name
 
 
+@pytest.mark.slow
 def test_real_records_through_the_serial_link_give_the_models_events(port, tmp_path):
     # The whole file takes minutes, so that is in bench/replay.py.
     calibration, path = Calibration(channels=(fast_calibration(),)), tmp_path / "start_chan1.ljh"
@@ -28,10 +29,12 @@ def test_real_records_through_the_serial_link_give_the_models_events(port, tmp_p
     np.testing.assert_array_equal(events, fit(path, calibration, engine="fixed", parameters=BOARD))
 
 
+@pytest.mark.slow
 def test_the_built_in_source_passes_the_self_test(port):
     assert self_test(port, frames=8000) >= 10
 
 
+@pytest.mark.slow
 def test_a_new_host_takes_over_from_one_that_stopped_in_mid_command(port, detector, calibration):
     with serial.Serial(port) as device:
         device.write(bytes([Command.SAMPLES, 0, 0, 0, 0, 0, 0, 200, 1, 2, 3]))
@@ -43,6 +46,7 @@ def test_a_new_host_takes_over_from_one_that_stopped_in_mid_command(port, detect
         np.testing.assert_array_equal(events, fit_fixed(recording, calibration, BOARD))
 
 
+@pytest.mark.slow
 def test_a_byte_damaged_on_the_way_is_noticed(port):
     with link.connect(port) as board, pytest.raises(MultipulseError, match="damaged on the link"):
         write = board._device.write
@@ -50,6 +54,7 @@ def test_a_byte_damaged_on_the_way_is_noticed(port):
         board.read("identity")
 
 
+@pytest.mark.slow
 def test_too_many_channels_for_the_board_are_refused(port, calibration):
     with link.connect(port) as board, pytest.raises(MultipulseError, match="3 channels to load, but the core has 2"):
         board.load([calibration] * 3)

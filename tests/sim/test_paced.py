@@ -12,6 +12,8 @@ from multipulse.model import Parameters, fit_fixed
 from multipulse.model.engines.streaming import words_to_events
 from multipulse.sim.verilator.paced import run_paced
 
+pytestmark = pytest.mark.slow
+
 LANE = Parameters(channels=24, sample_cycles=1, pulses=2, order=4, steps=4, table_steps=8, rows=96, tails=16)
 CYCLES, CHANNELS = 1.25 * LANE.channels, range(LANE.channels)
 FRAMES, START, END = 10_000, 500, 4500
@@ -19,19 +21,19 @@ FRAMES, START, END = 10_000, 500, 4500
 
 class Run(NamedTuple):
     events: list
-    books: np.ndarray
+    counters: np.ndarray
 
 
 def run(calibration, truth, blocked=(0, 0)):
     received, samples = Packets(), np.array([channel.recording.samples for channel in truth])
     received.read(run_paced(samples, [calibration] * LANE.channels, LANE, CYCLES, blocked))
     events = [words_to_events(words, truth[n].recording, LANE) for n, words in received.words.items()]
-    books = received.housekeeping
+    counters = received.housekeeping
     assert not received.missing and not received.damaged_bytes
-    assert books["triggers"].tolist() == books["events"].tolist() == [len(table) for table in events]
-    assert books["flagged"].tolist() == [np.count_nonzero(table["flags"]) for table in events]
-    assert set(books["lost"] + books["live"]) == {samples.shape[1] + 1}
-    return Run(events, books)
+    assert counters["triggers"].tolist() == counters["events"].tolist() == [len(table) for table in events]
+    assert counters["flagged"].tolist() == [np.count_nonzero(table["flags"]) for table in events]
+    assert set(counters["lost"] + counters["live"]) == {samples.shape[1] + 1}
+    return Run(events, counters)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +43,7 @@ def sized_for(calibration):
 
 
 def flared(detector, channel, rate, flare):
-    """At `rate`, but at `flare` from START to END."""
+    """Simulate pulses at `rate` a second, but at `flare` a second from frame START to frame END."""
     calm, bright = (detector.observe(FRAMES, r, seed, channel) for seed, r in enumerate((rate, flare)))
     outside, inside = (np.digitize(part.arrivals, [START, END]) == 1 for part in (calm, bright))
     arrivals = np.append(calm.arrivals[~outside], bright.arrivals[inside])
@@ -52,17 +54,17 @@ def flared(detector, channel, rate, flare):
 def test_a_lane_takes_a_sample_in_four_cycles_of_five_and_loses_none(detector, calibration):
     truth = [detector.observe(6000, 100, channel=n) for n in CHANNELS]
     result = run(calibration, truth)
-    assert not result.books["lost"].any() and result.books["events"].sum() > 100
+    assert not result.counters["lost"].any() and result.counters["events"].sum() > 100
     for channel, events in zip(truth, result.events, strict=True):
         np.testing.assert_array_equal(events, fit_fixed(channel.recording, calibration, LANE))
 
 
 @pytest.mark.parametrize(("flare", "blocked"), [(10, (0, 0)), (1, (START, END)), (10, (START, END))])
-def test_books_balance_and_events_are_right_two_windows_after(detector, calibration, sized_for, flare, blocked):
+def test_counters_balance_and_events_are_right_two_windows_after(detector, calibration, sized_for, flare, blocked):
     truth = [flared(detector, n, sized_for, flare * sized_for) for n in CHANNELS]
     result = run(calibration, truth, blocked)
     recovered = END + 2 * (calibration.window.lead + calibration.window.reach)
-    assert result.books["lost"].all()
+    assert result.counters["lost"].all()
     compared = 0
     for channel, events in zip(truth, result.events, strict=True):
         undisturbed = fit_fixed(channel.recording, calibration, LANE)
@@ -78,6 +80,6 @@ def test_one_noisy_channel_loses_only_its_own_samples(detector, calibration, siz
     truth = [detector.observe(FRAMES, sized_for / 2, channel=n) for n in CHANNELS]
     truth[0].recording.samples[:] += np.random.default_rng(0).choice([0, 3000], FRAMES, p=[0.92, 0.08])
     result = run(calibration, truth)
-    assert result.books["lost"][0] > FRAMES / 4 and not result.books["lost"][1:].any()
+    assert result.counters["lost"][0] > FRAMES / 4 and not result.counters["lost"][1:].any()
     for channel, events in zip(truth[1:], result.events[1:], strict=True):
         np.testing.assert_array_equal(events, fit_fixed(channel.recording, calibration, LANE))

@@ -1,0 +1,133 @@
+"""The FPGA families: how Yosys synthesises for each, and what its logic and memories cost."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Fabric:
+    """What `estimate.py` needs to know of a family to predict a core's resources without synthesis."""
+
+    bits_per_lut: tuple[float, float]
+    """The bits that a LUT holds as RAM: with one read port, and with a second read port at the write address."""
+    least_depth: int
+    """The depth of the smallest LUT RAM. A memory's depth is rounded up to a multiple of it."""
+    bank_depth: int
+    """LUT RAM that is deeper than this is built from several banks, with a multiplexer for each read port."""
+    choices_per_lut: int
+    """The two-way choices of such a multiplexer that fit in one LUT."""
+    block_cost: float
+    """Yosys takes a block RAM for a memory that would need this many LUTs or more as LUT RAM."""
+    shares_port: bool
+    """Whether a block RAM's write port can also read back as the design asks. If not, there is a second copy."""
+    logic: dict[str, tuple[float, ...]]
+    """For each resource, the coefficients of `estimate.features` that give what the logic takes, memory aside."""
+    hardening: dict[str, float]
+    """The factor by which TMR and SECDED multiply that logic, measured on the one core of `bench/faults`."""
+    most_columns: int | None = None
+    """The most unknowns that a fit should have. Cores with more barely met timing, or could not be routed."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """How Yosys synthesises for a family of FPGAs, and how to count the cells that it makes."""
+
+    synthesis: str
+    """The Yosys command."""
+    cells: dict[str, dict[str, float]]
+    """For each resource, how much of it each type of cell takes. Types are given as shell patterns."""
+    multiplier_map: str = ""
+    """Verilog for a signed 24 × 18 `$__MULTIPLY`, where Yosys has no mapping of its own onto the DSP block."""
+    fabric: Fabric | None = None
+    """None where resources cannot be estimated, and only synthesis can count them."""
+
+
+_ECP5_FABRIC = Fabric(
+    bits_per_lut=(64 / 6, 32 / 6),
+    least_depth=16,
+    bank_depth=16,
+    choices_per_lut=1,
+    block_cost=130,
+    shares_port=False,
+    logic={
+        "luts": (10400.0, 410.0, 0.0, 748.0, 1430.0, 134.0, 213.0),
+        "flip_flops": (8740.0, 165.0, 0.0, 608.0, 1250.0, 56.4, 199.0),
+        "multipliers": (37.0, 0.95, 4.51, 0.105, 7.4, 0.104, 0.0),
+    },
+    hardening={"luts": 3.48, "flip_flops": 3.16},
+    most_columns=17,
+)
+_ULTRASCALE_FABRIC = Fabric(
+    bits_per_lut=(56, 32),
+    least_depth=32,
+    bank_depth=64,
+    choices_per_lut=3,
+    block_cost=64,
+    shares_port=True,
+    logic={
+        "luts": (8490.0, 344.0, 904.0, 24.3, 109.0, 0.0, 280.0),
+        "flip_flops": (7350.0, 164.0, 637.0, 0.0, 199.0, 0.0, 196.0),
+        "multipliers": (35.5, 0.836, 5.96, 0.231, 5.89, 0.0698, 0.0),
+    },
+    hardening={"luts": 3.79, "flip_flops": 4.12},
+)
+
+_LATTICE_LUTS = {"LUT4": 1, "WIDEFN9": 2, "CCU2*": 2}
+_XILINX_LUT_RAM = {"RAM[36]?X1D": 2, "RAM32M": 4, "RAM64M": 4, "RAM128X1D": 4}
+_XILINX_LUT_RAM |= dict.fromkeys(("RAM32M16", "RAM64M8", "RAM256X1D", "RAM32X16DR8", "RAM64X8SW"), 8)
+_XILINX_CELLS: dict[str, dict[str, float]] = {
+    "luts": {"LUT?": 1, "INV": 1, "SRL*": 1, **_XILINX_LUT_RAM},
+    "flip_flops": {"FD?E": 1},
+    "multipliers": {"DSP48E?": 1},
+    "block_rams": {"RAMB18E?": 1, "RAMB36E?": 2},
+}
+
+SERIES_7 = Family("synth_xilinx -family xc7 -flatten", _XILINX_CELLS, fabric=_ULTRASCALE_FABRIC)
+ULTRASCALE = Family("synth_xilinx -family xcu -flatten", _XILINX_CELLS, fabric=_ULTRASCALE_FABRIC)
+ECP5 = Family(
+    "synth_ecp5",
+    {
+        "luts": {**_LATTICE_LUTS, "TRELLIS_DPR16X4": 6},
+        "flip_flops": {"TRELLIS_FF": 1},
+        "multipliers": {"MULT18X18D": 1},
+        "block_rams": {"DP16KD": 1, "PDPW16KD": 1},
+    },
+    fabric=_ECP5_FABRIC,
+)
+NEXUS = Family(
+    "synth_nexus",
+    {
+        "luts": {**_LATTICE_LUTS, "DPR16X4": 6},
+        "flip_flops": {"FD1P3?X": 1},
+        "multipliers": {"MULT9X9": 0.5, "MULT18X18": 1, "MULT18X36": 2, "MULT36X36": 4},
+        "block_rams": {"*P16K": 1, "PDPSC16K": 1, "*512K": 32},
+    },
+)
+POLARFIRE = Family(
+    "synth_microchip -family polarfire",
+    {
+        "luts": {"CFG?": 1, "ARI1": 1},
+        "flip_flops": {"SLE": 1},
+        "multipliers": {"MACC_PA": 1},
+        "block_rams": {"RAM1K20": 1},
+        "small_rams": {"RAM64x12": 1},
+    },
+)
+NG_ULTRA = Family(
+    "synth_nanoxplore -family ultra",
+    {
+        "luts": {"NX_LUT": 1, "NX_CY": 4},
+        "flip_flops": {"NX_DFF": 1},
+        "multipliers": {"NX_DSP*": 1},
+        "block_rams": {"NX_RAM*": 1},
+        "small_rams": {"NX_RFB*": 1, "NX_XRFB*": 1},
+    },
+    # Yosys neither documents nor models this block's configuration bits, so they stay unset: this is for counting.
+    multiplier_map="""
+        module \\$__MULTIPLY (input [23:0] A, input [17:0] B, output [41:0] Y);
+          parameter A_SIGNED = 1, B_SIGNED = 1, A_WIDTH = 24, B_WIDTH = 18, Y_WIDTH = 42;
+          wire [55:0] z;
+          NX_DSP_U_WRAP _TECHMAP_REPLACE_ (.A(A), .B(B), .Z(z));
+          assign Y = z[41:0];
+        endmodule
+    """,
+)
