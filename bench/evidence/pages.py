@@ -13,6 +13,7 @@
 """
 
 import re
+from itertools import groupby
 from pathlib import Path
 
 from .results import ROOT, Table, load, recorded
@@ -44,10 +45,10 @@ def _table(references: list[str]) -> str:
 
 
 def _method(names: list[str]) -> str:
-    """The parts of one benchmark usually share a method, which is then given once."""
-    records = {name: load(name) for name in names}
-    methods = dict.fromkeys(record.result.method for record in records.values())
-    origins = [f"`{name}` {_origin(name)}" for name in names]
+    """The parts of one benchmark usually share a method, which is then given once, in its longest form."""
+    texts = dict.fromkeys(load(name).result.method for name in names)
+    methods = [text for text in texts if not any(other.startswith(f"{text} ") for other in texts)]
+    origins = [f"`{'`, `'.join(alike)}` {origin}" for origin, alike in groupby(names, _origin)]
     return "\n".join([*methods, f"To repeat, run `python -m bench` with {'; '.join(origins)}."])
 
 

@@ -1,0 +1,170 @@
+"""Coverage of the delivered Verilog, with a reason for each line that is never reached: 15 minutes a part."""
+
+import re
+import shutil
+from collections import Counter
+from contextlib import chdir
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bench.evidence.results import Result, Run, Table
+from multipulse.hdl.export.verilog import TOP
+from multipulse.model import Parameters
+from multipulse.sim.benches.runner import build_bench, run_cocotb
+from multipulse.sim.benches.stimulus import example_channel
+from multipulse.sim.verilator.paced import DRIVER, run_paced
+from multipulse.sim.verilator.toolchain import COVERAGE, build_program, design_key
+
+from .rig import RIG_SOURCES, Effect, Rig
+from .verilog import assignments, delivered, find_all, split_modules
+
+SOURCES = (*RIG_SOURCES, "sim/benches")
+PARTS = ("processor", "hardening")
+
+CORE = Parameters(channels=4, pulses=3, cells=3, template_length=256, table_steps=16, rows=128, tails=4, time_bits=20)
+
+TIME_ZERO = "It is Yosys's test of a register that is always 0, which makes a block run at time 0"
+REASONS = {
+    TIME_ZERO: r"time_zero",
+    "It reads a table's word while that is written, which the bus refuses for a channel that is being fitted": (
+        r"if \(write_port__en && "
+    ),
+    "It is for a segment with an even number of columns, and that number is always odd": (
+        r"^core_judge case: casez \(_nsignature__addr"
+    ),
+    "It is a wait that did not arise inside the whole core. The blocks' own benches stall every stream at random": (
+        r"^core_\w+ else: .*(scales__ready|summaries__ready|unknowns__|fitted__ready|sums__valid|step\[0\]|i__valid)"
+        r"|^core_solver_cell_\d else: .*spare_valid"
+    ),
+    "It is the weight of a longer bin than these short templates have. The tests on real files have such bins": (
+        r"^core_columns case: casez \(row_\d_extra"
+    ),
+    "It limits a shift to the width of its word, which no window of 16-bit samples came near": (
+        r"^core_(accumulator|reporter) cond_then: .* \? 9'h"
+    ),
+    "It saturates a word, which no window came near": (
+        r"^core_reporter .*corrected\[|^core_solver_cell_\d if: if \(\(issued\[0\] &|^core_judge cond_then: .*7ffffffff"
+    ),
+    "No upset fell under that check of that memory. All have the same SECDED decoder, tested for every error": (
+        r"^lane_\w+ cond_then: syndrome"
+    ),
+    "That read port is always enabled": r"^lane_\w+ else: if \(\w*read\w*__en\w*\)",
+    "The scrubbing address is never beyond a memory whose depth is a power of two": r"^lane_\w+ cond_else: \(orders\[",
+}
+"""Why a line may be left unreached, and a pattern for such lines as `_spelt_out` gives them."""
+
+
+class Point(NamedTuple):
+    """A line, a branch or a toggle that Verilator counts."""
+
+    kind: str
+    module: str
+    line: int
+    detail: str
+
+
+def counted(folder: Path) -> Counter[Point]:
+    """Read Verilator's coverage files, and sum them over runs and instances."""
+    counts: Counter[Point] = Counter()
+    for path in folder.glob("*.dat"):
+        for fields, count in find_all(r"^C '(.*)' (\d+)$", path.read_text()):
+            known = dict(field.split("\x02") for field in fields.split("\x01")[1:])
+            kind, module = known["page"].removeprefix("v_").split("/")
+            counts[Point(kind, module, int(known["l"]), known["o"])] += int(count)
+    return counts
+
+
+def exercise_processor(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:
+    """Run the interfaces' cocotb benches, and then hard streams at three paces. Return the Verilog and its counts."""
+    key, verilog = design_key(CORE), delivered(CORE)
+    for test in () if quick else ("processor", "adc", "blocked"):
+        bench, settings = build_bench(TOP, key, lambda: verilog, coverage=True), {"parameters": asdict(CORE), "seed": 0}
+        if failure := run_cocotb(bench, "multipulse.sim.benches.interfaces", test, settings, folder, False):
+            raise RuntimeError(f"the {test} bench failed: {failure}")
+    program = build_program(TOP, key, lambda: verilog, DRIVER, *COVERAGE, units=("verilated_cov",))
+    # Cycles a frame, the stream's length in 3,000 frames, and the frames between which telemetry is blocked.
+    paces = [(200, 2, (0, 0))] * 8 + [(30, 30, (0, 0)), (60, 20, (900, 30_000))]
+    for seed, (cycles, repeats, blocked) in enumerate(paces[:1] if quick else paces):
+        examples = [example_channel(4 * seed + channel, seed, CORE) for channel in range(CORE.channels)]
+        samples = np.array([np.resize(block.samples, 3000 * repeats) for _, block in examples])
+        with chdir(folder):
+            run_paced(samples, [calibration for calibration, _ in examples], CORE, cycles, blocked, program)
+            Path("coverage.dat").rename(f"paced-{seed}.dat")
+    return verilog, counted(folder)
+
+
+def exercise_hardening(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:
+    """Run double upsets, which alone cause restarts. Return the Verilog, and the counts of what hardening adds."""
+    rig, random = Rig(1, folder, "--coverage-line", units=("verilated_cov",)), np.random.default_rng(0)
+    plan = [rig.draw(random, memories=True, double=True) for _ in range(2 if quick else 16)]
+    if any(Effect.HUNG in effects for effects in rig.run([*plan, rig.outvote("accumulator", (2, 3))[0]])):
+        raise RuntimeError("the hardened lane hung")
+    modules = split_modules(rig.verilog)
+    memories = {name for name, text in modules.items() if " coded [" in text}
+    if not memories:
+        raise LookupError("no module has a memory named 'coded'; has a name in hdl/ changed?")
+    added = memories.union(find_all(f"^{TOP}_guard$", "\n".join(modules)))
+    return rig.verilog, Counter({point: count for point, count in counted(folder).items() if point.module in added})
+
+
+def _spelt_out(lines: list[str], module: str, point: Point) -> str:
+    """Return a point's line, after its `case` statement if it has one, with Yosys's numbered wires written out."""
+    text = lines[point.line - 1].strip()
+    if "time_zero" in text:
+        return text
+    if point.detail == "case":
+        text = next(line.strip() for line in reversed(lines[: point.line]) if "casez" in line) + " " + text
+    text, values = re.sub(r"^assign \w+ = ", "", text), assignments(module)
+    for _ in range(2):
+        text = re.sub(r"\b_\d+_\b", lambda wire: f"({values[wire[0]]})" if wire[0] in values else wire[0], text)
+    return f"{point.module.removeprefix(TOP + '_')} {point.detail}: {text}"
+
+
+def explain(verilog: str, unreached: list[Point]) -> Counter[str]:
+    """Count the points by their reason. One that has none is counted under its own text."""
+    lines, modules, reasons = verilog.splitlines(), split_modules(verilog), Counter()
+    for point in unreached:
+        text = _spelt_out(lines, modules[point.module], point)
+        matching = (reason for reason, pattern in REASONS.items() if re.search(pattern, text))
+        reasons[next(matching, f"**Unexplained:** line {point.line} of `{text}`")] += 1
+    return reasons
+
+
+def measure(run: Run) -> Result:
+    exercise = {"processor": exercise_processor, "hardening": exercise_hardening}[run.part]
+    folder = run.folder / "counts"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    verilog, counts = exercise(folder, run.quick)
+    lines = {point: count for point, count in counts.items() if point.kind != "toggle"}
+    toggles = [count > 0 for point, count in counts.items() if point.kind == "toggle"]
+    reasons = explain(verilog, [point for point, count in lines.items() if not count])
+    reached = len(lines) - reasons.total()
+    share = reached / (len(lines) - reasons[TIME_ZERO])
+
+    least = {"processor": 0.99, "hardening": 0.9}[run.part]
+    claims = {
+        "Every line that is never reached has a stated reason.": reasons.keys() <= REASONS.keys(),
+        f"Apart from Yosys's tests at time 0, {100 * least:.0f} % of lines and branches are reached.": share >= least,
+    }
+    title = run.part.capitalize()
+    toggled = f"{sum(toggles):,} of {len(toggles):,} ({100 * np.mean(toggles):.1f} %)" if toggles else "not measured"
+    return Result(
+        "Verilator counts coverage of a processor with 4 channels and 3 pulses a window, under the three benches of "
+        "its interfaces and ten paced runs. What hardening adds, the watchdog and the SECDED memories, is counted "
+        "apart, in a hardened lane under double upsets. A bit's rise and its fall count as two toggles.",
+        {} if run.quick else claims,  # A quick run is too short to reach most of the rarer lines.
+        {
+            "reached": Table(
+                ("Part", "Lines and branches reached", "Without Yosys's tests at time 0", "Toggles"),
+                [(title, f"{reached:,} of {len(lines):,}", f"{100 * share:.1f} %", toggled)],
+            ),
+            "reasons": Table(
+                ("Part", "Never reached, because", "Lines and branches"),
+                [(title, reason, f"{count:,}") for reason, count in reasons.most_common()],
+            ),
+        },
+    )

@@ -1,0 +1,94 @@
+"""Breaks one operation in each hardware block, and expects the block's bench to notice: 5 to 10 minutes a part."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from bench.evidence.results import ROOT, Result, Run, Table
+
+SOURCES = ("hdl", "model/spec", "model/fixed", "sim/benches")
+PARTS = ("frontend", "fit")
+
+
+class Mutation(NamedTuple):
+    bench: str
+    file: str
+    """Its path below hdl/."""
+    operation: str
+    broken: str
+
+    def mutated(self) -> str:
+        """Return the file's text with the operation broken."""
+        source = (ROOT / "hdl" / self.file).read_text("utf-8")
+        if source.count(self.operation) != 1:
+            raise LookupError(f"hdl/{self.file} does not have {self.operation!r} exactly once")
+        return source.replace(self.operation, self.broken)
+
+
+# Most change only the last bit of a result.
+MUTATIONS = {
+    "frontend": (
+        Mutation(
+            "trigger",
+            "frontend/trigger.py",
+            "(held.trigger_length + 1) * held.oldest",
+            "held.trigger_length * held.oldest",
+        ),
+        Mutation("delay", "frontend/delay.py", "read.time + read.skipped + 1", "read.time + 1"),
+        Mutation("whitener", "frontend/whitener.py", "1 << p.coefficient_fraction - 1", "0"),
+        Mutation(
+            "windower",
+            "frontend/windower.py",
+            "shifted[1].onset - shifted[0].onset",
+            "shifted[1].onset + shifted[0].onset",
+        ),
+    ),
+    "fit": (
+        Mutation("rounder", "fit/rounder.py", "(fine.variance >> exponent)", "(fine.variance >> exponent + 1)"),
+        Mutation("columns", "fit/bin_pipeline.py", "round_off(shifted.halves, 1)", "shifted.halves.shift_right(1)"),
+        Mutation("accumulator", "fit/accumulator.py", "own * broadcast", "own * broadcast | 1"),
+        Mutation("solver", "fit/solver.py", "high + low.shift_right(half)", "high - low.shift_right(half)"),
+        Mutation("judge", "fit/chi_squared.py", "before + squared.square - noise", "before + squared.square"),
+        Mutation("reporter", "fit/reporter.py", "height + round_off(product,", "height - round_off(product,"),
+        Mutation("prior", "lib/curve.py", "bow.shift_left(2)", "bow.shift_left(1)"),
+        Mutation("core", "fit/history.py", "distance + read_port.data.gap", "distance + read_port.data.gap + 1"),
+    ),
+}
+
+
+def caught(mutation: Mutation) -> bool:
+    """Run the bench on a copy of the package that has the mutation, and return whether it found a wrong value."""
+    with tempfile.TemporaryDirectory() as scratch:
+        package = Path(scratch) / "multipulse"
+        for folder in ("api", "boards", "cli", "ground", "hdl", "model", "sim"):
+            shutil.copytree(ROOT / folder, package / folder)
+        for file in ROOT.glob("__init__.py*"):
+            shutil.copy(file, package)
+        (package / "hdl" / mutation.file).write_text(mutation.mutated(), "utf-8")
+        arguments = ["simulate", mutation.bench, "--channels", "4", "--pulses", "3"]
+        # Builds are cached under a hash of their source, so the broken one cannot be taken for the real one.
+        result = subprocess.run(
+            [sys.executable, "-m", "multipulse.cli", *arguments],
+            cwd=scratch,
+            env=os.environ | {"PYTHONPATH": scratch, "COLUMNS": "1000"},
+            capture_output=True,
+            text=True,
+        )
+    print(f"hdl/{mutation.file}: {result.stdout.strip() or result.stderr.strip()}", flush=True)
+    # A bench that fails to build or to start has caught nothing.
+    return result.returncode == 1 and "the model has" in result.stdout
+
+
+def measure(run: Run) -> Result:
+    results = {mutation.bench: caught(mutation) for mutation in MUTATIONS[run.part][: 1 if run.quick else None]}
+    row = (", ".join(f"`{bench}`" for bench in results), f"{sum(results.values())} of {len(results)}")
+    return Result(
+        "One arithmetic operation of each block is broken in a copy of the source, most of them in the last bit alone. "
+        "The fault is caught if `multipulse simulate` then reports a value that differs from the model's.",
+        {"Each bench catches the fault in its block.": all(results.values())},
+        {"caught": Table(("Benches", "Faults caught"), [row])},
+    )

@@ -1,0 +1,38 @@
+"""The delivered Verilog as text, for the checks that read or alter it."""
+
+import re
+from pathlib import Path
+
+from multipulse.hdl.export.verilog import processor_verilog
+from multipulse.model import Parameters
+from multipulse.sim.verilator.toolchain import cached, design_key
+
+VERILOG_SOURCES = ("hdl", "model/spec", "bench/verification/verilog.py")
+
+
+def delivered(lane: Parameters) -> str:
+    """Return the Verilog that `generate` writes. It is cached until the source changes."""
+
+    def write(folder: Path) -> Path:
+        (folder / "lane.v").write_text(processor_verilog(lane))
+        return folder / "lane.v"
+
+    return cached("lane.v", design_key(lane), write).read_text()
+
+
+def split_modules(verilog: str) -> dict[str, str]:
+    """Return each module's text, from `module` to `endmodule`, by its name."""
+    found = re.finditer(r"^module (\w+)\(.*?^endmodule", verilog, re.MULTILINE | re.DOTALL)
+    return {module[1]: module[0] for module in found}
+
+
+def assignments(module: str) -> dict[str, str]:
+    """Return the expression that drives each of a module's wires, by the wire's name."""
+    return dict(re.findall(r"assign (\w+) = (.*);", module))
+
+
+def find_all(pattern: str, text: str) -> list[str]:
+    """Return a pattern's matches. To find none is an error, so that a renamed signal cannot turn a check off."""
+    if not (found := re.findall(pattern, text, re.MULTILINE)):
+        raise LookupError(f"nothing in the Verilog matches {pattern!r}; has a name in hdl/ changed?")
+    return found
