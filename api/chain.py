@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ..ground.analysis.comparison import Comparison
+from ..ground.analysis.corrections import write_corrections
 from ..ground.analysis.lines import Line
 from ..ground.analysis.spectrum import Spectrum, make_spectrum, parse_lines
 from ..ground.analysis.tradeoff import Tradeoff, weigh_methods
 from ..ground.files.calibration import write_calibration
-from ..ground.files.corrections import write_corrections
 from ..ground.files.events import write_events
 from ..ground.files.json_files import write_json
 from ..ground.files.output import Location, new_files

@@ -11,10 +11,15 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..ground.analysis.corrections import PAPER_TERMS, ChannelCorrection, Corrections
+from ..ground.analysis.corrections import (
+    PAPER_TERMS,
+    ChannelCorrection,
+    Corrections,
+    read_corrections,
+    write_corrections,
+)
 from ..ground.analysis.cuts import check_cut, own_cuts
 from ..ground.analysis.sharpening import NO_GAIN, learn_correction
-from ..ground.files.corrections import read_corrections, write_corrections
 from ..ground.files.events import check_event_path, read_event_file, write_events
 from ..ground.files.output import Location, new_file
 from ..ground.files.samples.states import is_idle

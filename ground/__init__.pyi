@@ -1,6 +1,6 @@
+from .analysis.corrections import read_corrections, write_corrections
 from .analysis.line_fit import fit_gaussian, fit_manganese
 from .files.calibration import read_calibration, write_calibration
-from .files.corrections import read_corrections, write_corrections
 from .files.events import read_events, write_events
 from .files.samples.recordings import open_recordings
 

@@ -28,7 +28,7 @@ PATIENCE = 10.0
 
 @contextmanager
 def connect(port: str, baud: int = link.BAUD) -> Iterator["Link"]:
-    """A link to a board that has just been reset."""
+    """Open the serial port, reset the board, and yield the link to it."""
     try:
         device = serial.Serial(port, baud, timeout=PATIENCE, write_timeout=PATIENCE, exclusive=True)
     except (serial.SerialException, ValueError) as error:
@@ -41,7 +41,10 @@ def connect(port: str, baud: int = link.BAUD) -> Iterator["Link"]:
 
 
 class Link:
-    """Commands go out ahead of their replies, as far as the board's buffer allows. Every reply's CRC is checked."""
+    """Sends commands to a board, and gathers the telemetry that comes back between the replies.
+
+    Commands go out without waiting for replies, as far as the board's buffer allows. Every reply's CRC is checked.
+    """
 
     def __init__(self, device: serial.Serial) -> None:
         self._device = device
@@ -58,7 +61,7 @@ class Link:
         return MultipulseError(f"{self._device.port}: {cause}")
 
     def _reset(self) -> None:
-        """Whatever the board was doing or is still sending, skip to the reply to this reset."""
+        """Reset the board, and discard whatever it sends before the reply, which repeats our random nonce."""
         nonce = secrets.token_bytes(4)
         command = bytes([Command.RESET, 0, 0, 0]) + nonce
         self._device.write(bytes(link.COMMAND_BYTES + 2 * link.MOST_SAMPLES) + command)
@@ -75,6 +78,7 @@ class Link:
         return data
 
     def _await_reply(self) -> None:
+        """Check the reply to the oldest unanswered command, and keep any telemetry packets that come before it."""
         damaged = self._error("bytes were damaged on the link; check the cable, or build with a lower --baud")
         while (first := self._receive(1))[0] not in (link.DONE, link.REFUSED):
             packet = first + self._receive(packets.PRIMARY_BYTES - 1)
@@ -117,6 +121,7 @@ class Link:
             self.send(Command.WRITE, address, value)
 
     def stream(self, slot: int, block: Block) -> None:
+        """Send samples to the core's channel number `slot`. A command can mark a break only at its first sample."""
         for first, last in pairwise(sorted({0, *np.flatnonzero(block.breaks).tolist(), len(block.samples)})):
             for start in range(first, last, link.MOST_SAMPLES):
                 samples = block.samples[start : min(start + link.MOST_SAMPLES, last)]
@@ -132,16 +137,16 @@ class Link:
             self.write("flush", 1)
 
     def collect(self, recordings: Sequence[Recording]) -> list[Table]:
-        """Each recording's events, once the board's own counts confirm that nothing is missing."""
+        """Return each recording's events, once the board's housekeeping counters confirm that nothing is missing."""
         self.drain()
         self.write("send_housekeeping", 1)
         self.drain()
         received = Packets()
         received.read(bytes(self.telemetry))
-        words, books = received.words, {row["channel"]: row for row in received.housekeeping}
+        words, counters = received.words, {row["channel"]: row for row in received.housekeeping}
         events = []
         for slot, recording in enumerate(recordings):
-            own, counts = words.get(slot, np.zeros(0, extended(WORDS, self.parameters.extras))), books.get(slot)
+            own, counts = words.get(slot, np.zeros(0, extended(WORDS, self.parameters.extras))), counters.get(slot)
             if counts is None or (counts["live"], counts["triggers"]) != (len(recording) + 1, len(own)):
                 raise self._error(f"the board's counts for {recording.name} do not match what was sent and received")
             events.append(words_to_events(own, recording, self.parameters))

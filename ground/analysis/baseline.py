@@ -1,7 +1,8 @@
-"""A channel's fitted baselines, split into flux jumps, the drift that gain follows, and the fit's own errors.
+"""Splits a channel's fitted baselines into flux jumps, the slow drift that gain follows, and the fit's own errors.
 
-A sensor that is not linear gives a wrong baseline under pile-up, always to the same side. So the drift follows the
-value on which the least crowded pulses agree, which is not their median.
+A flux jump is a step in the baseline where the SQUID readout relocks a whole flux quantum away. Under pile-up, a sensor
+that is not linear gives a wrong baseline, always to the same side. So the drift is taken from the most common baseline
+among the least crowded pulses, and not from their median.
 """
 
 from itertools import pairwise
@@ -14,24 +15,29 @@ from ...model.spec.events import Table
 from ...model.spec.stream import Floats
 
 LEAST_JUMP = 256.0
-"""In counts. A flux quantum is usually 4,096, and drift between two pulses is far smaller."""
+"""The least step, in ADC counts, that is a flux jump. A quantum is usually 4,096, and drift between pulses far less."""
 _NEIGHBOURS, _AGREEING = 21, 5
-_CALM = 10.0
-"""A prior level of this many σ does no harm."""
-_QUIETEST = 0.25
+"""The running mode looks at `_NEIGHBOURS` baselines, and finds the `_AGREEING` that lie closest together."""
+_HARMLESS_TAIL = 10.0
+"""A tail level of this many σ does not disturb the fitted baseline."""
+_QUIET_SHARE = 0.25
+"""At least this share of the pulses, the least crowded ones, is used to follow the drift."""
 
 
 def split_baselines(events: Table) -> tuple[Floats, Floats]:
-    """For events in order of time: the drift, on the first one's flux quantum, and each baseline's distance from it."""
+    """Return the drift at each event, and the error of that event's baseline. The events must be in order of time.
+
+    Flux jumps are taken out of both, so the drift stays on the first event's flux quantum.
+    """
     baselines, index = events["baseline"], np.arange(len(events))
-    priors = np.abs(events["prior_level"])
+    tail_levels = np.abs(events["prior_level"])
     # Pulses of one window share its baseline, and count once.
-    quiet = index[(events["flags"] == 0) & ((np.diff(baselines, prepend=np.inf) != 0) | (priors == 0))]
+    quiet = index[(events["flags"] == 0) & ((np.diff(baselines, prepend=np.inf) != 0) | (tail_levels == 0))]
     if len(quiet) == 0:
         return np.full(len(events), np.median(baselines) if len(events) else 0.0), np.zeros(len(events))
-    crowding = np.asarray(ndimage.maximum_filter1d(priors, 3))[quiet]
-    limit = np.quantile(crowding, float(np.clip(3 * _NEIGHBOURS / len(quiet), _QUIETEST, 1)))
-    quiet = quiet[crowding <= max(limit, _CALM * np.median(events["sigma"][quiet]))]
+    crowding = np.asarray(ndimage.maximum_filter1d(tail_levels, 3))[quiet]
+    limit = np.quantile(crowding, float(np.clip(3 * _NEIGHBOURS / len(quiet), _QUIET_SHARE, 1)))
+    quiet = quiet[crowding <= max(limit, _HARMLESS_TAIL * np.median(events["sigma"][quiet]))]
 
     modes = _running_mode(baselines[quiet])
     quanta, threshold = _jumps(modes)
@@ -46,7 +52,7 @@ def split_baselines(events: Table) -> tuple[Floats, Floats]:
     choices = baselines - drift - quanta[around.clip(0, len(quiet) - 1)]
     errors = choices[np.argmin(np.abs(choices), axis=0), index]
     # A larger error than pile-up could make is a jump that came and went.
-    return drift, np.where(np.abs(errors) > threshold + np.asarray(ndimage.maximum_filter1d(priors, 9)), 0, errors)
+    return drift, np.where(np.abs(errors) > threshold + np.asarray(ndimage.maximum_filter1d(tail_levels, 9)), 0, errors)
 
 
 def _smooth(values: Floats) -> Floats:
@@ -56,7 +62,7 @@ def _smooth(values: Floats) -> Floats:
 
 
 def _running_mode(values: Floats) -> Floats:
-    """Around each value, the middle one of the few that lie closest together."""
+    """Estimate the mode around each value, as the middle one of the few neighbours that lie closest together."""
     size = min(_NEIGHBOURS, len(values))
     agreeing, windows = min(_AGREEING, size), np.sort(sliding_window_view(values, size), axis=1)
     tightest = np.argmin(windows[:, agreeing - 1 :] - windows[:, : size - agreeing + 1], axis=1)
@@ -65,12 +71,12 @@ def _running_mode(values: Floats) -> Floats:
 
 
 def _jumps(modes: Floats) -> tuple[Floats, float]:
-    """What to take off each to put them all on one level, and the least step that counted as a jump."""
+    """Return the offsets whose subtraction removes the flux jumps, and the least step that counted as a jump."""
     steps = np.abs(np.diff(modes))
     usual = steps[(steps > 0) & (steps < LEAST_JUMP)]
     threshold = max(LEAST_JUMP, 10 * float(np.median(usual)) if len(usual) else 0)
     levels = modes.copy()
-    # Each stretch is matched to all that is already level, so a short one leaves no lasting error.
+    # Each stretch is matched to the levelled values before it, so a short stretch leaves no lasting error.
     for edge, last in pairwise([*(np.flatnonzero(steps > threshold) + 1), len(modes)]):
         before, after = levels[max(edge - _NEIGHBOURS, 0) : edge], levels[edge : min(last, edge + _NEIGHBOURS)]
         levels[edge:last] -= np.median(after) - np.median(before)

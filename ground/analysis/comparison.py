@@ -1,8 +1,7 @@
-"""The three engines' events side by side."""
+"""Compares the events of three engines: the simulated Verilog (rtl), the bit-accurate model (fixed) and float."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,10 @@ from ...model.spec.calibration import ChannelCalibration
 from ...model.spec.events import Flag, Table
 from ...model.spec.parameters import Parameters
 from ...model.spec.stream import Floats, Recording
+from ..files.json_files import Json
 
 APART = 20
-"""Fixed is compared with float for pulses at least this many samples from both neighbours."""
+"""Fixed and float heights are compared only for pulses at least this many samples from both neighbours."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class ChannelResult:
 
     @property
     def errors(self) -> Floats:
-        """Fixed minus float, in units of sigma, for separated pulses whose equations were not singular."""
+        """Fixed minus float heights, in units of sigma, for separated pulses whose equations were not singular."""
         near = np.abs(np.diff(self.floating["sample"], prepend=-np.inf, append=np.inf)) < APART
         solved = (self.fixed["flags"] | self.floating["flags"]) & Flag.SINGULAR == 0
         kept = solved & ~near[:-1] & ~near[1:]
@@ -54,7 +54,7 @@ class ChannelResult:
 
 @dataclass(frozen=True)
 class Comparison:
-    """What `compare` found."""
+    """What `compare` found. `cycles` is the number of clock cycles that the Verilog was simulated for."""
 
     channels: Sequence[ChannelResult]
     parameters: Parameters
@@ -64,7 +64,7 @@ class Comparison:
     def first_difference(self) -> str | None:
         return next(filter(None, (channel.first_difference for channel in self.channels)), None)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Json]:
         """The content of `comparison.json`."""
         return {
             "format": "multipulse comparison",
@@ -86,7 +86,7 @@ class Comparison:
         }
 
 
-def _summarise(channels: Sequence[ChannelResult]) -> dict[str, Any]:
+def _summarise(channels: Sequence[ChannelResult]) -> dict[str, Json]:
     errors = np.concatenate([channel.errors for channel in channels])
     flags = np.concatenate([channel.rtl["flags"] for channel in channels])
     return {

@@ -1,4 +1,7 @@
-"""Corrections to a height, which need only the event table. These classes are also the schema of their file."""
+"""Corrections to pulse heights, which need only the event table, and the file that carries them to other data.
+
+The *tail level* (the column `prior_level`) is what earlier pulses still add to the signal when a pulse arrives.
+"""
 
 from typing import Annotated, Self
 
@@ -9,11 +12,14 @@ from ...model.spec.calibration import Record
 from ...model.spec.errors import MultipulseError
 from ...model.spec.events import EXTRAS, Table, extras_of
 from ...model.spec.stream import Floats
+from ..files.json_files import JsonFormat
+from ..files.output import Location
 from .baseline import LEAST_JUMP, split_baselines
 
 PAPER_TERMS = {"baseline": 1, "arrival": 2, "prior_level": 2}
+"""The paper's three corrections, and how many coefficients each has."""
 AMPLITUDE_TERMS = {f"previous_{name}": name for name in EXTRAS}
-"""The corrections that need a column which only a larger basis gives."""
+"""The corrections that need a basis of more than two vectors, each with the column of amplitudes that it uses."""
 TERMS = PAPER_TERMS | {
     "drift": 1,
     "baseline_error": 1,
@@ -33,7 +39,7 @@ ADDED = ("baseline_error", "baseline_shape", "prior_root", *AMPLITUDE_TERMS)
 """The corrections that add to a height. The others scale it."""
 
 _TALLEST = 2.0
-"""A neighbour's height is held at this many times the strongest line's."""
+"""A neighbour's height is capped at this many times the strongest line's."""
 
 
 def of_next(values: Floats) -> Floats:
@@ -45,24 +51,24 @@ def of_previous(values: Floats) -> Floats:
 
 
 class ChannelCorrection(Record):
-    """One channel. Levels are in ADC counts."""
+    """One channel's corrections. Heights and baselines are in ADC counts."""
 
     channel: int = Field(ge=0)
     events: int = Field(default=0, ge=0)
-    """That it was learned from."""
+    """The number of events that the corrections were learned from."""
     line: Annotated[float, Field(gt=0)] = 1.0
-    """The height of the strongest line, which is the unit of prior level."""
+    """The height of the strongest line. The formulas take tail levels as shares of it."""
     reference: float = 0.0
     """The median baseline."""
     baseline_reach: float = Field(default=0.0, ge=0)
-    """The furthest that the baseline drifted from it."""
+    """The furthest that the baseline drifted from `reference`."""
     highest_prior: float = Field(default=0.0, ge=0)
-    """Prior level is held here, beyond which too few pulses were seen to trust a polynomial."""
+    """The cap on a pulse's tail level, over `line`. Too few pulses were seen above it to trust a polynomial there."""
     highest_next: float = Field(default=0.0, ge=0)
-    """The same for the next pulse's prior level, which a cut on a pulse's own does not limit."""
+    """The cap on the next pulse's tail level. It is separate because a cut on a pulse's own does not limit it."""
     coefficients: dict[str, tuple[float, ...]] = Field(default_factory=dict)
     skipped: dict[str, str] = Field(default_factory=dict)
-    """Why each of the other corrections was left out."""
+    """The reason why each correction that has no coefficients was left out."""
 
     @model_validator(mode="after")
     def _has_known_terms(self) -> Self:
@@ -72,15 +78,19 @@ class ChannelCorrection(Record):
         return self
 
     def moves(self, events: Table, heights: Floats) -> dict[str, Floats]:
-        """Events × coefficients: what a unit of each adds to `heights`, for one channel's events in order of time."""
+        """Return each correction's terms, for one channel's events in order of time.
+
+        Each is a matrix of events × coefficients, which holds what a coefficient of 1 would add to `heights`.
+        """
         drift, error = split_baselines(events)
         middle = float(np.median(drift)) if len(drift) else self.reference
         # Other data may have locked on another flux quantum. Their own middle is then the only reference.
         drift = drift - (middle if abs(middle - self.reference) > LEAST_JUMP + self.baseline_reach else self.reference)
         shift = events["sample"] - np.rint(events["sample"])
         levels, sizes = (np.nan_to_num(events[name] / self.line).clip(0) for name in ("prior_level", "height"))
-        # The symbols are those of docs/spectra.md. The next pulse's distance is left out: with q it would give away
-        # this pulse's own height, and a line could be squeezed to any width.
+        # p and q are the tail levels under this pulse and the next. u is the share of the previous pulse that is left,
+        # and so measures the time since it. The time to the next pulse is not used: together with q it would reveal
+        # this pulse's own height, and a line could then be squeezed to any width.
         p, q = np.minimum(levels, self.highest_prior), np.minimum(of_next(levels), self.highest_next)
         u = np.minimum(levels / np.maximum(of_previous(sizes + levels), 1e-3), 1)
         before, after = of_previous(np.minimum(sizes, _TALLEST)), of_next(np.minimum(sizes, _TALLEST))
@@ -114,7 +124,7 @@ class ChannelCorrection(Record):
         }
 
     def apply(self, events: Table, heights: Floats | None = None) -> Floats:
-        """The events' heights corrected, or another method's `heights` of the same pulses."""
+        """Return the events' corrected heights. Given another method's `heights` of the same pulses, correct those."""
         heights = np.asarray(events["height"]) if heights is None else heights
         moves = self.moves(events, heights)
         for name in self.coefficients.keys() - moves.keys():
@@ -126,7 +136,7 @@ class ChannelCorrection(Record):
 
 
 class Corrections(Record):
-    """Every channel's corrections. `ground.files.corrections` stores them."""
+    """Every channel's corrections. This class is also the schema of their file."""
 
     channels: tuple[ChannelCorrection, ...]
 
@@ -135,3 +145,14 @@ class Corrections(Record):
         if len({c.channel for c in self.channels}) != len(self.channels):
             raise ValueError("a channel appears twice")
         return self
+
+
+_FORMAT = JsonFormat("multipulse correction", 1, Corrections, "correct --save")
+
+
+def write_corrections(corrections: Corrections, path: Location) -> None:
+    _FORMAT.write(corrections, path)
+
+
+def read_corrections(path: Location) -> Corrections:
+    return _FORMAT.read(path)

@@ -1,4 +1,7 @@
-"""Which events to keep: by the time to their neighbours, and by the level that they start from."""
+"""Cuts choose which events to keep, by the time to their neighbours and by the tail level that they start from.
+
+Each cut keeps a part of what the one before it keeps. None of them keeps a flagged event.
+"""
 
 from collections.abc import Iterable
 from typing import get_args
@@ -12,8 +15,6 @@ from ...model.spec.events import Table
 from ...model.spec.stream import Floats, Marks
 from .peaks import find_peaks
 
-"""Each keeps a part of what the one before keeps. None of them keeps a flagged event."""
-
 BEFORE, AFTER = 0.55e-3 / PAPER_DECAY, 0.32e-3 / PAPER_DECAY
 """The paper's least times to the previous and the next pulse, in decay times."""
 
@@ -23,8 +24,9 @@ PRIOR_LIMITS: dict[Cut, tuple[float, float]] = {
     "medium": (0.02, 0.02),
     "strict": (0.001, 0.001),
 }
-"""The most prior level under a pulse and under the next, over the line's height. A next pulse on this one's tail has
-another shape, which spoils both. The paper gives no limits, but the last three keep about its shares of Mn Kα."""
+"""Each cut's highest tail level under a pulse and under the next one, as shares of the strongest line's height. The
+next pulse matters because on this one's tail it has another shape, which spoils both fits. The paper gives no limits,
+but the last three cuts keep about the same shares of Mn Kα as its cuts do."""
 
 _FEWEST_PAIRS = 5
 
@@ -35,18 +37,18 @@ def check_cut(cut: str) -> None:
 
 
 def clock(events: Table) -> Floats:
-    """Arrivals in seconds or, where those are not known, in samples."""
+    """Return the arrival times in seconds or, if those are not known, in samples."""
     return events["time"] if np.isfinite(events["time"]).all() else events["sample"]
 
 
 def isolated(times: Floats, before: float, after: float) -> Marks:
-    """Which of these times, given in order, have no other within `before` earlier and `after` later."""
+    """Mark those of these sorted times that have no other within `before` earlier and `after` later."""
     gaps = np.abs(np.diff(times, prepend=-np.inf, append=np.inf))
     return (gaps[:-1] >= before) & (gaps[1:] >= after)
 
 
 def estimate_decay(channels: Iterable[Table]) -> float | None:
-    """The decay time on the events' `clock`, from how the prior level falls with the time since the last pulse."""
+    """Estimate the decay time, in the units of `clock`, from how the tail level falls with the time since a pulse."""
     gaps: list[Floats] = [np.zeros(0)]
     logs: list[Floats] = [np.zeros(0)]
     for events in channels:
@@ -66,7 +68,10 @@ def estimate_decay(channels: Iterable[Table]) -> float | None:
 
 
 def apply_cuts(events: Table, decay: float | None, line: float) -> dict[Cut, Marks]:
-    """What each cut keeps of one channel's events, in order of time. With no `decay`, time cuts nothing."""
+    """Mark what each cut keeps of one channel's events, which must be in order of time.
+
+    `line` is the strongest line's height. If the `decay` time is None, nothing is cut for being close in time.
+    """
     trusted = events["flags"] == 0
     apart = trusted if decay is None else trusted & isolated(clock(events), BEFORE * decay, AFTER * decay)
     kept: dict[Cut, Marks] = {"none": trusted, "time": apart}
@@ -77,9 +82,8 @@ def apply_cuts(events: Table, decay: float | None, line: float) -> dict[Cut, Mar
 
 
 def own_cuts(events: Table) -> dict[Cut, Marks]:
-    """`apply_cuts`, with the decay time and the strongest line that the events themselves show."""
+    """Apply the cuts with the decay time and the strongest line that the events themselves show."""
     trusted = events[events["flags"] == 0]
     peaks = find_peaks(trusted["height"], float(np.median(trusted["sigma"]))) if len(trusted) else []
-    return apply_cuts(
-        events, estimate_decay([events]), peaks[0].centre if peaks else float(np.median(events["height"]))
-    )
+    line = peaks[0].centre if peaks else float(np.median(events["height"]))
+    return apply_cuts(events, estimate_decay([events]), line)

@@ -15,17 +15,19 @@ from .lines import Line
 from .peaks import Peak, find_peaks
 
 _SPARE_PEAKS = 5
+"""Lines are sought among the strongest peaks: as many as there are lines, and this many more."""
 _PIN_REACH = 0.05
+"""A line given as LINE@HEIGHT must have a peak within this share of that height."""
 _WORST_MATCH = 12.0
-"""Between two lines this allows heights that go as the 0.4th to the 1.4th power of energy."""
+"""The limit on a match's misfit. Between two lines it allows heights that go as energy to a power of 0.4 to 1.4."""
 
 
 @dataclass(frozen=True)
 class EnergyScale:
-    """Energy over height is a natural cubic spline through the lines, and goes on straight beyond them."""
+    """Converts heights to eV. The ratio of energy to height is a natural cubic spline, straight beyond the lines."""
 
     heights: tuple[float, ...]
-    """In rising order."""
+    """The lines' heights in ADC counts, in rising order."""
     energies: tuple[float, ...]
 
     def __call__(self, heights: Floats) -> Floats:
@@ -33,7 +35,7 @@ class EnergyScale:
         if len(ratios) == 1:
             return heights * ratios[0]
         spline, inside = CubicSpline(self.heights, ratios, bc_type="natural"), np.clip(heights, *self.reach)
-        # Far from the lines a slope says nothing, and must not turn the scale back.
+        # Far from the lines the slope is not to be trusted, and must not make energy fall as height rises.
         beyond = np.clip(spline(inside, 1) * (heights - inside), -0.25 * ratios.min(), ratios.max())
         return heights * (spline(inside) + beyond)
 
@@ -43,14 +45,14 @@ class EnergyScale:
 
 
 def fit_line(energies: Floats, line: Line, sigma: float) -> LineFit:
-    """With the shape that suits the line. `sigma` is a first guess at its width, in eV."""
+    """Fit a line with the shape that suits it. `sigma` is a first guess at its width, in eV."""
     if line.is_manganese:
         return fit_manganese(energies, line.peak(), sigma)
     return fit_gaussian(energies, line.peak(sigma), sigma)
 
 
 def find_scale(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[EnergyScale, list[Peak]]:
-    """The scale, and the peak that was taken for each line. `sigma` is the noise of a height."""
+    """Return the energy scale, and the peak that was taken for each line. `sigma` is the noise of a height."""
     peaks = _match(find_peaks(heights, sigma), lines)
     anchors = {}
     for line, peak in zip(lines, peaks, strict=True):
@@ -65,7 +67,7 @@ def find_scale(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[En
 
 
 def _match(peaks: list[Peak], lines: Sequence[Line]) -> list[Peak]:
-    """Strong peaks whose heights go nearly in proportion to the lines' energies. One line is the strongest peak."""
+    """Pick a strong peak for each line, with heights nearly in proportion to energy. One line gets the strongest."""
     if not peaks:
         raise MultipulseError("there is no line in the spectrum")
     pinned = {}

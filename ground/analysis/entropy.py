@@ -1,4 +1,4 @@
-"""Sharpening a spectrum: the gains that minimise its entropy."""
+"""Finds the coefficients that minimise a spectrum's entropy, which is lowest when its lines are sharpest."""
 
 import numpy as np
 from scipy import optimize, signal
@@ -7,15 +7,16 @@ from ...model.spec.stream import Floats, Marks
 
 _BINS_PER_WIDTH, _REACH = 4, 40
 _FLOOR = 0.02
-"""The density where an event has no neighbour, in units of one neighbour at no distance."""
+"""A floor under the density, for events with no neighbour. A neighbour of the same height would add 1."""
 _LEAST_GAIN = 0.1
 
 
 def entropy(heights: Floats, width: float) -> tuple[float, Floats]:
-    """The entropy in nats an event, and its derivative by each height.
+    """Return the spectrum's entropy in nats per event, and its derivative with respect to each height.
 
-    Each event's density is estimated from the others, so a narrow kernel earns nothing from chance. The kernel is
-    Student's t with 3 degrees of freedom, whose tails draw in events that are still far from their line.
+    The density at each event is estimated from the other events, with a kernel of the given `width`, so that a narrow
+    kernel gains nothing by chance. The kernel is Student's t with 3 degrees of freedom, whose long tails draw in
+    events that are still far from their line.
     """
     count, step = len(heights), width / _BINS_PER_WIDTH
     # Empty stretches longer than the kernel are closed up, so the grid is no larger than the events need.
@@ -40,20 +41,20 @@ def entropy(heights: Floats, width: float) -> tuple[float, Floats]:
 
 
 def sharpen(heights: Floats, moves: Floats, scaling: Marks, width: float, start: Floats) -> tuple[Floats, float]:
-    """The coefficients, near `start`, for which `heights + moves @ coefficients` has least entropy, and that entropy.
+    """Minimise the entropy of `heights + moves @ coefficients` from `start`. Return the coefficients and the entropy.
 
-    The columns marked in `scaling` are changes of gain. Merely shrinking a spectrum lowers its entropy, so it is
-    judged after dividing by the mean gain.
+    The columns marked in `scaling` are changes of gain. Merely shrinking a spectrum lowers its entropy, so the heights
+    are first divided by the mean gain.
     """
     if len(start) == 0:
         return start, entropy(heights, width)[0]
-    # In these units each direction is independent of the others, and a step of 1 moves events by a kernel's width.
-    # A few wild events must not set them, so those that move most count for less.
+    # The search runs in units in which the directions are independent, and a step of 1 moves events by a kernel's
+    # width. A few outliers must not set those units, so the events that move most are weighted down.
     sizes = np.maximum(np.sqrt(np.mean(moves**2, axis=0)), 1e-12)
     leverage = np.linalg.norm(moves / sizes, axis=1)
-    tamed = moves / sizes / np.maximum(leverage / max(np.quantile(leverage, 0.9), 1e-12), 1)[:, None]
-    spreads, directions = np.linalg.eigh(tamed.T @ tamed / len(moves))
-    units = width * directions / np.sqrt(np.maximum(spreads, 1e-6)) / sizes[:, None]
+    weighted = moves / sizes / np.maximum(leverage / max(np.quantile(leverage, 0.9), 1e-12), 1)[:, None]
+    variances, directions = np.linalg.eigh(weighted.T @ weighted / len(moves))
+    units = width * directions / np.sqrt(np.maximum(variances, 1e-6)) / sizes[:, None]
     relative = moves / heights[:, None] * scaling
 
     def cost(step: Floats) -> tuple[float, Floats]:

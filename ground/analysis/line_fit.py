@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import optimize, signal, special
@@ -10,14 +9,16 @@ from scipy import optimize, signal, special
 from ...model.reference.emission import FWHM, MN_ENERGIES, MN_SHARES, MN_WIDTHS
 from ...model.spec.errors import MultipulseError
 from ...model.spec.stream import Floats, Ints
+from ..files.json_files import Json
 
-_FEWEST = 20
+_FEWEST_EVENTS = 20
 _REACH, _BINS = 8.0, 64
-"""A Gaussian is fitted this many standard deviations to each side."""
+"""A Gaussian is fitted out to `_REACH` standard deviations on each side, in `_BINS` bins."""
 _MN_PEAK = float(MN_ENERGIES[0])
 _MN_BELOW, _MN_ABOVE, _MN_BINS, _MN_STEPS = 70.0, 30.0, 200, 4
-_STRETCH_DOUBT = 0.25
-"""A weak prior on Mn Kα's stretch, which the data outweigh unless the doublet is blurred into one."""
+"""Mn Kα is fitted over at least this many eV below and above its peak. The model is summed at `_MN_STEPS` a bin."""
+_STRETCH_SIGMA = 0.25
+"""The width of a weak Bayesian prior on Mn Kα's stretch. The data outweigh it unless the doublet is unresolved."""
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,13 @@ class Estimate:
 
 @dataclass(frozen=True)
 class LineFit:
-    """In the units of the values that were fitted."""
+    """The result of fitting one line, in the units of the values that were fitted."""
 
     shape: str
     counts: Estimate
     centre: Estimate
     fwhm: Estimate
-    """Of the Gaussian. For Mn Kα that is the resolution; otherwise it includes the line's own width."""
+    """The Gaussian's full width at half maximum: for Mn Kα the resolution, and otherwise the line's whole width."""
     others: dict[str, Estimate]
     deviance: float
     """Twice the log-likelihood ratio to a perfect fit, over the degrees of freedom. A good fit has 1 or less."""
@@ -46,16 +47,16 @@ class LineFit:
     observed: Ints = field(repr=False)
     expected: Floats = field(repr=False)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Json]:
         estimates = {"counts": self.counts, "centre": self.centre, "fwhm": self.fwhm, **self.others}
-        content: dict[str, Any] = {"shape": self.shape, "deviance": self.deviance}
+        content: dict[str, Json] = {"shape": self.shape, "deviance": self.deviance}
         for name, estimate in estimates.items():
             content |= {name: estimate.value, f"{name}_error": estimate.error if estimate.error < np.inf else None}
         return content
 
 
 def fit_gaussian(values: Floats, centre: float, sigma: float) -> LineFit:
-    """A Gaussian on a sloping background. `centre` and `sigma` are first guesses, and the range follows the result."""
+    """Fit a Gaussian on a sloping background. `centre` and `sigma` are first guesses; the range adapts to the fit."""
     fit = _gaussian(values, centre, sigma)
     for _ in range(3):
         if 0.8 < fit.fwhm.value / FWHM / sigma < 1.25:
@@ -69,8 +70,9 @@ def _gaussian(values: Floats, centre: float, sigma: float) -> LineFit:
     edges = centre + sigma * np.linspace(-_REACH, _REACH, _BINS + 1)
     observed, ramp = _histogram(values, edges), np.linspace(0, 1, _BINS)
 
-    def model(p: Floats) -> Floats:
-        return p[0] * np.diff(special.ndtr((edges - p[1]) * FWHM / p[2])) + p[3] * (1 - ramp) + p[4] * ramp
+    def model(parameters: Floats) -> Floats:
+        counts, middle, fwhm, below, above = parameters
+        return counts * np.diff(special.ndtr((edges - middle) * FWHM / fwhm)) + below * (1 - ramp) + above * ramp
 
     floor = observed[np.abs(ramp - 0.5) > 0.3].mean() + 0.01
     ranges = {
@@ -84,7 +86,7 @@ def _gaussian(values: Floats, centre: float, sigma: float) -> LineFit:
 
 
 def fit_manganese(energies: Floats, centre: float = _MN_PEAK, sigma: float = 2.0) -> LineFit:
-    """Mn Kα: seven Lorentzians, an exponential tail to low energies, a Gaussian blur, and a flat background.
+    """Fit Mn Kα as seven Lorentzians, an exponential tail to low energies, a Gaussian blur, and a flat background.
 
     `centre` is that of the first Lorentzian. `stretch` is the doublet's separation over its true one, so the width is
     in true eV even where a scale drawn through one line has the wrong slope.
@@ -93,8 +95,8 @@ def fit_manganese(energies: Floats, centre: float = _MN_PEAK, sigma: float = 2.0
     observed, step = _histogram(energies, edges), (edges[1] - edges[0]) / _MN_STEPS
     grid = edges[0] + step * (np.arange(2 * _MN_BINS * _MN_STEPS) + 0.5)
 
-    def model(p: Floats) -> Floats:
-        counts, middle, fwhm, stretch, tail, length, background = p
+    def model(parameters: Floats) -> Floats:
+        counts, middle, fwhm, stretch, tail, length, background = parameters
         offsets = (grid[:, None] - middle) / stretch - (MN_ENERGIES - _MN_PEAK)
         core = special.voigt_profile(offsets, fwhm / FWHM, MN_WIDTHS / 2) @ MN_SHARES * step / stretch
         fall = np.exp(-step / stretch / length)
@@ -110,13 +112,13 @@ def fit_manganese(energies: Floats, centre: float = _MN_PEAK, sigma: float = 2.0
         "tail_length": (25.0, 5, 100),
         "background": (0.001 * observed.mean() + 0.01, 0, np.inf),
     }
-    return _fit("Mn Kα", model, ranges, edges, observed, lambda p: (p[3:4] - 1) / _STRETCH_DOUBT)
+    return _fit("Mn Kα", model, ranges, edges, observed, lambda p: (p[3:4] - 1) / _STRETCH_SIGMA)
 
 
 def _histogram(values: Floats, edges: Floats) -> Ints:
     observed = np.histogram(values, edges)[0]
-    if observed.sum() < _FEWEST:
-        raise MultipulseError(f"only {observed.sum()} events lie near the line, and a fit needs {_FEWEST}")
+    if observed.sum() < _FEWEST_EVENTS:
+        raise MultipulseError(f"only {observed.sum()} events lie near the line, and a fit needs {_FEWEST_EVENTS}")
     return observed
 
 
@@ -128,12 +130,15 @@ def _fit(
     observed: Ints,
     prior: Callable[[Floats], Floats] = lambda p: p[:0],
 ) -> LineFit:
-    """`ranges` are each parameter's start, least and most."""
+    """Fit `model`, which maps parameters to the expected counts in each bin, to the `observed` counts.
+
+    `ranges` gives each parameter's first guess and its lower and upper bounds. `prior` gives further residuals.
+    """
     start, low, high = np.array(list(ranges.values()), float).T
     units = np.where(np.isfinite(high), (high - low) / 10, np.maximum(start, 1))
 
     def residuals(scaled: Floats) -> Floats:
-        """Their squares add up to the deviance, so least squares maximises the likelihood."""
+        """The squares of these add up to the deviance, so least squares maximises the likelihood."""
         expected = model(start + scaled * units) + 1e-9
         deviances = 2 * np.maximum(special.kl_div(observed, expected), 0)
         return np.append(np.sign(observed - expected) * np.sqrt(deviances), prior(start + scaled * units))

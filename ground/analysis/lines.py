@@ -17,17 +17,20 @@ _GREEK = {"alpha": "a", "α": "a", "beta": "b", "β": "b", "gamma": "g", "γ": "
 class Line:
     name: str
     energies: tuple[float, ...]
-    """Of its components, in eV."""
+    """The energies of the line's components, in eV. `shares` are their relative intensities."""
     shares: tuple[float, ...] = (1.0,)
     height: float | None = None
-    """Roughly where it is, in counts, if the user said."""
+    """The line's rough height in ADC counts, if the user gave one."""
 
     @property
     def is_manganese(self) -> bool:
         return self.name == "MnKa"
 
     def peak(self, sigma: float = 0.0) -> float:
-        """The energy at which it peaks once blurred by `sigma` eV: the strongest component's, or at last their mean."""
+        """Return the energy at which the line peaks once it is blurred by `sigma` eV.
+
+        That is the strongest component's energy with no blur, and tends to the components' mean with a wide one.
+        """
         energies, shares = np.array(self.energies), np.array(self.shares)
         centre = float(energies[np.argmax(shares)])
         for _ in range(30 if sigma > 0 else 0):

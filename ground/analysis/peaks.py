@@ -8,7 +8,7 @@ from ...model.spec.stream import Floats
 
 _SIGNIFICANCE = 5.0
 _BROADEST = 0.03
-"""A bump whose half-width is a larger share of its height is continuum."""
+"""A bump whose half-width is more than this share of its pulse height is taken for continuum, and not a line."""
 
 
 @dataclass(frozen=True)
@@ -17,11 +17,11 @@ class Peak:
     width: float
     """Roughly the standard deviation."""
     count: int
-    """Events within two widths."""
+    """The number of events within two widths of the centre."""
 
 
 def find_peaks(heights: Floats, sigma: float) -> list[Peak]:
-    """Peaks that stand 5 standard deviations above the higher of their two sides, the most populous first.
+    """Find the peaks that stand 5 standard deviations above the higher of their two sides, those of most events first.
 
     `sigma` is the noise of one height, and so the narrowest that a line can be.
     """
@@ -46,11 +46,12 @@ def find_peaks(heights: Floats, sigma: float) -> list[Peak]:
         centre, half = trials[np.argmax(best)], halves[np.argmax(best)]
         # A wider box around a weaker neighbour could hold this peak too, and would find it again.
         best[np.abs(trials - centre) < half + np.maximum(halves, half / 2)] = 0
-        peaks.append(_settle(ordered, float(centre), float(half), narrowest))
+        peaks.append(_measure(ordered, float(centre), float(half), narrowest))
     return sorted(peaks, key=lambda peak: -peak.count)
 
 
-def _settle(ordered: Floats, centre: float, half: float, narrowest: float) -> Peak:
+def _measure(ordered: Floats, centre: float, half: float, narrowest: float) -> Peak:
+    """Take a peak's centre and width from the quartiles of the sorted heights around it."""
     inside = ordered[slice(*np.searchsorted(ordered, [centre - 1.5 * half, centre + 1.5 * half]))]
     low, centre, high = np.quantile(inside, [0.25, 0.5, 0.75]).tolist()
     width = max((high - low) / 1.349, narrowest / 2)

@@ -13,29 +13,33 @@ from .entropy import entropy, sharpen
 from .peaks import find_peaks
 
 NO_GAIN = "it sharpens the spectrum no more than chance would"
-_FEWEST, _MOST = 50, 30_000
-_PILED, _FELT = 0.01, 4.0
-"""The least prior level of a pulse on a tail: over the line's height or, if too few reach that, in σ."""
-_EVENTS, _ON_TAIL, _UNDER = "events", "pulses on a tail", "pulses with another on their tail"
+_FEWEST_EVENTS, _MOST_EVENTS = 50, 30_000
+_TAIL_SHARE, _TAIL_SIGMAS = 0.01, 4.0
+"""A pulse is on a tail if its tail level is over this share of the line's height or, if too few are, this many σ."""
+_EVENTS, _ON_TAIL, _FOLLOWED = "events", "pulses on a tail", "pulses with another on their tail"
 _NEEDS = {
     "arrival_harmonics": (_EVENTS, 800),
     "prior_level": (_ON_TAIL, 10),
     "prior_root": (_ON_TAIL, 30),
-    "next_level": (_UNDER, 150),
+    "next_level": (_FOLLOWED, 150),
     **dict.fromkeys([*AMPLITUDE_TERMS, "spacing"], (_ON_TAIL, 150)),
     **dict.fromkeys(["previous_height", "prior_shape", "baseline_shape"], (_ON_TAIL, 400)),
-    "next_height": (_UNDER, 400),
+    "next_height": (_FOLLOWED, 400),
 }
-_PRIOR_SHARES = (1.0, 0.95, 0.85)
-"""A few pulses on very high tails could bend the polynomial for all, so it may stop at these shares of the tails."""
-_FURTHEST = 3.0
-"""It always stops at this many times the second of them. It could move pulses beyond that onto any line, at no cost."""
-_RIVALS = (("drift", "baseline_error"), ("baseline",))
+"""Which pulses each correction is learned from, and how many of them it needs."""
+_CAP_QUANTILES = (1.0, 0.95, 0.85)
+"""A few pulses on very high tails could bend the polynomial for all, so tail levels are capped. Each of these quantiles
+of the tail levels is tried as the cap."""
+_HIGHEST_CAP = 3.0
+"""No cap is over this many times the second quantile. Beyond that, a polynomial could move the few pulses onto any line
+at no cost to the rest."""
+_BASELINE_FORMS = (("drift", "baseline_error"), ("baseline",))
 """Either the whole baseline changes the gain, as in the paper, or its drift does and its error adds to the height."""
-_WIDEST = 0.01
-"""The first kernel, as a share of the line's height. It sees through errors of several per cent."""
+_FIRST_KERNEL = 0.01
+"""The first kernel's width, over the line's height. It can find a line under errors of several per cent."""
 _EVIDENCE = 2.5
-"""Nats that a correction must gain in all, beyond one for each coefficient, or two if it is not the paper's."""
+"""A correction must lower the entropy of all events together by this many nats, and by one more for each coefficient
+(two if the correction is not the paper's)."""
 _STRUCTURE = 100.0
 """Nats by which a narrower kernel must describe a line better to show that it has parts, as a doublet does."""
 
@@ -43,7 +47,7 @@ _STRUCTURE = 100.0
 def learn_correction(
     channel: int, events: Table, paper_only: bool = False, heights: Floats | None = None
 ) -> ChannelCorrection:
-    """From one channel's events in order of time, for their own heights or else for `heights`.
+    """Learn corrections from one channel's events in order of time, for their own heights or else for `heights`.
 
     Flagged events, and those whose height is nan, count only as the others' neighbours.
     """
@@ -52,23 +56,27 @@ def learn_correction(
     every = np.asarray(events["height"]) if heights is None else heights
     usable = np.flatnonzero((events["flags"] == 0) & (every > 0))
     blank = ChannelCorrection(channel=channel, events=len(usable))
-    if len(usable) < _FEWEST:
-        reason = f"too few unflagged events: {len(usable)} of the {_FEWEST} needed"
+    if len(usable) < _FEWEST_EVENTS:
+        reason = f"too few unflagged events: {len(usable)} of the {_FEWEST_EVENTS} needed"
         return blank.model_copy(update={"skipped": dict.fromkeys(names, reason)})
-    chosen = usable[:: (len(usable) - 1) // _MOST + 1]
+    chosen = usable[:: (len(usable) - 1) // _MOST_EVENTS + 1]
     heights, sigma = every[chosen], float(np.median(events["sigma"][chosen]))
     peaks = find_peaks(heights, sigma)
     if not peaks:
         return blank.model_copy(update={"skipped": dict.fromkeys(names, "there is no line to sharpen")})
 
     line, drift = peaks[0].centre, split_baselines(events)[0]
-    middle, priors = float(np.median(drift)), events["prior_level"][chosen] / line
-    piled, skipped = priors[priors > _PILED], {}
-    piled = piled if len(piled) >= _NEEDS["prior_level"][1] else priors[priors > min(_FELT * sigma / line, _PILED)]
+    middle, tail_levels = float(np.median(drift)), events["prior_level"][chosen] / line
+    piled, skipped = tail_levels[tail_levels > _TAIL_SHARE], {}
+    piled = (
+        piled
+        if len(piled) >= _NEEDS["prior_level"][1]
+        else tail_levels[tail_levels > min(_TAIL_SIGMAS * sigma / line, _TAIL_SHARE)]
+    )
     following = of_next(events["prior_level"])[chosen] / line
-    following = following[following > _PILED]
+    following = following[following > _TAIL_SHARE]
     for name, (what, needed) in _NEEDS.items():
-        count = len({_EVENTS: chosen, _ON_TAIL: piled, _UNDER: following}[what])
+        count = len({_EVENTS: chosen, _ON_TAIL: piled, _FOLLOWED: following}[what])
         if name in names and count < needed:
             skipped[name] = f"too few {what}: {count} of the {needed} needed"
             names.remove(name)
@@ -76,13 +84,13 @@ def learn_correction(
     levels = {"highest_prior": ("prior_level", piled), "highest_next": ("next_level", following)}
     limits = {field: values for field, (name, values) in levels.items() if name in names}
     choices = [
-        blank.model_copy(update=common | {field: _reach(values, share) for field, values in limits.items()})
-        for share in _PRIOR_SHARES[: None if limits else 1]
+        blank.model_copy(update=common | {field: _cap(values, share) for field, values in limits.items()})
+        for share in _CAP_QUANTILES[: None if limits else 1]
     ]
     moves = [{name: columns[chosen] for name, columns in choice.moves(events, every).items()} for choice in choices]
-    forms = [[name for name in names if name not in rivals] for rivals in _RIVALS[: 1 if paper_only else 2]]
+    forms = [[name for name in names if name not in left_out] for left_out in _BASELINE_FORMS[: 1 if paper_only else 2]]
     pilot = _Search(heights, moves[len(moves) // 2])
-    widths = pilot.narrow(forms[-1], max(_WIDEST * line, sigma), max(sigma, 1e-6 * line))
+    widths = pilot.narrow(forms[-1], max(_FIRST_KERNEL * line, sigma), max(sigma, 1e-6 * line))
     form = min(forms, key=lambda form: _Search(heights, moves[len(moves) // 2]).anneal(form, widths).cost())
     searches = [_Search(heights, each).anneal(form, widths) for each in moves]
     search, choice = min(zip(searches, choices, strict=True), key=lambda pair: pair[0].value)
@@ -93,16 +101,16 @@ def learn_correction(
     return choice.model_copy(update={"coefficients": coefficients, "skipped": skipped})
 
 
-def _reach(levels: Floats, share: float) -> float:
-    return float(min(np.quantile(levels, share), _FURTHEST * np.quantile(levels, _PRIOR_SHARES[1])))
+def _cap(levels: Floats, share: float) -> float:
+    return float(min(np.quantile(levels, share), _HIGHEST_CAP * np.quantile(levels, _CAP_QUANTILES[1])))
 
 
-def _charge(name: str) -> float:
+def _penalty(name: str) -> float:
     return _EVIDENCE + TERMS[name] * (1 if name in PAPER_TERMS else 2)
 
 
 class _Search:
-    """The best coefficients so far, and the entropy that they leave."""
+    """A search for the corrections. `found` holds the best coefficients so far, and `value` the entropy they leave."""
 
     def __init__(self, heights: Floats, moves: dict[str, Floats]) -> None:
         self._heights, self._moves = heights, moves
@@ -110,6 +118,7 @@ class _Search:
         self.value = np.inf
 
     def solve(self, names: Collection[str], width: float) -> tuple[dict[str, Floats], float]:
+        """Return the best coefficients for just these corrections, starting from `found`, and their entropy."""
         moves = np.hstack([np.zeros((len(self._heights), 0)), *(self._moves[name] for name in names)])
         start = np.array([value for name in names for value in self.found.get(name, [0.0] * TERMS[name])])
         # Corrections overlap, so those that stay first take over what they can of any that is left out.
@@ -117,18 +126,18 @@ class _Search:
             start += np.linalg.lstsq(moves, self._moves[name] @ self.found[name], rcond=1e-9)[0]
         scaling = np.array([name not in ADDED for name in names for _ in range(TERMS[name])], bool)
         found, value = sharpen(self._heights, moves, scaling, width, start)
-        return dict(
-            zip(names, np.split(found, np.cumsum([TERMS[name] for name in names], dtype=int)), strict=False)
-        ), value
+        ends = np.cumsum([TERMS[name] for name in names], dtype=int)
+        return dict(zip(names, np.split(found, ends), strict=False)), value
 
     def anneal(self, names: list[str], widths: list[float]) -> Self:
+        """Solve with each kernel width in turn, starting each time from the last result."""
         for width in widths:
             self.found, self.value = self.solve(names, width)
         return self
 
     def cost(self) -> float:
-        """The entropy of all events, and a charge for each correction."""
-        return self.value * len(self._heights) + sum(map(_charge, self.found))
+        """Return the entropy of all events together, plus a penalty for each correction."""
+        return self.value * len(self._heights) + sum(map(_penalty, self.found))
 
     def narrow(self, names: list[str], width: float, sigma: float) -> list[float]:
         """Halve the kernel for as long as that describes the spectrum better, and return the widths that were used."""
@@ -149,7 +158,7 @@ class _Search:
         dropped = []
         for name in reversed(list(self.found)):
             without, worse = self.solve([other for other in self.found if other != name], width)
-            if (worse - self.value) * len(self._heights) < _charge(name):
+            if (worse - self.value) * len(self._heights) < _penalty(name):
                 self.found, self.value = without, worse
                 dropped.append(name)
         return dropped

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 
+from ...model.spec.choices import Cut
 from ...model.spec.errors import MultipulseError
 from ...model.spec.events import Table, by_channel, with_columns
 from ...model.spec.stream import Floats, Ints, Marks
+from ..files.json_files import Json
 from ..files.samples.states import IDLE, is_idle
-from .cuts import Cut, apply_cuts, check_cut, estimate_decay
+from .cuts import apply_cuts, check_cut, estimate_decay
 from .energy_scale import EnergyScale, find_scale, fit_line
 from .line_fit import LineFit, fit_gaussian
 from .lines import Line, parse_line
@@ -24,7 +26,7 @@ _MOST_LINES, _MOST_BINS = 16, 100_000
 class ChannelSpectrum:
     channel: int
     rows: Ints
-    """Of the event table."""
+    """The rows of the event table that belong to this channel."""
     scale: EnergyScale | None
     fits: dict[str, LineFit]
     problems: list[str]
@@ -35,29 +37,29 @@ class Spectrum:
     """What `spectrum` found. With no lines there is no energy scale, and the unit is ADC counts."""
 
     events: Table
-    """With an `energy` column if there is a scale. It is nan in a channel whose lines were not found."""
+    """The events, with an `energy` column if there is a scale. It is nan in a channel whose lines were not found."""
     values: Floats
     """Each event's energy, or else its corrected or raw height."""
     unit: str
     cut: Cut
     kept: Marks
     shares: dict[Cut, float]
-    """What each cut keeps of the events in the chosen states."""
+    """The share that each cut keeps of the events in the chosen states."""
     decay_time: float | None
     sigma: float
     """The typical noise of one value."""
     fits: dict[str, LineFit]
-    """To all channels together."""
+    """The fit of each line to all channels together."""
     channels: Sequence[ChannelSpectrum]
     notes: Sequence[str]
-    """What a reader should know before trusting it."""
+    """Warnings that a reader should see before trusting the spectrum."""
 
     def named_fits(self) -> dict[str, LineFit]:
-        """Those to all channels together or, with no scale to join them, each channel's own."""
+        """Return the fits to all channels together or, with no energy scale to join them, each channel's own."""
         return self.fits or {f"Channel {c.channel}, {name}": fit for c in self.channels for name, fit in c.fits.items()}
 
     def histogram(self) -> Table:
-        """`low`, `high` and `counts`, in bins of 1, 2 or 5 times a power of ten that resolve the noise."""
+        """Return `low`, `high` and `counts`, in bins of 1, 2 or 5 times a power of ten that resolve the noise."""
         values = self.values[self.kept]
         top = max(float(values.max(initial=0)), self.sigma)
         least = max(self.sigma / 2, top / _MOST_BINS)
@@ -66,7 +68,7 @@ class Spectrum:
         counts = np.histogram(values, edges)[0]
         return with_columns(np.zeros(len(counts), []), low=edges[:-1], high=edges[1:], counts=counts)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Json]:
         """The content of `spectrum.json`."""
         return {
             "format": "multipulse spectrum",
@@ -75,7 +77,7 @@ class Spectrum:
             "events": len(self.events),
             "cut": self.cut,
             "kept": int(self.kept.sum()),
-            "shares": self.shares,
+            "shares": {cut: share for cut, share in self.shares.items()},
             "decay_time": self.decay_time,
             "notes": list(self.notes),
             "lines": {name: fit.summary() for name, fit in self.fits.items()},
@@ -103,7 +105,11 @@ def parse_lines(lines: Sequence[str | float] | str | float) -> list[Line]:
 def make_spectrum(
     events: Table, lines: Sequence[Line], cut: Cut = "time", decay_time: float | None = None, states: Sequence[str] = ()
 ) -> Spectrum:
-    """Each scale is drawn from all states that are not idle, so a state can be measured on another's lines."""
+    """Cut the events, find each channel's energy scale from `lines`, and fit those lines or else the strongest.
+
+    Only events in `states` are fitted, if any are given. The scales come from every state that is not idle, so that one
+    state can be measured against the lines of another.
+    """
     check_cut(cut)
     if len(events) == 0:
         raise MultipulseError("there are no events")
@@ -172,7 +178,7 @@ def make_spectrum(
 
 
 def _states(events: Table, states: Sequence[str]) -> tuple[Marks, Marks]:
-    """The events that are not idle, and those in the given states or else the same."""
+    """Mark the events to draw the energy scale from, and those to keep: in the given states, or else not idle."""
     if "state" not in (events.dtype.names or ()):
         if states:
             raise MultipulseError("there is no column 'state' to choose from")

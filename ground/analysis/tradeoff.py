@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...model.reference.filters import apply_filters, filter_suite
 from ...model.spec.calibration import ChannelCalibration
+from ...model.spec.choices import Cut
 from ...model.spec.errors import MultipulseError
 from ...model.spec.events import EVENTS, Table, with_columns
 from ...model.spec.stream import Floats, Ints, Marks, Recording, positions_of
+from ..files.json_files import Json
 from ..files.samples.states import recorded_times
 from .baseline import split_baselines
-from .cuts import AFTER, BEFORE, Cut, apply_cuts, isolated
+from .cuts import AFTER, BEFORE, apply_cuts, isolated
 from .energy_scale import find_scale, fit_line
 from .line_fit import LineFit, fit_gaussian
 from .lines import Line
@@ -23,6 +25,7 @@ from .sharpening import learn_correction
 from .spectrum import STRONGEST
 
 Kind = Literal["multi-pulse", "filter", "constrained filter", "grading"]
+"""A constrained filter is also blind to earlier tails. Grading gives each pulse the longest filter that has room."""
 
 
 def _label(cut: Cut) -> str:
@@ -31,16 +34,16 @@ def _label(cut: Cut) -> str:
 
 @dataclass(frozen=True)
 class Point:
-    """What one method, with one cut, makes of the stream."""
+    """One point of the trade-off: the events that one method keeps, and the line width that it reaches."""
 
     kind: Kind
     label: str
     """The cut, or the filter's length."""
     kept: Marks
     veto: float | None
-    """The time around a pulse in which there may be no other, if that is the whole rule."""
+    """The seconds around a pulse in which there may be no other pulse, or None if the method has further rules."""
     fit: LineFit | None
-    """None if it leaves no line that can be fitted."""
+    """The fit of the line, or None if the method leaves no line that can be fitted."""
 
     @property
     def name(self) -> str:
@@ -49,7 +52,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Tradeoff:
-    """One channel's methods."""
+    """Every method's result on one channel. `duration` is in seconds, and rates are per second."""
 
     channel: int
     events: Table
@@ -69,7 +72,7 @@ class Tradeoff:
         return int(point.kept.sum()) / max(len(self.events), 1)
 
     def rival(self, ours: Point) -> Point | None:
-        """Of the filters whose line is no wider than that of `ours`, the one that keeps most."""
+        """Of the filters whose line is no wider than that of `ours`, return the one that keeps most events."""
         width = ours.fit.fwhm.value if ours.fit else np.inf
         sharp = [p for p in self.points if p.kind != "multi-pulse" and p.fit and p.fit.fwhm.value <= width]
         return max(sharp, key=self.share, default=None)
@@ -77,7 +80,7 @@ class Tradeoff:
     def usable_rate(self, point: Point) -> float:
         return int(point.kept.sum()) / self.duration
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Json]:
         methods = [
             {
                 "name": point.name,
@@ -103,9 +106,10 @@ def weigh_methods(
     decay_time: float | None = None,
     paper_only: bool = False,
 ) -> Tradeoff:
-    """`events` are the recording's, from any engine. Resolution is that of the first line, or else of the strongest.
+    """Measure the resolution and the usable rate of multi-pulse fitting with each cut, and of each optimal filter.
 
-    The filters borrow the events' triggers, baseline drift and prior levels. Each method learns its own corrections.
+    `events` are the recording's, from any engine. Resolution is that of the first line, or else of the strongest. The
+    filters use the events' triggers, baseline drift and tail levels. Each method learns its own corrections.
     """
     try:
         with threadpool_limits(1):
@@ -139,13 +143,13 @@ def _points(
     allowed = [np.flatnonzero(trusted & isolated(events["time"], f.before, f.after)) for f in filters]
     graded = np.full(len(events), np.nan)
     results = apply_filters(recording, filters, [arrivals[r] for r in allowed], signed=calibration.signed)
-    for f, rows, found in zip(filters, allowed, results, strict=True):
+    for each, rows, found in zip(filters, allowed, results, strict=True):
         heights = np.full(len(events), np.nan)
         heights[rows] = found
         kept = np.isfinite(heights)
-        values = meter.values(heights, f.sigma)
-        kind = "constrained filter" if f.constrained else "filter"
-        points.append(Point(kind, f.name, kept, f.before + f.after, meter.fit(values[kept])))
+        values = meter.values(heights, each.sigma)
+        kind = "constrained filter" if each.constrained else "filter"
+        points.append(Point(kind, each.name, kept, each.before + each.after, meter.fit(values[kept])))
         graded = np.where(np.isnan(graded), values, graded)
     kept = np.isfinite(graded)
     points.append(Point("grading", "", kept, None, meter.fit(graded[kept])))
@@ -153,7 +157,7 @@ def _points(
 
 
 def _room(recording: Recording, calibration: ChannelCalibration, arrivals: Ints) -> tuple[int, int] | None:
-    """If the data are triggered records, the samples that nearly all have before and after their pulse."""
+    """If the data are triggered records, return how many samples nearly all have before and after their pulse."""
     starts, position = [], 0
     for block in recording.blocks():
         starts.append(position + np.flatnonzero(block.breaks))
@@ -187,9 +191,10 @@ class _Meter:
         return learn_correction(0, table, self._paper_only, heights).apply(table, heights)
 
     def values(self, heights: Floats, sigma: float | None = None) -> Floats:
-        """The heights, corrected and on a scale that all methods share. Those that a method does not keep are nan.
+        """Return the heights corrected, on a scale that all methods share. Those that a method drops are nan.
 
-        `sigma` is given for a filter, which is spared the errors in the multi-pulse fit's baselines.
+        `sigma` is given for a filter. A filter is corrected with the baseline's drift alone, since the errors in the
+        multi-pulse fit's baselines do not affect it.
         """
         values, sigma = self._correct(heights, sigma), sigma or self._sigma
         if self.reference is None:

@@ -1,4 +1,4 @@
-"""The calibration file."""
+"""Reads and writes the calibration file, whose schema is `model.spec.calibration`."""
 
 from ...model.spec.calibration import Calibration
 from .json_files import JsonFormat
@@ -16,4 +16,5 @@ def read_calibration(path: Location) -> Calibration:
 
 
 def as_calibration(calibration: Calibration | Location) -> Calibration:
+    """Return a calibration as it is, or read it if given a path."""
     return calibration if isinstance(calibration, Calibration) else read_calibration(calibration)

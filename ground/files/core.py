@@ -1,4 +1,4 @@
-"""A core's parameters, from the file that `generate`, `build` or `size` wrote about it."""
+"""Reads a core's parameters from the file that `generate`, `build` or `size` wrote about it."""
 
 from ...model.spec.errors import MultipulseError
 from ...model.spec.parameters import Parameters

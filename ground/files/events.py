@@ -1,76 +1,69 @@
-"""Event tables as CSV, Parquet or FITS, chosen by the file's suffix."""
+"""Reads, checks and writes event tables. The file's suffix chooses one of the formats in `formats.py`."""
 
 import csv
 from collections.abc import Iterable
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...model.spec.errors import MultipulseError
 from ...model.spec.events import EVENTS, EXTRAS, Table, with_columns
 from ...model.spec.stream import Floats
+from .formats import TABLE_FORMATS, TABLE_VERSION, Column, StoredTable, table_reader, table_writer
 from .output import Location, new_file
 
-_FORMATS = {".parquet": "parquet", ".pq": "parquet", ".fits": "fits", ".fit": "fits", ".evt": "fits"}
 _OTHER_FORMATS = (".json", ".h5", ".hdf5", ".xlsx", ".xls", ".gz", ".zip", ".npz", ".root", ".feather", ".arrow")
+"""Suffixes that promise some other format, so that it would mislead to write CSV under them."""
 _STANDARD = EVENTS.names or ()
 _KNOWN = {name: EVENTS[name] for name in _STANDARD} | dict.fromkeys((*EXTRAS, "corrected", "energy"), np.dtype(float))
 _MAY_BE_UNKNOWN = ("time", "corrected", "energy")
 
 
-def _format(name: str) -> Any:
-    """Arrow and Astropy are slow to import, and many commands need neither."""
-    return import_module(f"{__package__}.tables.{name}")
-
-
 def check_event_path(path: Location) -> None:
-    if Path(path).suffix.lower() in _OTHER_FORMATS:
+    """Refuse the name of a format that cannot be written. Commands call this before they start any long work."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _OTHER_FORMATS and suffix not in TABLE_FORMATS:
         raise MultipulseError(f"{path}: give a name that ends in .csv, .parquet or .fits")
 
 
 def write_events(events: Table, path: Location, good_times: Floats | None = None) -> None:
-    """Write every column. `good_times` (intervals × start, stop) go into Parquet and FITS."""
+    """Write every column. Parquet and FITS also store `good_times`, which are rows of (start, stop) in seconds."""
     write_event_parts([events], path, good_times)
 
 
 def write_event_parts(parts: Iterable[Table], path: Location, good_times: Floats | None = None) -> None:
-    """The same for a table in one or more parts. Only FITS, which is sorted by time, holds them all in memory."""
+    """Write a table that comes in one or more parts. Only FITS, which is sorted by time, holds them all in memory."""
     check_event_path(path)
-    _write(parts, path, _FORMATS.get(Path(path).suffix.lower(), "csv"), good_times)
+    with new_file(path) as file:
+        table_writer(Path(path).suffix)((_stored(part, good_times) for part in parts), file)
 
 
 def write_table(table: Table, path: Location) -> None:
-    """Any structured array, as CSV."""
-    _write([table], path, "csv", None)
-
-
-def _write(parts: Iterable[Table], path: Location, kind: str, good_times: Floats | None) -> None:
-    def stored(table: Table) -> Any:
-        columns = {name: table[name] for name in table.dtype.names or ()}
-        plain = {n: v.astype(object) if v.dtype.kind == "U" else np.ascontiguousarray(v) for n, v in columns.items()}
-        return _format("stored").Stored(plain, good_times)
-
+    """Write any structured array as CSV."""
     with new_file(path) as file:
-        _format(kind).write(map(stored, [np.concatenate(list(parts))] if kind == "fits" else parts), file)
+        table_writer(".csv")(iter([_stored(table, None)]), file)
+
+
+def _stored(table: Table, good_times: Floats | None) -> StoredTable:
+    columns = {name: table[name] for name in table.dtype.names or ()}
+    plain = {n: v.astype(object) if v.dtype.kind == "U" else np.ascontiguousarray(v) for n, v in columns.items()}
+    return StoredTable(plain, good_times)
 
 
 def read_events(path: Location) -> Table:
-    """An event table: the standard columns first, then whatever others the file has."""
+    """Read an event table. The standard columns come first, then whatever others the file has."""
     return read_event_file(path)[0]
 
 
 def read_event_file(path: Location) -> tuple[Table, Floats | None]:
-    """The events, and the good-time intervals if the file has them."""
-    from pyarrow import ArrowException
+    """Read the events, and the good-time intervals if the file has them."""
+    from pyarrow import ArrowException  # Arrow is slow to import, and many commands read no table.
 
     try:
-        stored = _format(_FORMATS.get(Path(path).suffix.lower(), "csv")).read(Path(path))
+        stored = table_reader(Path(path).suffix)(Path(path))
         for version in stored.versions:
-            if version != (ours := _format("stored").VERSION):
-                raise ValueError(f"it has format version {version}, but this release reads {ours}")
+            if version != TABLE_VERSION:
+                raise ValueError(f"it has format version {version}, but this release reads {TABLE_VERSION}")
         columns = {n.lower() if n.lower() in (*_KNOWN, "state") else n: v for n, v in stored.columns.items()}
         missing = [name for name in _STANDARD if name not in columns]
         if missing:
@@ -88,7 +81,8 @@ def read_event_file(path: Location) -> tuple[Table, Floats | None]:
         raise MultipulseError(f"{path}: not an event table ({' '.join(str(error).split())[:200]})") from None
 
 
-def _numbers(name: str, values: NDArray[Any]) -> NDArray[Any]:
+def _numbers(name: str, values: Column) -> Column:
+    """Convert a known column to its proper type, or raise `ValueError` at the first value that does not suit it."""
     if values.dtype == object:
         for row, text in enumerate(values):
             try:

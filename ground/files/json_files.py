@@ -1,7 +1,8 @@
-"""Versioned JSON files, each checked against a record's class."""
+"""JSON files, and versioned formats whose content is checked against a pydantic class."""
 
 import json
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -14,10 +15,11 @@ from .text_files import read_text
 
 _MOST_MEGABYTES = 2000
 
+Json = Mapping[str, "Json"] | Sequence["Json"] | str | float | None
 Content = TypeVar("Content", bound=Record)
 
 
-def write_json(content: dict[str, Any], path: Location) -> None:
+def write_json(content: Mapping[str, object], path: Location) -> None:
     text = json.dumps(content, indent=1)
     one_line_per_array = re.sub(r"\[\n[-+.,\de\s]+\]", lambda array: "".join(array[0].split()), text)
     with new_file(path) as file:
@@ -25,6 +27,7 @@ def write_json(content: dict[str, Any], path: Location) -> None:
 
 
 def read_json(path: Location, advice: str) -> Any:
+    """Parse a file, without checking what it holds. If it is not JSON, the error ends with `advice`."""
     text = read_text(path, _MOST_MEGABYTES)
     try:
         return json.loads(text)
@@ -38,7 +41,7 @@ class JsonFormat(Generic[Content]):
     version: int
     schema: type[Content]
     command: str
-    """That writes such files."""
+    """The command that writes such files. Error messages suggest it."""
 
     def write(self, content: Content, path: Location) -> None:
         write_json({"format": self.name, "version": self.version, **content.model_dump(mode="json")}, path)

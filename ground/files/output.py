@@ -7,25 +7,24 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...model.spec.errors import MultipulseError
+from .formats import SAMPLE_FORMATS
 
 Location = str | os.PathLike[str]
-
-_DATA = (".ljh", ".ljh3", ".noi", ".npy")
 
 
 @contextmanager
 def _staging(folder: Path, target: Path) -> Iterator[Path]:
-    """A scratch folder on the same disk as `folder`, which is made if need be and removed again if left empty."""
+    """Yield a scratch folder about_output `folder`, which is made if need be and removed again if it is left empty."""
     made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".multipulse-") as scratch:
             yield Path(scratch)
     except OSError as error:
-        inside = (
+        about_output = (
             error.filename is None or ".multipulse-" in str(error.filename) or Path(error.filename) in (folder, *made)
         )
-        if not inside:
+        if not about_output:
             raise
         raise MultipulseError(f"{target}: cannot be written ({error.strerror})") from None
     finally:
@@ -36,11 +35,14 @@ def _staging(folder: Path, target: Path) -> Iterator[Path]:
 
 @contextmanager
 def new_file(path: Location, inputs: Iterable[Location] = ()) -> Iterator[Path]:
-    """A path to write to, which replaces `path` if the block succeeds. Fails at once if that cannot be."""
+    """Yield a scratch path to write to, which replaces `path` if the block succeeds.
+
+    A `path` that cannot be written, is one of `inputs` or is named like a file of samples is refused at once.
+    """
     target = Path(path)
     if target.is_dir():
         raise MultipulseError(f"{target}: is a folder; give a file name")
-    if target.suffix.lower() in _DATA or any(target.resolve() == Path(p).resolve() for p in inputs):
+    if target.suffix.lower() in SAMPLE_FORMATS or any(target.resolve() == Path(p).resolve() for p in inputs):
         raise MultipulseError(f"{target}: names an input file; give another name for the result")
     if target.exists() and not target.is_file():
         yield target  # A pipe or a device, which must not be replaced.
@@ -53,7 +55,7 @@ def new_file(path: Location, inputs: Iterable[Location] = ()) -> Iterator[Path]:
 
 @contextmanager
 def new_files(folder: Location) -> Iterator[Path]:
-    """A folder to write to, whose files move into `folder` if the block succeeds. Other files there stay."""
+    """Yield a scratch folder, whose files move into `folder` if the block succeeds. Other files there stay."""
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise MultipulseError(f"{target}: is a file; give a folder")

@@ -1,4 +1,4 @@
-"""Reading telemetry, and finding the way back after damage."""
+"""Reads the core's telemetry packets, and finds the next good packet after damaged bytes."""
 
 import mmap
 import re
@@ -16,15 +16,19 @@ from .output import Location
 HOUSEKEEPING = np.dtype([("cycle", "i8"), *((name, "i8") for name in packets.HOUSEKEEPING)])
 
 _HEADER_BYTES = packets.size(packets.HEADER)
-# A telemetry packet with a secondary header, not part of a group.
+# The first three bytes of a CCSDS telemetry packet that has a secondary header and is not part of a group.
 _START = re.compile(rb"[\x08-\x0f].[\xc0-\xff]", re.DOTALL)
 _CROSSING, _LEAST_ROLLOVER = (samples << FRACTIONS["arrival"] for samples in (1 << 8, 1 << 19))
-"""Two corrected arrivals can cross by the first. The second is half the period of the narrowest sample counter."""
+"""Once fitted, an arrival can lie up to `_CROSSING` before the previous one. A step back of over `_LEAST_ROLLOVER`,
+which is half the period of the narrowest sample counter, means that the counter has rolled over."""
 
 
 @dataclass
 class _Clock:
-    """Makes one channel's arrivals go on through rollovers. Packets do not give the counter's width; the first does."""
+    """Keeps one channel's arrival times rising when its sample counter rolls over.
+
+    Packets do not give the counter's width, so its period is inferred from the first rollover.
+    """
 
     last: int
     period: int = 0
@@ -54,7 +58,10 @@ class Packets:
 
     @property
     def words(self) -> dict[int, Table]:
-        """If cores with different numbers of basis vectors share the stream, amplitudes that one lacks are 0."""
+        """Each channel's events, as the integers that the core sent.
+
+        If cores with different numbers of basis vectors share the stream, the amplitudes that one lacks are 0.
+        """
         width = max((len(row) for rows in self._events.values() for row in rows), default=0)
         layout = extended(WORDS, EXTRAS[: max(width - len(WORDS.descr), 0)])
         return {
@@ -67,7 +74,7 @@ class Packets:
         return np.array(self._housekeeping, HOUSEKEEPING)
 
     def read(self, data: bytes | mmap.mmap) -> None:
-        """Take every whole packet. A bad one's length may be wrong, so the search goes on from its second byte."""
+        """Take in every undamaged packet. A bad one's length may be wrong, so the search resumes at its second byte."""
         position = covered = 0
         while match := _START.search(data, position):
             start, length = match.start(), _packet_length(data[match.start() : match.start() + _HEADER_BYTES])
@@ -99,7 +106,7 @@ class Packets:
 
 
 def _packet_length(start: bytes) -> int:
-    """The length in bytes, or 0 if the core would not write this header."""
+    """Return a packet's length in bytes from its header, or 0 if the core would not write such a header."""
     header = packets.unpack(packets.HEADER, start)
     if len(start) < _HEADER_BYTES or any(header[name] != value for name, value in packets.FIXED.items()):
         return 0

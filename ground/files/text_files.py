@@ -11,7 +11,7 @@ _CHUNK = 1 << 20
 
 
 def read_text(path: Location, most_megabytes: int) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. A large file of another kind is refused at once."""
+    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. A binary file is refused at its first chunk."""
     too_large = MultipulseError(f"{path}: is over {most_megabytes} MB, the most that such a file may be")
     try:
         with Path(path).open("rb") as file:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from bench.support.detector_files import real, write_ljh, write_ljh3
 from multipulse.ground import open_recordings
 from multipulse.ground.files.samples import joining
-from multipulse.ground.files.samples.ljh import LjhFile
+from multipulse.ground.files.samples.ljh2 import LjhFile
 from multipulse.ground.files.samples.recordings import match_calibration, match_noise
 from multipulse.model import Calibration, MultipulseError
 from multipulse.model.spec.stream import excerpt
@@ -217,13 +217,13 @@ def test_one_record_is_read_and_an_empty_file_refused(tmp_path, version):
 
 
 @pytest.mark.parametrize("version", ["2.1.0", "2.2.0"])
-def test_records_join_the_same_however_many_are_judged_at_once(monkeypatch, tmp_path, version):
+def test_records_join_the_same_however_many_are_compared_at_once(monkeypatch, tmp_path, version):
     stream = np.random.default_rng(0).integers(0, 65536, 20_000)
     starts = np.cumsum(np.random.default_rng(1).choice([64, 64, 40, 200], 60))
     path = write_ljh(tmp_path / "run.ljh", stream, starts, 64, version=version)
     covered = np.unique(starts[:, None] + np.arange(64))
     for at_once in (1, 7, 59, 1000):
-        monkeypatch.setattr(joining, "_JUDGED_AT_ONCE", at_once)
+        monkeypatch.setattr(joining, "_RECORDS_AT_ONCE", at_once)
         (recording,) = open_recordings(path)
         blocks = list(recording.blocks())
         np.testing.assert_array_equal(np.concatenate([b.samples for b in blocks]), stream[covered])

@@ -1,1 +1,1 @@
-"""Readers for the files in which a detector's samples are recorded."""
+"""Readers for the files in which a detector's samples are recorded. `../formats.py` says how to add one."""

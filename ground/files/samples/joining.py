@@ -1,78 +1,70 @@
-"""Which LJH records follow on from each other, and which overlap."""
+"""Joins the records of an LJH 2 file into a stream, by finding which follow on, overlap or leave a gap."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from ....model.spec.stream import Block, Floats, Ints, Marks
-from .ljh import LjhFile
+from ..formats import SampleFile
+from .ljh2 import LjhFile
 
 _STAMP_MICROSECONDS = {(2, 0): 1000, (2, 1): 4, (2, 2): 1}
-_JUDGED_AT_ONCE = 1 << 16
-"""Records whose stamps are in memory together."""
+"""The resolution of the timestamps in each version."""
+_RECORDS_AT_ONCE = 1 << 16
+"""The number of records whose timestamps are held in memory together."""
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """One entry for each record that does not simply follow the one before."""
+    """Arrays with one entry for each record that overlaps the one before it, or follows a gap."""
 
     records: Ints
     repeated: Ints
-    """How many of its first samples the record before already holds."""
+    """How many of the record's first samples the record before already holds."""
     breaks: Marks
     positions: Ints
-    """Of its first new sample."""
+    """The position in the stream of the record's first new sample."""
     times: Floats
-    """Of its first stored sample."""
+    """The time of the record's first stored sample, in seconds."""
 
 
 @dataclass(frozen=True)
-class JoinedLjh:
+class JoinedLjh(SampleFile):
     """An LJH file as a stream: every sample once, with a break at each gap."""
 
     file: LjhFile
 
+    @classmethod
+    def of(cls, file: LjhFile) -> "JoinedLjh":
+        stored = file.records * file.record_length
+        return cls(file.path, file.sample_period, stored, file, records=file.records, channel=file.channel)
+
     @cached_property
     def pieces(self) -> Pieces:
-        """This reads the whole file, so it is left to whichever worker first needs it."""
+        """Find the gaps and overlaps. This reads the whole file, so it is left to the first worker that needs it."""
         file, found = self.file, []
-        continuous, divisions = file.version != (2, 0) or _keeps_time(file), None
+        continuous, divisions = file.version != (2, 0) or _is_continuous(file), None
         for first, microseconds, subframes in _stamps(file):
-            elapsed, counted = (
-                np.diff(microseconds.astype(float)) * 1e-6 / file.sample_period,
-                np.diff(subframes).astype(float),
-            )
+            elapsed = np.diff(microseconds.astype(float)) * 1e-6 / file.sample_period
+            counted = np.diff(subframes).astype(float)
             divisions = divisions or (_divisions(file, counted, elapsed) if np.any(counted) else None)
             repeated = _repeats(file, first, *_gaps(file, elapsed, counted, divisions, continuous))
             repeated[0] = 0 if first else -1
-            odd = np.flatnonzero(repeated)
-            found.append((first + odd, repeated[odd].astype(np.int32), microseconds[odd]))
+            irregular = np.flatnonzero(repeated)
+            found.append((first + irregular, repeated[irregular].astype(np.int32), microseconds[irregular]))
         records, repeated, stamps = map(np.concatenate, zip(*found, strict=True))
         del found
         breaks, repeated = repeated < 0, np.maximum(repeated, 0)
         positions = records * file.record_length - (np.cumsum(repeated) - repeated)
-        # Stamps jitter, by milliseconds where a computer wrote them, so within a run the sample clock keeps time.
+        # Timestamps jitter, by milliseconds where a computer wrote them, so each unbroken run uses only its first.
         run = np.maximum.accumulate(np.where(breaks, np.arange(len(breaks)), 0))
         elapsed = (positions - repeated - positions[run] - file.presamples) * file.sample_period
         return Pieces(records, repeated, breaks, positions, file.time_offset + stamps[run] / 1e6 + elapsed)
 
     def __len__(self) -> int:
         return self.stored - int(self.pieces.repeated.sum())
-
-    @property
-    def path(self) -> Path:
-        return self.file.path
-
-    @property
-    def records(self) -> int:
-        return self.file.records
-
-    @property
-    def stored(self) -> int:
-        return self.file.records * self.file.record_length
 
     def break_positions(self) -> Ints:
         return self.pieces.positions[self.pieces.breaks]
@@ -82,13 +74,13 @@ class JoinedLjh:
         for records in self.file.read():
             samples, breaks = records["samples"].astype(np.uint16), np.zeros(records["samples"].shape, bool)
             part = slice(*np.searchsorted(pieces.records, [first, first + len(records)]))
-            odd, first = pieces.records[part] - first, first + len(records)
-            breaks[odd, 0] = pieces.breaks[part]
+            irregular, first = pieces.records[part] - first, first + len(records)
+            breaks[irregular, 0] = pieces.breaks[part]
             if not pieces.repeated[part].any():
                 yield Block(samples.ravel(), breaks.ravel())
                 continue
             new = np.ones(samples.shape, bool)
-            new[odd] = np.arange(self.file.record_length) >= pieces.repeated[part, None]
+            new[irregular] = np.arange(self.file.record_length) >= pieces.repeated[part, None]
             if new.any():
                 yield Block(samples[new], breaks[new])
 
@@ -101,27 +93,33 @@ class JoinedLjh:
 
 
 def _stamps(file: LjhFile) -> Iterator[tuple[int, Ints, Ints]]:
-    """A record's number, and microseconds and subframes from there on. Each lot repeats the last record before it."""
-    for first in range(0, max(file.records - 1, 1), _JUDGED_AT_ONCE):
+    """Yield the timestamps in batches: the first record's number, then each record's microseconds and subframes.
+
+    Each batch starts with the last record of the one before, so that every pair of neighbours is in some batch.
+    """
+    for first in range(0, max(file.records - 1, 1), _RECORDS_AT_ONCE):
         stamps = [
             (file.microseconds(r), r["subframe"].copy() if file.version == (2, 2) else np.zeros(len(r), np.int64))
-            for r in file.read(first, first + _JUDGED_AT_ONCE + 1)
+            for r in file.read(first, first + _RECORDS_AT_ONCE + 1)
         ]
         yield first, np.concatenate([pair[0] for pair in stamps]), np.concatenate([pair[1] for pair in stamps])
 
 
-def _doubt(file: LjhFile) -> float:
-    """How many samples a stamp can be off by."""
+def _stamp_error(file: LjhFile) -> float:
+    """Return how many samples a timestamp can be off by."""
     return max(_STAMP_MICROSECONDS[file.version] * 1e-6 / file.sample_period, 0.499) * (1 + 1e-9)
 
 
-def _keeps_time(file: LjhFile) -> bool:
-    """Millisecond stamps cannot tell one pair from a near miss, so they show only that a whole file is continuous."""
+def _is_continuous(file: LjhFile) -> bool:
+    """Whether every timestamp is where it would be in a file with no gaps.
+
+    Millisecond stamps are too coarse to show a small gap between two records, so only the whole file can be tested.
+    """
     start = None
     for first, microseconds, _ in _stamps(file):
         start = microseconds[0] if start is None else start
         due = (first + np.arange(len(microseconds))) * file.record_length
-        if np.any(np.abs((microseconds - start) * 1e-6 / file.sample_period - due) > _doubt(file)):
+        if np.any(np.abs((microseconds - start) * 1e-6 / file.sample_period - due) > _stamp_error(file)):
             return False
     return True
 
@@ -129,17 +127,24 @@ def _keeps_time(file: LjhFile) -> bool:
 def _gaps(
     file: LjhFile, elapsed: Floats, counted: Floats, divisions: int | None, continuous: bool
 ) -> tuple[Floats, Floats]:
-    """The fewest and the most samples that can lie between each record and the next. An overlap is negative."""
+    """Return the fewest and the most samples that can lie between each record and the next. An overlap is negative.
+
+    `elapsed` is the time from each record to the next in samples, by the timestamps. `counted` is the same in
+    subframes, which is exact, and is used if `divisions` gives the subframes in a sample.
+    """
     if divisions:
         gaps = counted / divisions - file.record_length
         return np.ceil(gaps - 0.499), np.floor(gaps + 0.499)
     gaps = elapsed - file.record_length
-    least, most = np.ceil(gaps - _doubt(file)), np.floor(gaps + _doubt(file))
+    least, most = np.ceil(gaps - _stamp_error(file)), np.floor(gaps + _stamp_error(file))
     return least, most if continuous else np.minimum(most, -8)
 
 
 def _divisions(file: LjhFile, counted: Floats, elapsed: Floats) -> int:
-    """Subframes per sample. The clock settles it where the header is silent, or the counter holds whole frames."""
+    """Return the subframes in a sample.
+
+    The timestamps decide this if the header does not say, and show whether the counter counts whole samples instead.
+    """
     timed = (elapsed > 0) & (counted > 0)
     if not timed.any():
         return file.divisions or 1
@@ -150,7 +155,10 @@ def _divisions(file: LjhFile, counted: Floats, elapsed: Floats) -> int:
 
 
 def _repeats(file: LjhFile, start: int, least: Floats, most: Floats) -> Ints:
-    """Per record from `start`, the samples shared with the one before, or -1 for a gap. Overlaps are checked."""
+    """For each record from `start`, return how many samples it shares with the one before, or -1 after a gap.
+
+    `least` and `most` are from `_gaps`. An overlap counts only if the samples in it are really equal.
+    """
     repeated = np.concatenate([[-1], np.where((least <= 0) & (most >= 0), 0, -1)])
     suspects = np.flatnonzero((least < 0) & (most >= -file.record_length)) + 1
     if len(suspects) == 0:

@@ -9,38 +9,31 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....model.spec.errors import MultipulseError
 from ....model.spec.stream import BLOCK_SAMPLES, Block, Floats, Ints
-from .ljh import LONGEST_HEADER, LONGEST_RECORD
+from ..formats import SampleFile
+from .ljh2 import LONGEST_HEADER, LONGEST_RECORD, read_exactly
 
 _PREFIX = struct.Struct("<iiqq")
-"""Samples, the trigger's place among them counted from 1, its frame, and its Unix time in microseconds."""
+"""A record's length, its trigger's place in it (from 1), and the trigger's frame and Unix time in microseconds."""
 _PIECE = np.dtype([("position", "i8"), ("stored", "i8"), ("time", "f8"), ("is_break", "?")])
-"""The first new sample of a record that does not simply follow the one before."""
+"""A piece starts at the first new sample of each record that overlaps the one before it, or follows a gap."""
 
 
 class _Record(NamedTuple):
     length: int
     frame: int
-    """Of its first sample, as is the time."""
+    """The frame number of the record's first sample. `time` is that sample's too."""
     time: float
 
 
-def is_json(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(1) == b"{"
-
-
 @dataclass(frozen=True)
-class Ljh3File:
+class Ljh3File(SampleFile):
     """The file as a stream: every sample once, with a break at each gap. Records added after opening are left out."""
 
-    path: Path
-    sample_period: float
     data_start: int
-    records: int
-    stored: int
     leftover: int
     """Bytes of a last record that is still being written."""
 
@@ -55,16 +48,16 @@ class Ljh3File:
                 if end + _PREFIX.size + 2 * length > size:
                     break
                 end, records, stored = end + _PREFIX.size + 2 * length, records + 1, stored + length
-        return cls(path, period, start, records, stored, size - end)
+        return cls(path, period, stored, start, size - end, records=records)
 
     def _joined(self) -> Iterator[tuple[_Record, Ints, int]]:
-        """Each record, its samples, and how many of them the record before already holds, or -1 after a gap."""
+        """Yield each record, its samples, and how many of those the record before also holds (-1 after a gap)."""
         before, end = np.zeros(0, np.uint16), None
         with self.path.open("rb") as file:
             file.seek(self.data_start)
             for index in range(self.records):
                 record = _prefix(self.path, file, index, self.sample_period)
-                samples = np.frombuffer(_read(self.path, file, 2 * record.length), "<u2")
+                samples = np.frombuffer(read_exactly(self.path, file, 2 * record.length), "<u2")
                 shared = -1 if end is None else end - record.frame
                 if shared and not (0 < shared <= len(before) and np.array_equal(before[-shared:], samples[:shared])):
                     shared = -1
@@ -72,14 +65,14 @@ class Ljh3File:
                 before, end = samples, record.frame + record.length
 
     @cached_property
-    def _pieces(self) -> np.ndarray:
-        """They end with one for the sample after the last."""
+    def _pieces(self) -> NDArray[np.void]:
+        """The start of every piece, and then one more entry for the position after the last sample."""
         return np.fromiter(self._find_pieces(), _PIECE)
 
     def _find_pieces(self) -> Iterator[tuple[int, int, float, bool]]:
         position, stored, zero = 0, 0, 0.0
         for record, _, shared in self._joined():
-            # Within a run the sample clock keeps time, as stamps jitter.
+            # Timestamps jitter, so they are used only after a gap. From there on, time is counted in samples.
             zero = record.time - position * self.sample_period if shared < 0 else zero
             if shared:
                 yield position, stored + max(shared, 0), zero + position * self.sample_period, shared < 0
@@ -111,7 +104,7 @@ class Ljh3File:
 
 
 def _header(path: Path, start: bytes) -> tuple[float, int]:
-    """The sample period, and the header's size with the one line ending after it."""
+    """Return the sample period, and the header's size in bytes with the line feed that follows it."""
     try:
         header, size = json.JSONDecoder().raw_decode(start.decode("latin-1"))
     except (ValueError, RecursionError):
@@ -129,16 +122,9 @@ def _header(path: Path, start: bytes) -> tuple[float, int]:
 
 
 def _prefix(path: Path, file: BinaryIO, index: int, period: float) -> _Record:
-    length, trigger, frame, microseconds = _PREFIX.unpack(_read(path, file, _PREFIX.size))
+    length, trigger, frame, microseconds = _PREFIX.unpack(read_exactly(path, file, _PREFIX.size))
     if not 1 <= length <= LONGEST_RECORD or not 0 <= trigger <= length + 1:
         raise MultipulseError(
             f"{path}: record {index} is damaged: it claims {length} samples, with its trigger at {trigger}"
         )
     return _Record(length, frame - (trigger - 1), microseconds / 1e6 - (trigger - 1) * period)
-
-
-def _read(path: Path, file: BinaryIO, size: int) -> bytes:
-    data = file.read(size)
-    if len(data) < size:
-        raise MultipulseError(f"{path}: the file shrank while it was being read")
-    return data

@@ -1,4 +1,4 @@
-"""`.npy` streams: one channel, or samples × channels."""
+"""`.npy` arrays of samples: one channel, or samples × channels."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,16 +6,18 @@ from pathlib import Path
 from tokenize import TokenError
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....model.spec.errors import MultipulseError
 from ....model.spec.stream import BLOCK_SAMPLES, Block, Floats
+from ..formats import SampleFile
 
 _MOST_CHANNELS = 4096
 _READ_BYTES = 1 << 25
 _FEW_CHANNELS = 8
 
 
-def _map(path: Path) -> np.ndarray:
+def _map(path: Path) -> NDArray[np.float64 | np.int64]:
     try:
         array = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, EOFError, SyntaxError, TokenError, OverflowError) as error:
@@ -24,29 +26,13 @@ def _map(path: Path) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class NpyColumn:
+class NpyColumn(SampleFile):
     """One channel of a `.npy` file, unbroken, starting at time 0. Fractions of a count are rounded."""
 
-    path: Path
     column: int
-    stored: int
-    sample_period: float
     copy: Path | None = None
-    """The same array with each column in one piece, which is read in its place."""
-
-    @classmethod
-    def all_of(cls, path: Path, sample_period: float) -> list["NpyColumn"]:
-        array = _map(path)
-        if array.dtype.kind not in "iuf":
-            raise MultipulseError(f"{path}: holds {array.dtype}, not ADC counts as integers or floats")
-        if array.ndim != 2 or array.size == 0:
-            raise MultipulseError(f"{path}: has shape {array.shape}; give one channel, or samples × channels")
-        if array.shape[1] > min(len(array), _MOST_CHANNELS):
-            raise MultipulseError(
-                f"{path}: has {len(array)} samples of {array.shape[1]} channels; if it is channels × samples, "
-                "save its transpose"
-            )
-        return [cls(path, column, len(array), sample_period) for column in range(array.shape[1])]
+    """A file made by `copy_by_column`, which is read in place of `path` because that is faster."""
+    timestamped = False
 
     def __len__(self) -> int:
         return self.stored
@@ -74,6 +60,23 @@ class NpyColumn:
         return positions, positions * self.sample_period
 
 
+def read(path: Path, sample_period: float | None) -> list[NpyColumn]:
+    """Open each column of the array as a channel."""
+    array = _map(path)
+    if array.dtype.kind not in "iuf":
+        raise MultipulseError(f"{path}: holds {array.dtype}, not ADC counts as integers or floats")
+    if array.ndim != 2 or array.size == 0:
+        raise MultipulseError(f"{path}: has shape {array.shape}; give one channel, or samples × channels")
+    if array.shape[1] > min(len(array), _MOST_CHANNELS):
+        raise MultipulseError(
+            f"{path}: has {len(array)} samples of {array.shape[1]} channels; if it is channels × samples, "
+            "save its transpose"
+        )
+    if sample_period is None:
+        raise MultipulseError(f"{path}: a .npy file does not say how fast it was sampled; give --sample-period")
+    return [NpyColumn(path, sample_period, len(array), column) for column in range(array.shape[1])]
+
+
 def is_interleaved(path: Path) -> bool:
     """Whether reading each column in turn would pass over the file many times."""
     array = _map(path)
@@ -91,7 +94,7 @@ def copy_by_column(path: Path, copy: Path) -> None:
         for start in range(0, samples, step):
             rows = np.asarray(_map(path)[start : start + step])
             columns = np.empty(rows.shape[::-1], kind)
-            for tile in range(0, len(rows), 256):  # Each tile stays in the cache while it is turned.
+            for tile in range(0, len(rows), 256):  # Each tile stays in the cache while it is transposed.
                 columns[:, tile : tile + 256] = rows[tile : tile + 256].T
             for channel, column in enumerate(columns):
                 file.seek(begin + (channel * samples + start) * kind.itemsize)

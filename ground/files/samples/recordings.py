@@ -1,4 +1,4 @@
-"""From the paths that a user gives to one recording per channel."""
+"""Turns the paths that a user gives into one recording a channel, and pairs those with noise or calibrations."""
 
 import logging
 import os
@@ -12,10 +12,7 @@ import numpy as np
 from ....model.spec.calibration import Calibration, ChannelCalibration
 from ....model.spec.errors import Failures, MultipulseError, noting
 from ....model.spec.stream import Block, Floats
-from .joining import JoinedLjh
-from .ljh import LjhFile
-from .ljh3 import Ljh3File, is_json
-from .npy import NpyColumn
+from ..formats import SAMPLE_FORMATS, SampleFile, sample_reader
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -30,15 +27,15 @@ class FileRecording:
     channel: int
     sample_period: float
     numbered: bool
-    """False if nothing names the channel, so that `channel` is only a column of a `.npy` file."""
-    parts: tuple[JoinedLjh | Ljh3File | NpyColumn, ...]
+    """Whether a file's name or header gives the channel. If not, `channel` is only the column in the file."""
+    parts: tuple[SampleFile, ...]
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))
 
     @property
     def stored(self) -> int:
-        """The samples in its files, repeated ones too. Unlike its length, this is known without reading them."""
+        """The number of samples in the files, repeats included. Unlike `len`, this needs no pass over the data."""
         return sum(part.stored for part in self.parts)
 
     @property
@@ -57,7 +54,7 @@ class FileRecording:
             here = which == index
             samples[here], times[here] = part.locate(positions[here] - starts[index])
             samples[here] += stored
-            if isinstance(part, NpyColumn):
+            if not part.timestamped:
                 times[here] += stored * self.sample_period
             stored += part.stored
         return samples, times
@@ -73,34 +70,35 @@ def open_recordings(
 ) -> list[FileRecording]:
     """Open LJH and `.npy` files, or folders of them, sorted by channel.
 
-    `.npy` files take `sample_period`, with which LJH files must agree, or else `npy_period`.
+    A `.npy` file stores no period, so it takes `sample_period` or else `npy_period`. An LJH file must agree with
+    `sample_period`, if that is given.
     A folder that holds `.noi` files beside others gives only those if `noise` is set, and only the others if not.
     Given `failures`, a file that cannot be opened is noted there, and its channel is left out.
     """
     if sample_period is not None and not 0 < sample_period < np.inf:
         raise MultipulseError(f"the sample period must be a positive time, not {sample_period}")
     found: dict[int, FileRecording] = {}
-    spoiled = set()
+    failed = set()
     for path in _files(paths, noise):
         opened = None
         with noting(failures):
             try:
-                opened = _open(path, sample_period or (npy_period if path.suffix.lower() == ".npy" else None))
+                opened = _open(path, sample_period, npy_period)
             except OSError as error:
                 raise MultipulseError(f"{path}: {error.strerror}") from None
         if opened is None:
-            spoiled.add(_named_channel(path))
+            failed.add(_named_channel(path))
         for recording in opened or ():
             earlier = found.get(recording.channel)
             if earlier is not None:
                 _check_period(recording, earlier.sample_period, f"{earlier.name}, of the same channel,")
                 recording = replace(earlier, name=f"{earlier.name}, {path}", parts=earlier.parts + recording.parts)
             found[recording.channel] = recording
-    return [found[channel] for channel in sorted(found) if channel not in spoiled]
+    return [found[channel] for channel in sorted(found) if channel not in failed]
 
 
 def listed(paths: Paths, absolute: bool = False) -> list[Path]:
-    """Another machine's worker needs them `absolute`."""
+    """Return one path or several as a list. A worker on another machine needs them `absolute`."""
     given = map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths)
     return [path.absolute() if absolute else path for path in given]
 
@@ -112,19 +110,20 @@ def _files(paths: Paths, noise: bool) -> list[Path]:
         if not path.exists():
             raise MultipulseError(f"{path}: No such file or directory")
         if path.is_dir():
-            visible = sorted((p for p in path.iterdir() if p.is_file() and p.name[0] != "."), key=_natural)
-            quiet = [p for p in visible if p.suffix.lower() == ".noi"]
-            others = [p for p in visible if p.suffix.lower() in (".ljh", ".ljh3", ".npy")]
-            inside = (quiet or others) if noise else (others or quiet)
+            visible = sorted((p for p in path.iterdir() if p.is_file() and p.name[0] != "."), key=_numeric_order)
+            noise_files = [p for p in visible if p.suffix.lower() == ".noi"]
+            others = [p for p in visible if p.suffix.lower() in SAMPLE_FORMATS.keys() - {".noi"}]
+            inside = (noise_files or others) if noise else (others or noise_files)
             if not inside:
-                raise MultipulseError(f"{path}: the folder holds no .ljh, .ljh3, .noi or .npy file")
+                *suffixes, last = SAMPLE_FORMATS
+                raise MultipulseError(f"{path}: the folder holds no {', '.join(suffixes)} or {last} file")
         files |= {file.resolve(): file for file in inside}
     if not files:
         raise MultipulseError("no data files were given")
     return list(files.values())
 
 
-def _natural(path: Path) -> list[str | int]:
+def _numeric_order(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", path.name))]
 
 
@@ -133,26 +132,21 @@ def _named_channel(path: Path) -> int | None:
     return int(named[1]) if named else None
 
 
-def _open(path: Path, sample_period: float | None) -> list[FileRecording]:
-    named = _named_channel(path)
-    if path.suffix.lower() == ".npy":
-        columns = NpyColumn.all_of(path, sample_period or 0.0)
-        if sample_period is None:
-            raise MultipulseError(f"{path}: a .npy file does not say how fast it was sampled; give --sample-period")
-        if len(columns) == 1:
-            return [FileRecording(str(path), named or 0, sample_period, named is not None, (columns[0],))]
-        return [FileRecording(f"{path} column {c.column}", c.column, sample_period, False, (c,)) for c in columns]
-    file = Ljh3File.open(path) if is_json(path) else LjhFile.open(path)
-    if file.records == 0:
-        raise MultipulseError(f"{path}: there is no whole record after the header")
-    if file.leftover:
-        _log.warning("%s: ignoring a partial last record of %d bytes", path, file.leftover)
-    part, claimed = (JoinedLjh(file), file.channel) if isinstance(file, LjhFile) else (file, None)
-    channel = claimed if named is None else named
-    recording = FileRecording(str(path), channel or 0, file.sample_period, channel is not None, (part,))
+def _open(path: Path, sample_period: float | None, default_period: float | None) -> list[FileRecording]:
+    """Open one file. If it holds one channel, a number in its name overrides the one in its header."""
+    parts = sample_reader(path.suffix)(path, sample_period or default_period)
+    if len(parts) == 1:
+        named = _named_channel(path)
+        found = [(str(path), 0, parts[0].channel if named is None else named)]
+    else:
+        found = [(f"{path} column {column}", column, part.channel) for column, part in enumerate(parts)]
+    recordings = [
+        FileRecording(name, column if channel is None else channel, part.sample_period, channel is not None, (part,))
+        for (name, column, channel), part in zip(found, parts, strict=True)
+    ]
     if sample_period is not None:
-        _check_period(recording, sample_period, "--sample-period")
-    return [recording]
+        _check_period(recordings[0], sample_period, "--sample-period")
+    return recordings
 
 
 def _check_period(recording: FileRecording, period: float, source: str) -> None:
@@ -165,7 +159,7 @@ def _check_period(recording: FileRecording, period: float, source: str) -> None:
 def match_noise(
     pulses: Sequence[FileRecording], noise: Sequence[FileRecording], failures: Failures | None = None
 ) -> list[tuple[FileRecording, FileRecording]]:
-    """Each pulse recording with its noise: by channel number, or in order where there is no other choice."""
+    """Pair each recording of pulses with its noise: by channel number, or in order where the numbers cannot tell."""
     by_channel = {recording.channel: recording for recording in noise}
     missing = [recording for recording in pulses if recording.channel not in by_channel]
     both_numbered = all(recording.numbered for recording in [*pulses, *noise])
@@ -174,7 +168,7 @@ def match_noise(
             with noting(failures):
                 raise MultipulseError(
                     f"{recording.name}: no noise was given for channel {recording.channel}, "
-                    f"only for {_some(by_channel)}"
+                    f"only for {_numbers(by_channel)}"
                 )
         return [(recording, by_channel[recording.channel]) for recording in pulses if recording.channel in by_channel]
     if both_numbered:
@@ -185,7 +179,7 @@ def match_noise(
 def match_calibration(
     recordings: Sequence[FileRecording], calibration: Calibration, failures: Failures | None = None
 ) -> list[tuple[FileRecording, ChannelCalibration]]:
-    """Each recording with its calibration. Columns with no number of their own take the calibration's, in order."""
+    """Pair each recording with its calibration. Unnumbered columns take the calibration's channels in order."""
     by_channel = {channel.channel: channel for channel in calibration.channels}
     if len(recordings) == len(by_channel) and not any(recording.numbered for recording in recordings):
         recordings = [replace(r, channel=channel) for r, channel in zip(recordings, sorted(by_channel), strict=True)]
@@ -194,12 +188,12 @@ def match_calibration(
         with noting(failures):
             if recording.channel not in by_channel:
                 raise MultipulseError(
-                    f"{recording.name}: the calibration has no channel {recording.channel}, only {_some(by_channel)}"
+                    f"{recording.name}: the calibration has no channel {recording.channel}, only {_numbers(by_channel)}"
                 )
             _check_period(recording, by_channel[recording.channel].sample_period, "its calibration")
             matched.append((recording, by_channel[recording.channel]))
     return matched
 
 
-def _some(channels: dict[int, FileRecording] | dict[int, ChannelCalibration]) -> str:
+def _numbers(channels: dict[int, FileRecording] | dict[int, ChannelCalibration]) -> str:
     return ", ".join(map(str, sorted(channels)[:10])) + ("..." if len(channels) > 10 else "")

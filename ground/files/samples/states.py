@@ -1,4 +1,7 @@
-"""When the data are good, and what the experiment was doing: the states of `<base>_experiment_state.txt`."""
+"""When data were taken, and what the experiment was doing then.
+
+Dastard writes `<base>_experiment_state.txt` beside its data. Each line is a time, and the *state* that began then.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,9 +13,8 @@ import numpy as np
 from ....model.spec.errors import MultipulseError
 from ....model.spec.events import Table, with_columns
 from ....model.spec.stream import Floats, Marks, Recording
+from ..formats import SampleFile
 from ..text_files import read_text
-from .joining import JoinedLjh
-from .ljh3 import Ljh3File
 from .recordings import FileRecording
 
 _MOST_MEGABYTES = 100
@@ -25,6 +27,7 @@ Changes = list[tuple[float, str]]
 
 
 def is_idle(events: Table) -> Marks:
+    """Mark the events whose state is one of `IDLE`. A table with no `state` column has none."""
     known = "state" in (events.dtype.names or ())
     return np.isin(events["state"].astype(str), IDLE) if known else np.zeros(len(events), bool)
 
@@ -44,16 +47,16 @@ def read_states(path: Path) -> Changes:
 
 @dataclass(frozen=True)
 class Timeline:
-    """What is known about the time of some recordings."""
+    """The changes of state and the good-time intervals of some recordings."""
 
     changes: dict[int, Changes]
-    """For each channel that has a state file beside its data."""
+    """The changes of state of each channel that has a state file beside its data."""
     good_times: Floats
-    """Intervals × (start, stop): when any channel had data and was not idle."""
+    """The intervals in which any channel had data and was not idle, as rows of (start, stop) in seconds."""
 
     @classmethod
     def of(cls, recordings: Sequence[Recording], times: Sequence[Floats] | None = None) -> "Timeline":
-        """`times` are the recordings' `recorded_times`, if those are known already."""
+        """Read the state files. `times` are the recordings' `recorded_times`, if those are known already."""
         files: dict[Path, Changes] = {}
         changes: dict[int, Changes] = {}
         intervals: list[Floats] = [np.zeros((0, 2))]
@@ -67,7 +70,7 @@ class Timeline:
         return cls(changes, _union(np.concatenate(intervals)))
 
     def label(self, events: Table) -> Table:
-        """With a `state` column if there was a state file. It is empty before the first state."""
+        """Add a `state` column if there was a state file. Events before the first state get an empty label."""
         if not self.changes:
             return events
         states = np.full(len(events), "", object)
@@ -80,16 +83,20 @@ class Timeline:
 
 def _state_files(recording: Recording) -> list[Path]:
     parts = recording.parts if isinstance(recording, FileRecording) else ()
-    data = [part.path for part in parts if isinstance(part, JoinedLjh | Ljh3File)]
+    data = [part.path for part in parts if part.timestamped]
     paths = (path.with_name(re.sub(r"(?i)_chan[0-9]+$", "", path.stem) + "_experiment_state.txt") for path in data)
     return [path for path in dict.fromkeys(paths) if path.is_file()]
 
 
 def recorded_times(recording: Recording) -> Floats:
-    """The unbroken stretches. A file of triggered records is one, as its trigger was live between them."""
+    """Return the recording's unbroken stretches, as rows of (start, stop) in seconds.
+
+    A file in which most records follow a gap holds triggered records. It counts as one stretch, because its trigger was
+    live between them.
+    """
     firsts, position = [], 0
     for part in recording.parts if isinstance(recording, FileRecording) else [recording]:
-        if isinstance(part, JoinedLjh | Ljh3File) and len(part.break_positions()) <= part.records / 2:
+        if isinstance(part, SampleFile) and len(part.break_positions()) <= part.records / 2:
             firsts += (position + part.break_positions()).tolist()
         else:
             firsts.append(position)

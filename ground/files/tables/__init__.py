@@ -1,1 +1,1 @@
-"""One module for each file format of a table. `ground.files.events` chooses among them."""
+"""One module for each file format of an event table. `../formats.py` says how to add one."""

@@ -5,39 +5,39 @@ import io
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
+from ..formats import TABLE_VERSION, Column, StoredTable
 from ..text_files import read_text
-from .stored import TEXT_COLUMNS, VERSION, Stored, from_arrow, to_arrow
+from .arrow import from_arrow, to_arrow
 
 _MOST_MEGABYTES = 8000
+_TEXT_COLUMNS = ("state",)
 _FORMULA = re.compile(r"'*[-=+@\t\r]")
-"""Text that a spreadsheet would run. It is written behind an apostrophe."""
-_NUMBER = r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?"
+"""The start of text that a spreadsheet would run as a formula. Such text is written behind an apostrophe."""
+_DECIMAL_COMMA = r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?"
 
 
-def _guard(text: str) -> str:
+def _escape(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
-def _unguard(text: str) -> str:
+def _unescape(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def _on_text(change: Callable[[str], str], values: NDArray[Any]) -> NDArray[Any]:
+def _on_text(change: Callable[[str], str], values: Column) -> Column:
     return np.array([change(text) for text in values], object) if values.dtype == object else values
 
 
-def write(parts: Iterable[Stored], path: Path) -> None:
+def write(parts: Iterable[StoredTable], path: Path) -> None:
     with path.open("wb") as file:
         for index, stored in enumerate(parts):
-            columns = {_guard(name): _on_text(_guard, values) for name, values in stored.columns.items()}
-            columns["format_version"] = np.full(len(next(iter(columns.values()))), VERSION)
+            columns = {_escape(name): _on_text(_escape, values) for name, values in stored.columns.items()}
+            columns["format_version"] = np.full(len(next(iter(columns.values()))), TABLE_VERSION)
             if index == 0:
                 header = io.StringIO()
                 csv.writer(header, lineterminator="\n").writerow(columns)
@@ -45,8 +45,11 @@ def write(parts: Iterable[Stored], path: Path) -> None:
             arrow_csv.write_csv(to_arrow(columns), file, arrow_csv.WriteOptions(include_header=False))
 
 
-def read(path: Path) -> Stored:
-    """Also as spreadsheets save it: in UTF-16, with semicolons or tabs, decimal commas, titles and empty rows."""
+def read(path: Path) -> StoredTable:
+    """Read CSV, even as a spreadsheet saves it: in UTF-16, with semicolons or tabs, decimal commas and titles.
+
+    Empty rows are skipped.
+    """
     text = read_text(path, _MOST_MEGABYTES)
     text = text if "\n" in text else text.replace("\r", "\n")
     header = re.search(
@@ -59,13 +62,15 @@ def read(path: Path) -> Stored:
     body = text[header.end() :].rstrip("\x1a")
     if '"' not in body:
         body = re.sub(r"\n[,;\t ]+\r?(?=\n|$)", "", body)
-    commas = delimiter != "," and re.search(f'(?:^|[{delimiter}\n])"?{_NUMBER}"?[{delimiter}\r\n]', body[:100_000])
+    commas = delimiter != "," and re.search(
+        f'(?:^|[{delimiter}\n])"?{_DECIMAL_COMMA}"?[{delimiter}\r\n]', body[:100_000]
+    )
     table = arrow_csv.read_csv(
         pa.BufferReader((delimiter * (len(names) - 1) + "\n" + body + "\n").encode()),
         arrow_csv.ReadOptions(column_names=names, skip_rows=1, use_threads=False),
         arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
         arrow_csv.ConvertOptions(
-            column_types={name: pa.string() for name in names if name.lower() in TEXT_COLUMNS},
+            column_types={name: pa.string() for name in names if name.lower() in _TEXT_COLUMNS},
             null_values=[""],
             true_values=[],
             false_values=[],
@@ -73,8 +78,8 @@ def read(path: Path) -> Stored:
             decimal_point="," if commas else ".",
         ),
     )
-    # A header with a blank after each delimiter shows that those in the rows are no part of the text.
-    clean = (lambda text: _unguard(text.strip())) if header[0].count(f"{delimiter} ") == len(names) - 1 else _unguard
-    columns = {_unguard(name): _on_text(clean, values) for name, values in from_arrow(table).items()}
+    # If the header has a space after each delimiter, such spaces in the rows are padding too, and are stripped.
+    clean = (lambda text: _unescape(text.strip())) if header[0].count(f"{delimiter} ") == len(names) - 1 else _unescape
+    columns = {_unescape(name): _on_text(clean, values) for name, values in from_arrow(table).items()}
     claims = [columns.pop(name) for name in list(columns) if name.lower() == "format_version"]
-    return Stored(columns, versions=[version for claim in claims for version in np.unique(claim).tolist()])
+    return StoredTable(columns, versions=[version for claim in claims for version in np.unique(claim).tolist()])

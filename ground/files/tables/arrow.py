@@ -1,37 +1,16 @@
-"""What the formats have in common."""
-
-from dataclasses import dataclass, field
-from typing import Any
+"""Converts columns to and from the Arrow tables through which CSV and Parquet are read and written."""
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from ....model.spec.stream import Floats
-
-FORMAT, VERSION = "multipulse events", 1
-
-TEXT_COLUMNS = ("state",)
-
-Columns = dict[str, NDArray[Any]]
+from ..formats import Column
 
 
-@dataclass(frozen=True)
-class Stored:
-    """A file's content. Text columns are arrays of `str` objects."""
-
-    columns: Columns
-    good_times: Floats | None = None
-    """Intervals × (start, stop), in seconds."""
-    versions: list[Any] = field(default_factory=list)
-    """Every format version that the file claims. Other programs may have dropped the claim."""
-
-
-def to_arrow(columns: Columns) -> Any:
+def to_arrow(columns: dict[str, Column]) -> pa.Table:
     return pa.table({name: pa.array(v, pa.string() if v.dtype == object else None) for name, v in columns.items()})
 
 
-def from_arrow(table: Any) -> Columns:
+def from_arrow(table: pa.Table) -> dict[str, Column]:
     """Numbers stay numbers, with a missing one as nan, and anything else becomes text."""
     names = [name.strip() for name in table.column_names]
     repeated = [name for name in names if name and names.count(name) > 1]
