@@ -1,4 +1,4 @@
-"""One HTML page, which needs no other file and runs no script."""
+"""Writes the report as one HTML page, which needs no other file and runs no script."""
 
 from base64 import b64encode
 from collections.abc import Sequence

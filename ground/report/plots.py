@@ -34,22 +34,22 @@ def new_figure(title: str) -> Figure:
 
 
 def _pileup(channel: ChannelResult) -> Figure:
-    """The stretch with the most trusted pulses of ordinary size on each other's tails."""
+    """Plot the samples and the fit where the most unflagged pulses of ordinary size lie on each other's tails."""
     cal, events = channel.calibration, channel.rtl
     figure = new_figure(f"Channel {channel.recording.channel}: samples, and the fit that came out of the Verilog")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     top.set(ylabel="ADC counts")
-    bottom.set(xlabel="Time (ms)", ylabel="Residual")
+    bottom.set(xlabel="Time (ms)", ylabel="Samples - fit")
     if len(events) == 0:
         top.text(0.5, 0.5, "No pulses", ha="center", transform=top.transAxes)
         return figure
     span = int(10 * cal.decay_time / cal.sample_period)
     piled = events["prior_level"] > 0.05 * cal.typical_height
-    worth = np.where(events["flags"] == 0, piled + 0.01 - np.abs(events["height"] / cal.typical_height - 1) ** 2, -2)
-    worth = np.where(piled, np.maximum(worth, -2), np.minimum(worth, 0.01))
+    score = np.where(events["flags"] == 0, piled + 0.01 - np.abs(events["height"] / cal.typical_height - 1) ** 2, -2)
+    score = np.where(piled, np.maximum(score, -2), np.minimum(score, 0.01))
     # A run is a pulse and those that follow on its tail, so it never crosses a break.
     runs = np.cumsum(events["prior_level"] == 0)
-    samples, total = events["sample"], np.append(0, np.cumsum(worth))
+    samples, total = events["sample"], np.append(0, np.cumsum(score))
     reach = np.searchsorted(np.maximum.accumulate(samples), samples + 0.7 * span)
     ends = np.minimum(reach, np.searchsorted(runs, runs, "right"))
     first = int(np.argmax(total[ends] - total[:-1]))
@@ -61,10 +61,8 @@ def _pileup(channel: ChannelResult) -> Figure:
     block = excerpt(channel.recording, start, centre + span)
     block = as_signed(block) if cal.signed else block
     breaks = start + np.flatnonzero(block.breaks)
-    begin, end = (
-        breaks[breaks <= centre].max(initial=start),
-        breaks[breaks > centre].min(initial=start + len(block.breaks)),
-    )
+    begin = breaks[breaks <= centre].max(initial=start)
+    end = breaks[breaks > centre].min(initial=start + len(block.breaks))
     time = np.arange(max(begin, centre - span // 10), end)
     inside = (positions >= begin) & (positions < end)
     shapes = CubicSpline(np.arange(cal.length) - cal.arrival, np.delete(cal.basis, 1, 0), axis=1, extrapolate=False)
@@ -99,11 +97,11 @@ def _noise(channels: Sequence[ChannelResult]) -> Figure:
 
 
 def _errors(channels: Sequence[ChannelResult]) -> Figure:
-    figure = new_figure(f"What fixed point costs, for pulses at least {APART} samples apart")
+    figure = new_figure(f"Rounding error of fixed point, for pulses at least {APART} samples apart")
     axes = figure.subplots()
     errors = np.concatenate([channel.errors for channel in channels])
     axes.hist(errors, 80, log=len(errors) > 0)
-    axes.set(xlabel="Fixed minus float height (σ)", ylabel="Events")
+    axes.set(xlabel="Fixed-point height minus floating-point height (σ)", ylabel="Events")
     return figure
 
 
@@ -114,14 +112,8 @@ def _spectrum(channels: Sequence[ChannelResult]) -> Figure:
         heights = channel.rtl["height"][channel.rtl["flags"] == 0]
         if len(heights) == 0:
             continue
-        whole.hist(
-            heights,
-            300,
-            (0, 1.1 * heights.max()),
-            histtype="step",
-            log=True,
-            label=f"Channel {channel.recording.channel}",
-        )
+        label = f"Channel {channel.recording.channel}"
+        whole.hist(heights, 300, (0, 1.1 * heights.max()), histtype="step", log=True, label=label)
         width = max(8 * channel.calibration.resolution.sigma, 0.004 * channel.calibration.typical_height)
         ordered = np.sort(heights)
         counts = np.searchsorted(ordered, ordered + width) - np.arange(len(ordered))
@@ -129,5 +121,5 @@ def _spectrum(channels: Sequence[ChannelResult]) -> Figure:
         line.hist(heights - middle, 50, (-width, width), histtype="step")
         whole.legend()
     whole.set(xlabel="Height (ADC counts)", ylabel="Events")
-    line.set(title="Strongest line", xlabel="From its middle (ADC counts)")
+    line.set(title="Strongest line", xlabel="From its centre (ADC counts)")
     return figure

@@ -21,7 +21,7 @@ _STYLES: dict[Kind, tuple[str, str, str]] = {
 
 
 def write_spectrum_plots(spectrum: Spectrum, folder: Path) -> None:
-    """`spectrum.png` and, if any line was fitted, `lines.png`."""
+    """Write `spectrum.png` and, if any line was fitted, `lines.png`."""
     _whole(spectrum).savefig(folder / "spectrum.png", dpi=DOTS_PER_INCH)
     fits = list(spectrum.named_fits().items())[:_MOST_PANELS]
     if fits:
@@ -59,7 +59,7 @@ def draw_fit(axes: Axes, name: str, fit: LineFit, unit: str) -> None:
 
 
 def write_tradeoff_plot(tradeoff: Tradeoff, path: Path) -> None:
-    figure = new_figure(f"Channel {tradeoff.channel}: {tradeoff.line}, at {tradeoff.rate:.3g} pulses a second")
+    figure = new_figure(f"Channel {tradeoff.channel}: {tradeoff.line}, at {tradeoff.rate:.3g} pulses per second")
     axes = figure.subplots()
     draw_tradeoff(axes, tradeoff)
     if any(point.fit for point in tradeoff.points):
@@ -70,8 +70,8 @@ def write_tradeoff_plot(tradeoff: Tradeoff, path: Path) -> None:
 
 
 def draw_tradeoff(axes: Axes, tradeoff: Tradeoff) -> None:
-    """Methods that leave no line to fit are not drawn."""
-    axes.axvline(tradeoff.rate, color="0.6", lw=1, label="Every pulse")
+    """Plot each method's line width against its usable rate. Methods that leave no line to fit are not drawn."""
+    axes.axvline(tradeoff.rate, color="0.6", lw=1, label="Rate of all pulses")
     for kind, (colour, marker, dashes) in _STYLES.items():
         found = [(tradeoff.usable_rate(p), p.fit.fwhm, p.label) for p in tradeoff.points if p.kind == kind and p.fit]
         if not found:
@@ -87,5 +87,5 @@ def draw_tradeoff(axes: Axes, tradeoff: Tradeoff) -> None:
                 axes.annotate(
                     label, (rate, value), offset, textcoords="offset points", ha="right", color=colour, size=8
                 )
-    axes.set(xlabel="Usable pulses a second", ylabel=f"FWHM ({tradeoff.unit})")
+    axes.set(xlabel="Usable pulses per second", ylabel=f"FWHM ({tradeoff.unit})")
     axes.margins(0.15, 0.1)
