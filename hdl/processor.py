@@ -1,8 +1,6 @@
 """The core with standard interfaces: what goes into a user's design."""
 
-from typing import Any
-
-from amaranth.hdl import Cat, ClockDomain, ClockSignal, Const, DomainRenamer, Fragment, Module, Mux
+from amaranth.hdl import Cat, ClockDomain, ClockSignal, Const, DomainRenamer, Fragment, Module, Mux, Signal, Value
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
@@ -15,7 +13,8 @@ from .hardening.watchdog import Watchdog
 from .io.bus import AXI_LITE, Bus
 from .io.counters import Counters
 from .io.packetiser import Packetiser
-from .lib.block import Block, Payloads, taken
+from .lib.block import Block, taken
+from .lib.payloads import Payloads
 from .lib.pipeline import fields
 from .timing import longest_fit
 
@@ -23,24 +22,30 @@ from .timing import longest_fit
 class Processor(Block):
     """Samples come in on `s_axis` or `adc`, and packets go out on `m_axis`. `docs/integration.md` is the contract."""
 
+    s_axil: wiring.PureInterface
+    s_axis: wiring.PureInterface
+    m_axis: wiring.PureInterface
+    adc_clk: Signal
+    adc_valid: Signal
+    adc_channel: Signal
+    adc_sample: Signal
+    adc_break: Signal
+    using_adc: Signal
+
     def __init__(self, parameters: Parameters) -> None:
         channel, sample = Payloads(parameters).channel, parameters.sample_bits
         handshake = {"tvalid": Out(1), "tready": In(1)}
         adc = {"clk": 1, "valid": 1, "channel": channel, "sample": sample, "break": 1}
-        super().__init__(
-            parameters,
-            {
-                "s_axil": In(AXI_LITE),
-                "s_axis": In(
-                    wiring.Signature({"tdata": Out(sample), "tid": Out(channel), "tuser": Out(1), **handshake})
-                ),
-                "m_axis": Out(wiring.Signature({"tdata": Out(8), "tlast": Out(1), **handshake})),
-                **{f"adc_{name}": In(bits) for name, bits in adc.items()},
-                "using_adc": Out(1),
-            },
-        )
+        ports = {
+            "s_axil": In(AXI_LITE),
+            "s_axis": In(wiring.Signature({"tdata": Out(sample), "tid": Out(channel), "tuser": Out(1), **handshake})),
+            "m_axis": Out(wiring.Signature({"tdata": Out(8), "tlast": Out(1), **handshake})),
+            **{f"adc_{name}": In(bits) for name, bits in adc.items()},
+            "using_adc": Out(1),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
         bus, core, packetiser = Bus(p), Core(p), Packetiser(p)
         wiring.connect(m, wiring.flipped(self.s_axil), bus.axi)
@@ -49,30 +54,31 @@ class Processor(Block):
             self._join(m, bus, core, packetiser, Const(0), Const(0))
             return m
 
-        # All but the bus and the guard is in a domain of its own, which the guard can reset.
-        lane, guard = Module(), Watchdog(p, patience=2 * longest_fit(p) + p.channels)
+        # All but the bus and the watchdog is in a domain of its own, which the watchdog can reset.
+        lane, watchdog = Module(), Watchdog(p, timeout=2 * longest_fit(p) + p.channels)
         m.domains.lane = domain = ClockDomain(local=True)
-        m.d.comb += [domain.clk.eq(ClockSignal()), domain.rst.eq(guard.restart)]
-        self._join(lane, bus, core, packetiser, guard.restart, guard.damaged)
-        protection = Protection(guard.orders, "outer")
+        m.d.comb += [domain.clk.eq(ClockSignal()), domain.rst.eq(watchdog.restart)]
+        self._join(lane, bus, core, packetiser, watchdog.restart, watchdog.damaged)
+        protection = Protection(watchdog.orders, "outer")
         m.submodules.lane = DomainRenamer({"sync": "lane", "outer": "sync"})(Fragment.get(lane, protection))
-        m.submodules.guard = guard
-        guard.deepest, guard.deepest_calibration = protection.deepest, protection.deepest_calibration
+        m.submodules.watchdog = watchdog
+        watchdog.deepest, watchdog.deepest_calibration = protection.deepest, protection.deepest_calibration
         m.d.comb += [
             *(
                 any_one.eq(Cat(f[name] for f in protection.findings).any())
-                for name, any_one in fields(guard.findings).items()
+                for name, any_one in fields(watchdog.findings).items()
             ),
-            guard.calibrating.eq(bus.calibrating),
-            guard.waiting.eq(core.fitting | (core.samples.valid & ~core.samples.ready)),
-            guard.progress.eq(taken(core.events) | (~core.fitting & core.samples.ready)),
-            guard.blocked.eq(self.m_axis.tvalid),
-            bus.upsets.eq(guard.counts),
-            packetiser.upsets.eq(guard.counts),
+            watchdog.calibrating.eq(bus.calibrating),
+            watchdog.waiting.eq(core.fitting | (core.samples.valid & ~core.samples.ready)),
+            watchdog.progress.eq(taken(core.events) | (~core.fitting & core.samples.ready)),
+            watchdog.blocked.eq(self.m_axis.tvalid),
+            bus.upsets.eq(watchdog.counts),
+            packetiser.upsets.eq(watchdog.counts),
         ]
         return m
 
-    def _join(self, m: Module, bus: Bus, core: Core, packetiser: Packetiser, restarting: Any, damaged: Any) -> None:
+    def _join(self, m: Module, bus: Bus, core: Core, packetiser: Packetiser, restarting: Value, damaged: Value) -> None:
+        """Add to `m` every block but the bus and the watchdog, and connect them."""
         m.submodules.intake = intake = Intake(self.parameters)
         m.submodules.counters = counters = Counters(self.parameters)
         m.submodules.core, m.submodules.packetiser = core, packetiser
@@ -107,7 +113,7 @@ class Processor(Block):
         m.d.sync += bus.idle.eq(core.idle & packetiser.idle & ~core.samples.valid)
         with m.If(bus.controls.use_adc):
             wiring.connect(m, intake.o, core.samples)
-            # Otherwise one noisy channel would fill the queues, and all would lose samples.
+            # Shed the samples of a channel with a backlog, or it would fill the FIFOs and all would lose samples.
             m.d.comb += core.samples.payload.shed.eq(core.crowded & counters.greedy)
         with m.Else():
             m.d.comb += [

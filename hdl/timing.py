@@ -5,26 +5,30 @@ from ..model.spec.parameters import Parameters
 from .frontend.whitener import taps_per_cycle
 
 _LOOP = 5
-"""Cycles beyond a sample's own before the same channel's next can enter."""
+"""The cycles, beyond a sample's own, that must pass before the same channel's next sample can enter."""
 
 
 def cycles_per_sample(parameters: Parameters) -> int:
-    """How often a lane can take a sample, with its channels in turn, at the highest whitener order."""
+    """The cycles that a lane needs for each sample, with its channels in turn, at the highest whitener order."""
     cycles = -(-parameters.order // taps_per_cycle(parameters))
     return max(cycles, -(-(cycles + _LOOP) // parameters.lane.channels))
 
 
 def longest_fit(parameters: Parameters) -> int:
-    """A bound on the cycles from a window's turn to its last event: every tail under every row, and all stages."""
+    """An upper bound on the cycles from the start of a window's fit to its last event.
+
+    It assumes that every tail lies under every bin, and that no two stages overlap.
+    """
     p = parameters
-    rows = (p.rows + 1) * max(p.tails + p.pulses + 1, p.columns) + 4 * (p.tails + p.pulses) + 64
+    bins = (p.rows + 1) * max(p.tails + p.pulses + 1, p.columns) + 4 * (p.tails + p.pulses) + 64
     laps = -(-p.columns // p.cells)
     solver = laps * p.cells * (2 * p.columns + 80) + (laps + 1) * (p.columns + 2) ** 2
-    judge = (p.rows + p.columns + 2) * p.columns + 5 * p.pulses + 32
-    return rows + solver + judge + p.pulses * (2 * p.tails + 90)
+    chi_squared = (p.rows + p.columns + 2) * p.columns + 5 * p.pulses + 32
+    return bins + solver + chi_squared + p.pulses * (2 * p.tails + 90)
 
 
 def slowest_clock(parameters: Parameters, sample_period: float) -> float:
+    """The lowest clock frequency, in hertz, at which a lane takes every sample."""
     return parameters.lane.channels * cycles_per_sample(parameters) / sample_period
 
 

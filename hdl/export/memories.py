@@ -1,9 +1,8 @@
-"""The memories of a lane, as the design itself has them."""
+"""Lists a lane's memories by walking the design itself, for estimates of its size."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 from amaranth.hdl import Fragment, Shape
 from amaranth.lib.memory import Memory
@@ -19,14 +18,14 @@ class Ram:
     width: int
     depth: int
     readers: int
-    """Read ports with an address of their own."""
+    """The number of read ports with an address of their own."""
     read_back: bool
-    """There is one more at the write address."""
+    """Whether it has one more read port, at the write address."""
     at_once: bool
-    """It is read in the same cycle, which block RAM cannot be."""
+    """Whether it is read asynchronously, which block RAM cannot be."""
     in_luts: bool
     unchecked: bool
-    """What is read during a write does not matter."""
+    """Whether the design ignores what is read during a write."""
 
 
 def memories(lane: Parameters) -> list[Ram]:
@@ -37,10 +36,11 @@ def memories(lane: Parameters) -> list[Ram]:
 
 @cache
 def _all_marked(lane: Parameters) -> list[Ram]:
+    """The memories of a lane in which all that can be marked for LUT RAM are. One walk then serves every width."""
     return list(_walk(Fragment.get(Processor(lane), None)))
 
 
-def _walk(fragment: Any) -> Iterator[Ram]:
+def _walk(fragment: Fragment) -> Iterator[Ram]:
     for memory in (origin for origin in fragment.origins or () if isinstance(origin, Memory)):
         ports, read_back = memory.read_ports, isinstance(memory, CalibrationMemory)
         width, marked = Shape.cast(memory.shape).width, "ram_style" in memory.attrs

@@ -4,12 +4,11 @@ import re
 import subprocess
 import sys
 from contextlib import AbstractContextManager
-from typing import Any
 from unittest import mock
 
 from amaranth.back import rtlil
 from amaranth.hdl import ClockDomain, Module, ResetSignal, Signal, Value
-from amaranth.lib import wiring
+from amaranth.lib import data, wiring
 
 from ...model.spec.errors import MultipulseError
 from ...model.spec.parameters import Parameters
@@ -29,8 +28,11 @@ LINT_WAIVERS = {
 _UNWANTED_ATTRIBUTES = ("init", "full_case", "generator", "top", "src", "amaranth.hierarchy", "amaranth.decoding")
 
 
-def uninitialised_memories() -> AbstractContextManager[Any]:
-    """Amaranth has no way to leave a memory's contents out, and would spend most of its time writing the zeros."""
+def uninitialised_memories() -> AbstractContextManager[object]:
+    """A context in which Amaranth leaves out the memories' contents.
+
+    It has no option for that, and would spend most of its time writing the zeros.
+    """
     return mock.patch.object(rtlil.ModuleEmitter, "emit_memory")
 
 
@@ -47,7 +49,7 @@ def to_verilog(block: Block, name: str) -> str:
     m.d.sync += held_reset.eq(reset)
     m.d.comb += [domain.clk.eq(clock), ResetSignal().eq(held_reset)]
 
-    def expose(port_name: str, inner: Any, flow: wiring.Flow) -> None:
+    def expose(port_name: str, inner: Value | data.View, flow: wiring.Flow) -> None:
         value = Value.cast(inner)
         port = Signal(value.shape(), name=port_name)
         m.d.comb += value.eq(port) if flow == wiring.In else port.eq(value)
@@ -92,7 +94,10 @@ def processor_verilog(parameters: Parameters) -> str:
 
 
 def _side_by_side(lane: Block, lanes: int) -> str:
-    """Amaranth would write a module for each lane. Each port is the lanes' own, joined, with lane 0 lowest."""
+    """A top module with `lanes` instances of one module, where Amaranth would write a module for each.
+
+    Each of its ports is the lanes' own ports concatenated, with lane 0 lowest.
+    """
     ports = [
         ("_".join(map(str, path)), member.flow, len(value)) for path, member, value in lane.signature.flatten(lane)
     ]

@@ -1,47 +1,53 @@
-"""Builds the rows of each window's least-squares problem, and takes the tails of reported pulses off its data."""
+"""Builds each window's least-squares problem bin by bin, and takes the tails of reported pulses off its data."""
 
-from typing import Any
-
-from amaranth.hdl import Array, Cat, Module, Mux, Signal, signed
-from amaranth.lib import data
+from amaranth.hdl import Array, Cat, Module, Mux, Signal, Value, signed
+from amaranth.lib import data, stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import datum, wire
-from ..lib.block import Block, Payloads, sink, source, taken
+from ..lib.arithmetic import data_reg, wire
+from ..lib.block import ConfigurableBlock, sink, source, taken
+from ..lib.payloads import Payloads
 from ..lib.storage import ChannelStore, configured, ram, with_readback
-from .bin_pipeline import RowPipeline
+from .bin_pipeline import BinPipeline
 from .history import History
 
 IN_FLIGHT = 8
-"""Windows that can be on their way through the solver at once."""
+"""How many windows can be on their way through the solver at once."""
 
 
-class Columns(Block):
-    """For each window: its carried and stored rows on `rows`, then the window with its new flags on `summaries`.
+class Columns(ConfigurableBlock):
+    """Turns each of the `windows`, with its `sums`, into one equation a bin: the model's columns, and the data.
 
-    A row takes one cycle, and one more for each pulse or tail that is under it. A window waits until `fitted` has
-    brought back every pulse that its channel reported before. Other channels' windows need not.
+    The equations go out on `bins`, first for the carried bins and then for the stored ones. The window's header follows
+    on `summaries`, with its new flags. A bin takes one cycle, and one more for each pulse or tail under it.
+
+    A window waits until `fitted` has brought back every pulse that its channel reported before, since it needs their
+    tails. It need not wait for other channels' pulses.
     """
+
+    windows: stream.Interface
+    sums: stream.Interface
+    bins: stream.Interface
+    summaries: stream.Interface
+    fitted: stream.Interface
+    idle: Signal
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
         self._amplitudes = payloads.amplitudes
-        super().__init__(
-            parameters,
-            {
-                **payloads.config_ports(),
-                "windows": sink(payloads.window),
-                "sums": sink(payloads.summed),
-                "rows": source(payloads.row),
-                "summaries": source(payloads.window),
-                "fitted": sink(payloads.fitted),
-                "idle": Out(1),
-            },
-        )
+        ports = {
+            "windows": sink(payloads.window),
+            "sums": sink(payloads.summed),
+            "bins": source(payloads.bin),
+            "summaries": source(payloads.window),
+            "fitted": sink(payloads.fitted),
+            "idle": Out(1),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
         store = configured(m, self, "store", ChannelStore(p, ("length", "basis_shift", "step_drop", "coarsest")))
         m.submodules.history = history = History(p, data.StructLayout({"amplitudes": self._amplitudes, "failed": 1}))
@@ -58,11 +64,11 @@ class Columns(Block):
         amplitude_write, amplitude_read = ram(m, "amplitudes", self._amplitudes, p.tails)
         oldest, stop, cursor = (Signal(range(slots + 1), name=name) for name in ("oldest", "stop", "cursor"))
         time, listed = Signal(p.span_bits), Signal.like(window.count, name="listed")
-        carried, left = Signal.like(window.rows, name="carried"), Signal.like(window.rows, name="left")
-        pipeline = RowPipeline(m, self, settings, amplitude_read)
+        carried, left = Signal.like(window.bins, name="carried"), Signal.like(window.bins, name="left")
+        pipeline = BinPipeline(m, self, self.bins, window.channel, settings, amplitude_read)
         step, lag = pipeline.step, wire(m, time - offset_read.data, "lag")
         priming, carrying = Signal(), Signal()
-        total, extra = datum(step.total.shape(), "total"), datum(step.extra.shape(), "extra")
+        total, extra = data_reg(step.total.shape(), "total"), data_reg(step.extra.shape(), "extra")
         query, found = history.query.payload, history.found.payload
         m.d.comb += [
             store.load.eq(taken(self.windows)),
@@ -101,7 +107,7 @@ class Columns(Block):
                     m.next = "query"
             with m.State("query"):
                 m.d.comb += history.query.valid.eq(1)
-                m.d.sync += [listed.eq(0), priming.eq(1), carrying.eq(0), left.eq(window.rows)]
+                m.d.sync += [listed.eq(0), priming.eq(1), carrying.eq(0), left.eq(window.bins)]
                 m.next = "list tails"
             with m.State("list tails"):
                 m.d.sync += carried.eq(Mux(carry_read.data.failed, 0, window.carried))
@@ -123,9 +129,9 @@ class Columns(Block):
                 ]
                 m.d.sync += [stop.eq(stop + 1), listed.eq(listed + 1), cursor.eq(oldest)]
                 with m.If(listed + 1 == window.count):
-                    m.next = "rows"
-            with m.State("rows"):
-                # `time` is the end of the row in hand. The first has no samples, and only primes the pipeline.
+                    m.next = "bins"
+            with m.State("bins"):
+                # `time` is the end of the bin in hand. The first has no samples, and only primes the pipeline.
                 with m.If(~carrying & (cursor != stop) & (lag >= 0)):
                     m.d.comb += [step.pulse.eq(1), step.lag.eq(lag), step.primer.eq(priming | (lag == 0))]
                     with m.If(pipeline.advance):
@@ -155,9 +161,9 @@ class Columns(Block):
                     m.next = "wait"
         return with_readback(m, self)
 
-    def _track(self, m: Module) -> tuple[Any, Any]:
-        """Keep the channels of the windows in flight. Says if the one on offer can start, and if there are none."""
-        channels = Array(datum(self.fitted.payload.channel.shape(), f"in_flight_{n}") for n in range(IN_FLIGHT))
+    def _track(self, m: Module) -> tuple[Value, Value]:
+        """Track the channels of the windows in flight. Returns whether the next can start, and whether none is."""
+        channels = Array(data_reg(self.fitted.payload.channel.shape(), f"in_flight_{n}") for n in range(IN_FLIGHT))
         waiting, newest, oldest = Signal(IN_FLIGHT), Signal(range(IN_FLIGHT)), Signal(range(IN_FLIGHT))
         offered, free, summarised = self.windows.payload.channel, Signal(), Signal(range(IN_FLIGHT + 1))
         clash = Cat(waiting[n] & (channels[n] == offered) for n in range(IN_FLIGHT)).any()

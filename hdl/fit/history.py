@@ -1,43 +1,47 @@
 """The pulses that each channel has already reported."""
 
-from typing import Any
-
-from amaranth.hdl import Cat, Module, Signal
-from amaranth.lib import data
+from amaranth.hdl import Cat, Module, ShapeLike, Signal
+from amaranth.lib import data, stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import datum
-from ..lib.block import Block, Payloads, sink, source
+from ..lib.arithmetic import data_reg
+from ..lib.block import Block, sink, source
+from ..lib.payloads import Payloads
 from ..lib.storage import ram
 
 
 class History(Block):
-    """The last `tails` entries of each channel, each with its gap from the one before, by their serial numbers.
+    """Remembers an entry for each of a channel's last `tails` pulses, with its gap from the pulse before.
 
-    A `query` lists on `found`, newest first and one every 2 cycles, the entries before `serial` that are less than
-    `limit` before a point, which lies `distance` after the newest. When `query.ready` is high again, `forgotten` says
-    whether the memory ran out first. A channel's first gap is beyond any limit, so no entry is read before it is
-    written.
+    `add` stores an entry under its serial number. A `query` names a moment that lies `distance` samples after the pulse
+    before `serial`. The pulses that are less than `limit` samples before that moment come out on `found`, newest first
+    and one every 2 cycles. When `query.ready` is high again, `forgotten` says whether the memory ran out before the
+    limit.
+
+    A channel's first gap is beyond any limit, so no entry is read before it is written.
     """
 
-    def __init__(self, parameters: Parameters, entry: Any) -> None:
+    query: stream.Interface
+    found: stream.Interface
+    forgotten: Signal
+    add: stream.Interface
+
+    def __init__(self, parameters: Parameters, entry: ShapeLike) -> None:
         span, place = parameters.span_bits, {"channel": Payloads(parameters).channel, "serial": range(parameters.tails)}
         self._stored = data.StructLayout({"gap": span, "entry": entry})
-        super().__init__(
-            parameters,
-            {
-                "query": sink(data.StructLayout({**place, "distance": span, "limit": span})),
-                "found": source(data.StructLayout({"distance": span, "entry": entry}), always_ready=True),
-                "forgotten": Out(1),
-                "add": sink(data.StructLayout({**place, "gap": span, "entry": entry}), always_ready=True),
-            },
-        )
+        ports = {
+            "query": sink(data.StructLayout({**place, "distance": span, "limit": span})),
+            "found": source(data.StructLayout({"distance": span, "entry": entry}), always_ready=True),
+            "forgotten": Out(1),
+            "add": sink(data.StructLayout({**place, "gap": span, "entry": entry}), always_ready=True),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p, added = Module(), self.parameters, self.add.payload
         write_port, read_port = ram(m, "entries", self._stored, p.channels * p.tails)
-        query, seen = datum(self.query.payload.shape(), "asked"), Signal(range(p.tails + 1))
+        query, seen = data_reg(self.query.payload.shape(), "asked"), Signal(range(p.tails + 1))
         distance = Signal(p.span_bits + 1)
         m.d.comb += [
             write_port.en.eq(self.add.valid),

@@ -1,15 +1,17 @@
 """Turns each window's solution into events."""
 
 from itertools import pairwise
-from typing import Any
 
-from amaranth.hdl import Cat, Module, Mux, Signal, signed
+from amaranth.hdl import Cat, Module, Mux, Signal, Value, signed
+from amaranth.hdl._ast import Assign
+from amaranth.lib import stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import Divider, datum, overflows, rescale, round_off, saturate, wire
-from ..lib.block import EXPONENT, Block, Payloads, sink, source, taken
+from ..lib.arithmetic import EXPONENT, Divider, data_reg, overflows, rescale, round_off, saturate, wire
+from ..lib.block import ConfigurableBlock, sink, source, taken
+from ..lib.payloads import Payloads
 from ..lib.storage import ChannelStore, configured, with_readback
 
 _SETTINGS = (
@@ -31,30 +33,36 @@ _SETTINGS = (
 )
 
 
-class Reporter(Block):
-    """Takes a window, and then the `unknowns` of its baseline and of the pulses to report. Each of those goes out on
-    `fitted`, for later windows to subtract, and on `reports`. A pulse takes about 55 cycles.
+class Reporter(ConfigurableBlock):
+    """Works out each reported pulse's height, arrival time, variance, baseline and flags.
+
+    It takes a window's header from `verdicts`, and then the `unknowns` of its baseline and of the pulses to report.
+    Each pulse goes out on `fitted`, for later windows to subtract, and then on `reports`. A pulse takes about 55
+    cycles.
     """
+
+    verdicts: stream.Interface
+    unknowns: stream.Interface
+    fitted: stream.Interface
+    reports: stream.Interface
+    idle: Signal
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
-        super().__init__(
-            parameters,
-            {
-                **payloads.config_ports(),
-                "verdicts": sink(payloads.verdict),
-                "unknowns": sink(payloads.unknown),
-                "fitted": source(payloads.fitted),
-                "reports": source(payloads.report),
-                "idle": Out(1),
-            },
-        )
+        ports = {
+            "verdicts": sink(payloads.verdict),
+            "unknowns": sink(payloads.unknown),
+            "fitted": source(payloads.fitted),
+            "reports": source(payloads.report),
+            "idle": Out(1),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
         store = configured(m, self, "store", ChannelStore(p, _SETTINGS))
         m.submodules.divider = divider = Divider(p, p.amplitude_bits - 1, p.shift_bits)
-        window = datum(self.verdicts.payload.shape(), "window")
+        window = data_reg(self.verdicts.payload.shape(), "window")
         settings, unknown = store.settings, self.unknowns.payload
         fitted, report = self.fitted.payload, self.reports.payload
         vector = Signal(range(p.basis_vectors))
@@ -82,17 +90,21 @@ class Reporter(Block):
             *(report[name].eq(fitted.amplitudes[k]) for k, name in enumerate(p.extras, 2)),
         ]
 
-        def flag(which: Flag, condition: Any, flags: Any = report.flags) -> None:
+        def flag(which: Flag, condition: Value, flags: Value = report.flags) -> None:
             with m.If(condition):
                 m.d.sync += flags[which.bit_length() - 1].eq(1)
 
-        def amplitude_operands(shift: Any) -> list[Any]:
+        def amplitude_operands(shift: Value) -> list[Assign]:
             return [value.eq(unknown.value), exponent.eq(unknown.data - unknown.exponent + shift - p.solver_fraction)]
 
         with m.FSM():
 
-            def compute(state: str, then: str, cycles: int, *operands: Any, uses_up: bool = False) -> None:
-                """Load the scaler, which takes 2 cycles, or the multiplier, which takes 1, and wait for it."""
+            def compute(state: str, then: str, cycles: int, *operands: Assign, uses_up: bool = False) -> None:
+                """Add a state that loads `operands`, and `cycles` more that wait for the result.
+
+                The scaler takes 2 cycles and the multiplier 1. A "fetch" state waits for an unknown, and takes it off
+                the stream if it `uses_up`.
+                """
                 steps = [state, *(f"{state} {cycle + 1}" for cycle in range(cycles)), then]
                 for step, following in pairwise(steps):
                     with m.State(step):

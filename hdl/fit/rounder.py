@@ -1,24 +1,31 @@
 """Rounds each event to the words that leave the core."""
 
-from typing import Any
-
 from amaranth.hdl import Cat, Module, Mux, Signal
+from amaranth.lib import stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.events import FRACTIONS, MANTISSA_BITS, WIDTHS, Flag
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import magnitude_bits, overflows, round_off, saturate, wire
-from ..lib.block import Block, Payloads, sink, source
+from ..lib.block import Block, sink, source
+from ..lib.payloads import Payloads
 
 
 class Rounder(Block):
-    """Takes an event every 3 cycles at most, and offers it 2 cycles later."""
+    """Rounds each event from `i`, and packs its variance as an exponent and a mantissa.
+
+    It takes an event every 3 cycles at most, and offers it on `o` 2 cycles later.
+    """
+
+    i: stream.Interface
+    o: stream.Interface
+    idle: Signal
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
         super().__init__(parameters, {"i": sink(payloads.measured), "o": source(payloads.event), "idle": Out(1)})
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p, fine, event = Module(), self.parameters, self.i.payload, self.o.payload
         exponent = Signal(range(p.variance_bits))
         units = {name: name for name in ("height", "baseline", "prior_level")} | dict.fromkeys(p.extras, "height")

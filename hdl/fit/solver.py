@@ -1,14 +1,15 @@
 """The systolic solver: a ring of identical cells, each doing one step of `model.fixed.fit.solver`."""
 
 from itertools import pairwise
-from typing import Any
 
-from amaranth.hdl import Module, Mux, Signal, signed
-from amaranth.lib import data, fifo, wiring
+from amaranth.hdl import Module, Mux, Signal, Value, signed
+from amaranth.lib import data, fifo, stream, wiring
+from amaranth.lib.memory import WritePort
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import Divider, datum, overflows, round_off, saturate, wire
-from ..lib.block import Block, Payloads, sink, source, taken
+from ..lib.arithmetic import Divider, data_reg, overflows, round_off, saturate, wire
+from ..lib.block import Block, sink, source, taken
+from ..lib.payloads import Payloads
 from ..lib.storage import ram
 
 
@@ -23,11 +24,14 @@ class Cell(Block):
     A row of n elements takes n + 1 cycles, and the pivot's reciprocal up to 50.
     """
 
+    i: stream.Interface
+    o: stream.Interface
+
     def __init__(self, parameters: Parameters) -> None:
         element = Payloads(parameters).element
         super().__init__(parameters, {"i": sink(element), "o": source(element)})
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
         word, fraction, element = signed(p.solver_bits), p.solver_fraction, self.i.payload
         m.submodules.divider = divider = Divider(p, p.solver_bits - 1, fraction + 1)
@@ -37,12 +41,12 @@ class Cell(Block):
         operation = data.StructLayout(
             {"valid": 1, "keep": 1, "column": range(p.columns + 1), "element": element.shape()}
         )
-        issued: Any = Signal(operation)
-        factor, operand = datum(word, "factor"), Signal(word)
+        issued = Signal(operation)
+        factor, operand = data_reg(word, "factor"), Signal(word)
         advance, busy = self._datapath(m, issued, factor, operand, kept_write)
 
         column, final_column = Signal(range(p.columns + 1)), Signal(range(p.columns + 1))
-        pivot, shift = datum(word, "pivot"), Signal(range(p.pivot_floor_bits + 1))
+        pivot, shift = data_reg(word, "pivot"), Signal(range(p.pivot_floor_bits + 1))
         pivots, final_row, failed = Signal.like(element.pivots, name="pivots"), Signal(), Signal()
         identity = 1 << (fraction - p.inverse_headroom)
         first_row_value = Signal(word)
@@ -128,20 +132,25 @@ class Cell(Block):
                     m.next = "pivot"
         return m
 
-    def _datapath(self, m: Module, issued: Any, factor: Any, operand: Any, kept: Any) -> tuple[Any, Any]:
+    def _datapath(
+        self, m: Module, issued: data.View, factor: Value, operand: Value, kept: WritePort
+    ) -> tuple[Value, Value]:
         """Multiply and subtract in four stages. Returns whether they move in this cycle, and whether any is in use."""
         p, half = self.parameters, self.parameters.solver_bits // 2
-        loaded, multiplied, rounded = (datum(issued.shape(), name) for name in ("loaded", "multiplied", "rounded"))
-        a, b = datum(factor.shape(), "a"), datum(operand.shape(), "b")
+        loaded, multiplied, rounded = (data_reg(issued.shape(), name) for name in ("loaded", "multiplied", "rounded"))
+        a, b = data_reg(factor.shape(), "a"), data_reg(operand.shape(), "b")
         # Two partial products fit DSP blocks, and a simulator's 64-bit words, better than one whole one.
-        high, low = datum(signed(2 * p.solver_bits - half), "high"), datum(signed(p.solver_bits + half + 1), "low")
-        product = datum(signed(2 * p.solver_bits - p.solver_fraction + 1), "product")
+        high, low = (
+            data_reg(signed(2 * p.solver_bits - half), "high"),
+            data_reg(signed(p.solver_bits + half + 1), "low"),
+        )
+        product = data_reg(signed(2 * p.solver_bits - p.solver_fraction + 1), "product")
         difference = wire(m, rounded.element.value - product, "difference")
         overflowed, saturated = Signal(), wire(m, overflows(difference, p.solver_bits), "saturated")
 
         # The spare register catches the element that is on its way when the next cell stalls.
         result, spare_valid = Signal.like(self.o.payload, name="result"), Signal()
-        spare, offered = datum(result.shape(), "spare"), datum(result.shape(), "offered")
+        spare, offered = data_reg(result.shape(), "spare"), data_reg(result.shape(), "offered")
         advance = ~spare_valid
         sending = rounded.valid & ~rounded.keep & advance
         m.d.comb += [
@@ -177,14 +186,17 @@ class Cell(Block):
 class Solver(Block):
     """Turns `[A | b]` into `[x | A⁻¹]`, for any size up to `parameters.columns`. Matrices can follow each other.
 
-    A matrix with more rows than there are cells goes round again, through a queue that holds all of it.
+    A matrix with more rows than there are cells goes round again, through a FIFO that holds all of it.
     """
+
+    i: stream.Interface
+    o: stream.Interface
 
     def __init__(self, parameters: Parameters) -> None:
         element = Payloads(parameters).element
         super().__init__(parameters, {"i": sink(element), "o": source(element)})
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
         cells = [Cell(p) for _ in range(min(p.cells, p.columns))]
         for index, cell in enumerate(cells):
@@ -194,8 +206,8 @@ class Solver(Block):
         first, last, layout = cells[0].i, cells[-1].o, self.i.payload.shape()
         m.submodules.loop = loop = fifo.SyncFIFOBuffered(width=layout.size, depth=p.columns * (p.columns + 1))
 
-        # A new matrix enters only behind the last lap of the one before, so they stay in order and the queue has room.
-        again, entering = Signal(), datum(layout, "entering")
+        # A new matrix enters only behind the last lap of the one before, so they stay in order and the FIFO has room.
+        again, entering = Signal(), data_reg(layout, "entering")
         room, offered = ~first.valid | first.ready, Signal(layout)
         offering = Mux(again, loop.r_rdy, self.i.valid)
         m.d.comb += [

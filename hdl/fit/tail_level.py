@@ -1,51 +1,54 @@
-"""Adds the prior level to each event."""
-
-from typing import Any
+"""Adds to each event its tail level: the sum of earlier pulses' unwhitened tails at its arrival."""
 
 from amaranth.hdl import Const, Module, Signal, signed
+from amaranth.lib import stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import datum, round_off, saturate
-from ..lib.block import Block, Payloads, sink, source, taken
+from ..lib.arithmetic import data_reg, round_off, saturate
+from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.curve import interpolate
-from ..lib.pipeline import Pipeline
+from ..lib.payloads import Payloads
+from ..lib.pipeline import Stage
 from ..lib.storage import ChannelStore, configured, with_readback
 from .history import History
 
 
-class TailLevel(Block):
-    """Sums the unwhitened tails under each reported pulse. An event takes up to 14 cycles, and 2 for each tail."""
+class TailLevel(ConfigurableBlock):
+    """Passes each reported pulse from `i` to `o`, with its tail level in the field `prior_level`.
+
+    An event takes up to 14 cycles, and 2 more for each tail under it.
+    """
+
+    i: stream.Interface
+    o: stream.Interface
+    idle: Signal
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
-        super().__init__(
-            parameters,
-            {
-                **payloads.config_ports(),
-                "i": sink(payloads.report),
-                "o": source(payloads.measured),
-                "idle": Out(1),
-            },
-        )
+        ports = {
+            "i": sink(payloads.report),
+            "o": source(payloads.measured),
+            "idle": Out(1),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
         store = configured(m, self, "store", ChannelStore(p, ("length",)))
         m.submodules.history = history = History(p, signed(p.amplitude_bits))
-        report = datum(self.i.payload.shape(), "report")
-        pipeline, query, found = Pipeline(m, "tail", Const(1)), history.query.payload, history.found.payload
-        listed = pipeline.start(history.found.valid, lag=found.distance, height=found.entry).then()
-        read = interpolate(
-            m, self, listed.has(channel=report.channel, length=store.settings.length), 1, {"levels": "lag"}
-        )
-        multiplied = read.then(product=read.height * read.levels)
-        total = Signal(signed(len(multiplied.product) + p.tails.bit_length()))
+        report = data_reg(self.i.payload.shape(), "report")
+        query, found = history.query.payload, history.found.payload
+        entered = Stage(m, "tail", Const(1), history.found.valid, lag=found.distance, height=found.entry)
+        listed = entered.then(entered.names)
+        listed.has(channel=report.channel, length=store.settings.length)
+        _, read = interpolate(m, self, listed, ("levels",), carry=("height",))
+        multiplied = read.then(product=read["height"] * read["levels"])
+        total = Signal(signed(len(multiplied["product"]) + p.tails.bit_length()))
         unsummed = Signal(range(8))
         m.d.sync += unsummed.eq(unsummed + history.found.valid - multiplied.valid)
         with m.If(multiplied.valid):
-            m.d.sync += total.eq(total + multiplied.product)
-        pipeline.finish()
+            m.d.sync += total.eq(total + multiplied["product"])
         m.d.comb += [
             store.load.eq(taken(self.i)),
             store.channel.eq(self.i.payload.channel),

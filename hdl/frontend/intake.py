@@ -1,50 +1,54 @@
 """The input for an ADC, which has its own clock and cannot be stalled."""
 
-from typing import Any
-
 from amaranth.hdl import ClockDomain, Module, Mux, ResetSignal, Signal
-from amaranth.lib import cdc, fifo
+from amaranth.lib import cdc, fifo, stream
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In
 
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import count_up, wire
-from ..lib.block import Block, Payloads, sink, source
+from ..lib.block import Block, sink, source
+from ..lib.payloads import Payloads
 
 
 def intake_depth(parameters: Parameters) -> int:
-    """Room for two whole frames that come back to back, and at least one block RAM's worth."""
+    """The depth of the ADC's FIFO: two whole frames that come back to back, and at least one block RAM's worth."""
     return max(512, 2 << (parameters.channels - 1).bit_length())
 
 
 class Intake(Block):
-    """Takes a sample on every edge of `clock`, and queues it for `o`.
+    """Takes a sample from `i` on any edge of `clock`, and passes it through an asynchronous FIFO to `o`.
 
-    With the queue full it drops the sample. That channel's next sample to get through carries a break and the number
+    With the FIFO full it drops the sample. That channel's next sample to get through carries a break and the number
     dropped, so the loss is counted and later events keep their true times.
     """
+
+    clock: Signal
+    i: stream.Interface
+    o: stream.Interface
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
         ports = {"clock": In(1), "i": sink(payloads.reading, always_ready=True), "o": source(payloads.sample)}
         super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
         m.domains.adc = domain = ClockDomain(local=True)
         m.d.comb += domain.clk.eq(self.clock)
         m.submodules.reset = cdc.ResetSynchronizer(ResetSignal(), domain="adc")
         layout = self.o.payload.shape()
-        m.submodules.queue = queue = fifo.AsyncFIFO(
+        m.submodules.fifo = crossing = fifo.AsyncFIFO(
             width=layout.size, depth=intake_depth(p), w_domain="adc", r_domain="sync"
         )
         m.submodules.dropped = dropped = Memory(shape=p.skip_bits, depth=max(p.channels, 2), init=[])
         write_port, read_port = dropped.write_port(domain="adc"), dropped.read_port(domain="comb")
 
+        # `owing` has a bit for each channel, set while it has dropped samples that no break has yet reported.
         reading, valid, owing = Signal.like(self.i.payload, name="reading"), Signal(), Signal(p.channels)
         m.d.adc += [reading.eq(self.i.payload), valid.eq(self.i.valid & (self.i.payload.channel < p.channels))]
         owes = wire(m, owing.bit_select(reading.channel, 1), "owes")
-        sample = layout(queue.w_data)
+        sample = layout(crossing.w_data)
         m.d.comb += [
             read_port.addr.eq(reading.channel),
             write_port.addr.eq(reading.channel),
@@ -54,11 +58,11 @@ class Intake(Block):
             sample.sample.eq(reading.sample),
             sample["break"].eq(reading["break"] | owes),
             sample.skipped.eq(Mux(owes, read_port.data, 0)),
-            queue.w_en.eq(valid),
-            self.o.payload.eq(queue.r_data),
-            self.o.valid.eq(queue.r_rdy),
-            queue.r_en.eq(self.o.ready),
+            crossing.w_en.eq(valid),
+            self.o.payload.eq(crossing.r_data),
+            self.o.valid.eq(crossing.r_rdy),
+            crossing.r_en.eq(self.o.ready),
         ]
         with m.If(valid):
-            m.d.adc += owing.bit_select(reading.channel, 1).eq(~queue.w_rdy)
+            m.d.adc += owing.bit_select(reading.channel, 1).eq(~crossing.w_rdy)
         return m

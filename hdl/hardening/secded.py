@@ -1,47 +1,50 @@
-"""Memories that correct one wrong bit in a word, and detect two.
+"""SECDED memories, which correct one wrong bit in a word and detect two.
 
 The code is Hsiao's, with every data bit under exactly three checks, so that correcting a bit takes one 4-input LUT.
 """
 
 from itertools import combinations, count, islice
 from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from amaranth.hdl import Cat, Const, Fragment, Module, Mux, Shape, Signal, Value
 from amaranth.lib import data
-from amaranth.lib.memory import Memory
+from amaranth.lib.memory import Memory, ReadPort, WritePort
 
 from ..lib.arithmetic import wire
 from ..lib.storage import CalibrationMemory
 
 FINDINGS = data.StructLayout({"corrected": 1, "lost_state": 1, "lost_calibration": 1})
+"""What a memory tells the watchdog: it corrected a bit, or found a word beyond correction."""
 ORDERS = data.StructLayout(
     {
         "address": 24,
         "clear_state": 1,
         "clear_calibration": 1,
-        "scrub": 1,  # The calibration's write ports are at `address`, and deaf to the design.
-        "repair": 1,  # They were in the last cycle too.
+        "scrub": 1,  # The calibration's write ports are at `address`, and ignore the design.
+        "repair": 1,  # They were in the last cycle too, so the word read there can be written back corrected.
     }
 )
+"""What the watchdog tells every memory."""
 
 
 def check_bits(width: int) -> int:
+    """The number of check bits that a word of `width` bits needs."""
     return next(checks for checks in count(3) if comb(checks, 3) >= width)
 
 
 def _masks(width: int) -> list[int]:
-    """For each check, the data bits under it."""
+    """For each check bit, a mask of the data bits that it covers."""
     checks = range(check_bits(width))
     columns = list(islice(combinations(checks, 3), width))
     return [sum(1 << bit for bit, column in enumerate(columns) if check in column) for check in checks]
 
 
-def encode(word: Any) -> Any:
+def encode(word: Value) -> Value:
     return Cat(word, *((word & mask).xor() for mask in _masks(len(word))))
 
 
-def decode(m: Module, stored: Any, width: int) -> tuple[Any, Any, Any]:
+def decode(m: Module, stored: Value, width: int) -> tuple[Value, Value, Value]:
     """The corrected word, whether one bit was wrong, and whether two were."""
     syndrome, spared = wire(m, encode(stored[:width])[width:] ^ stored[width:], "syndrome"), Const(0, width)
     for failed, mask in zip(syndrome, _masks(width), strict=True):
@@ -50,25 +53,25 @@ def decode(m: Module, stored: Any, width: int) -> tuple[Any, Any, Any]:
 
 
 class _Read(NamedTuple):
-    port: Any
-    word: Any
-    one_wrong: Any
-    two_wrong: Any
+    port: ReadPort
+    word: Value
+    one_wrong: Value
+    two_wrong: Value
 
 
 class Protection:
-    """An Amaranth platform, under which every memory is protected and obeys `orders`.
+    """An Amaranth platform that builds every memory with SECDED, and has it obey the watchdog's `orders`.
 
-    Memories that are written on another clock than `domain`'s correct what is read, but cannot be cleared, and so
-    report nothing.
+    It collects each memory's `findings`, and the greatest depths, which the watchdog has to sweep. Memories that are
+    written on another clock than `domain`'s correct what is read, but cannot be cleared, and so report nothing.
     """
 
-    def __init__(self, orders: Any, domain: str) -> None:
+    def __init__(self, orders: data.View, domain: str) -> None:
         self._orders, self._domain = orders, domain
-        self.findings: list[Any] = []
+        self.findings: list[data.View] = []
         self.deepest, self.deepest_calibration = 1, 1
 
-    def get_memory(self, plain: Any) -> Module:
+    def get_memory(self, plain: Memory) -> Module:
         m, (given,), width = Module(), plain.write_ports, Shape.cast(plain.shape).width
         coded = Memory(shape=width + check_bits(width), depth=plain.depth, init=[], attrs=plain.attrs)
         write, word, reads = coded.write_port(domain=given.domain), Signal(width, name="word"), []
@@ -79,11 +82,11 @@ class Protection:
             m.d.comb += [read.addr.eq(port.addr), Value.cast(port.data).eq(reads[-1].word)]
             m.d.comb += [] if port.domain == "comb" else read.en.eq(port.en)
         if given.domain == "sync":
-            self._tend(m, plain, write, word, reads)
+            self._clear_and_scrub(m, plain, write, word, reads)
         m.submodules.coded = Fragment.get(coded, None)
         return m
 
-    def _tend(self, m: Module, plain: Any, write: Any, word: Any, reads: list[_Read]) -> None:
+    def _clear_and_scrub(self, m: Module, plain: Memory, write: WritePort, word: Value, reads: list[_Read]) -> None:
         orders, found, report = self._orders, Signal(FINDINGS, name="found"), m.d[self._domain]
         address, beyond = orders.address[: len(write.addr)], Cat(read.two_wrong for read in reads).any()
         swept = write.addr.eq(Mux(address < plain.depth, address, 0))

@@ -1,44 +1,55 @@
-"""What looks after a hardened core: clearing and scrubbing its memories, counting upsets, and the watchdog."""
-
-from typing import Any
+"""The watchdog of a hardened core. It clears and scrubs the memories, counts upsets, and restarts a stuck lane."""
 
 from amaranth.hdl import Module, Signal
+from amaranth.lib import data
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.parameters import Parameters
-from ..lib.block import Block, Payloads
+from ..lib.block import Block
+from ..lib.payloads import Payloads
 from .secded import FINDINGS, ORDERS
 
 _SETTLING = 64
-"""The least cycles of a restart. They outlast a reset's 16, and bring cleared words through to the findings."""
+"""Cycles added to each sweep. They outlast the 16 that a reset needs, and let cleared words reach the findings."""
 
 
 class Watchdog(Block):
-    """After reset it holds the lane in `restart` while every memory is cleared. Then it scrubs the calibration, a word
-    of each memory every 2 cycles, except while the bus is `calibrating`.
+    """Holds the lane in `restart` after reset, while its `orders` clear every memory, and then scrubs the calibration.
+
+    To scrub is to read each word and write it back corrected. It does a word of each memory every 2 cycles, except
+    while the bus is `calibrating`. The memories answer on `findings`, and `counts` are the housekeeping counters of
+    upsets.
 
     The lane restarts in the same way, but keeps its calibration, if a word of its state is beyond correction or it has
-    been `waiting` for `patience` cycles without `progress`. Cycles in which it is `blocked` from outside do not count.
+    been `waiting` for `timeout` cycles without `progress`. Cycles in which it is `blocked` from outside do not count.
     It is `damaged` from when a word of calibration is beyond correction until a whole round of scrubbing finds none.
     """
 
-    def __init__(self, parameters: Parameters, patience: int) -> None:
-        self._patience, self.deepest, self.deepest_calibration = patience, 1, 1
-        super().__init__(
-            parameters,
-            {
-                "findings": In(FINDINGS),
-                **dict.fromkeys(("calibrating", "waiting", "progress", "blocked"), In(1)),
-                "orders": Out(ORDERS),
-                "restart": Out(1, init=1),
-                "damaged": Out(1),
-                "counts": Out(Payloads(parameters).upsets),
-            },
-        )
+    findings: data.View
+    calibrating: Signal
+    waiting: Signal
+    progress: Signal
+    blocked: Signal
+    orders: data.View
+    restart: Signal
+    damaged: Signal
+    counts: data.View
 
-    def elaborate(self, platform: Any) -> Module:
+    def __init__(self, parameters: Parameters, timeout: int) -> None:
+        self._timeout, self.deepest, self.deepest_calibration = timeout, 1, 1
+        ports = {
+            "findings": In(FINDINGS),
+            **dict.fromkeys(("calibrating", "waiting", "progress", "blocked"), In(1)),
+            "orders": Out(ORDERS),
+            "restart": Out(1, init=1),
+            "damaged": Out(1),
+            "counts": Out(Payloads(parameters).upsets),
+        }
+        super().__init__(parameters, ports)
+
+    def elaborate(self, platform: object) -> Module:
         m, orders, counts = Module(), self.orders, self.counts
-        found, waited, seen = Signal(FINDINGS), Signal(range(self._patience + 1)), Signal()
+        found, waited, seen = Signal(FINDINGS), Signal(range(self._timeout + 1)), Signal()
         cold, address, second = Signal(init=1), Signal.like(orders.address), Signal()
         m.d.sync += [found.eq(self.findings), second.eq(orders.scrub & ~second)]
         m.d.comb += [
@@ -66,6 +77,6 @@ class Watchdog(Block):
                 m.d.sync += [self.damaged.eq(1), seen.eq(1)]
             with m.If(found.lost_state | (found.lost_calibration & ~self.damaged)):
                 m.d.sync += counts.uncorrected.eq(counts.uncorrected + 1)
-            with m.If(found.lost_state | (waited == self._patience)):
+            with m.If(found.lost_state | (waited == self._timeout)):
                 m.d.sync += [address.eq(0), self.restart.eq(1), counts.restarts.eq(counts.restarts + 1)]
         return m

@@ -1,14 +1,13 @@
 """The AXI4-Lite slave. `model.spec.registers` has the map."""
 
-from typing import Any
-
-from amaranth.hdl import Module, Mux, Signal
-from amaranth.lib import data, wiring
+from amaranth.hdl import Module, Mux, Signal, Value
+from amaranth.lib import data, stream, wiring
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec import registers
 from ...model.spec.parameters import Parameters
-from ..lib.block import READ_CYCLES, Block, Payloads, source
+from ..lib.block import READ_CYCLES, Block, source
+from ..lib.payloads import Payloads
 from ..lib.pipeline import fields
 
 _SLAVE_ERROR = 2
@@ -25,37 +24,47 @@ AXI_LITE = wiring.Signature(
         **{"rdata": In(32), "rresp": In(2), "rvalid": In(1), "rready": Out(1)},
     }
 )
-"""As the master sees it."""
+"""The AXI4-Lite signals, with their directions as the master sees them."""
 
 
 class Bus(Block):
-    """Serves one transfer at a time, reads and writes in turn, in about 10 cycles whatever the core is doing.
+    """Serves one `axi` transfer at a time, reads and writes in turn, in about 10 cycles whatever the core is doing.
+
+    It holds the shared registers on `controls`, where a field of access "w" is high for one cycle. It reaches the
+    calibration through `config` and `readback`, and `calibrating` covers the cycles in which the core's memories see an
+    access. `counts`, `upsets` and `idle` supply the read-only registers.
 
     These get SLVERR and change nothing: a write of less than a word, to a read-only register, of a channel number that
-    the core lacks, or to the calibration of a channel that is enabled or still has pulses to report; and any access
-    to an unused address below the calibration. A `controls` field of access "w" is high for one cycle.
-    `calibrating` covers the cycles in which the core's memories see an access.
+    the core lacks, or to the calibration of a channel that is enabled or still has pulses to report; and any access to
+    an unused address below the calibration.
     """
+
+    axi: wiring.PureInterface
+    controls: data.View
+    config: stream.Interface
+    readback: Signal
+    counts: data.View
+    upsets: data.View
+    idle: Signal
+    calibrating: Signal
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
         writable = {name: r.bits for name, r in registers.controls(parameters).items() if "w" in r.access}
         resets = {name: registers.controls(parameters)[name].reset for name in writable}
-        super().__init__(
-            parameters,
-            {
-                "axi": In(AXI_LITE),
-                "controls": Out(data.StructLayout(writable), init=resets),
-                "config": source(payloads.write),
-                "readback": In(registers.DATA_BITS),
-                "counts": In(payloads.counts),
-                "upsets": In(payloads.upsets),
-                "idle": In(1),
-                "calibrating": Out(1),
-            },
-        )
+        ports = {
+            "axi": In(AXI_LITE),
+            "controls": Out(data.StructLayout(writable), init=resets),
+            "config": source(payloads.write),
+            "readback": In(registers.DATA_BITS),
+            "counts": In(payloads.counts),
+            "upsets": In(payloads.upsets),
+            "idle": In(1),
+            "calibrating": Out(1),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p, axi, request = Module(), self.parameters, self.axi, self.config.payload
         writing, whole, refused, drained = Signal(), Signal(), Signal(), Signal()
         enabled, left = Signal(p.channels), Signal(range(READ_CYCLES + 1))
@@ -101,7 +110,7 @@ class Bus(Block):
         m.d.sync += self.calibrating.eq(busy & (request.address >= registers.FIRST_SETTING) & self.config.ready)
         return m
 
-    def _read(self, m: Module, shared: dict[str, registers.Register], refused: Any) -> None:
+    def _read(self, m: Module, shared: dict[str, registers.Register], refused: Value) -> None:
         address = self.config.payload.address
         with m.Switch(address):
             for name, register in shared.items():
@@ -116,7 +125,7 @@ class Bus(Block):
                 m.d.sync += [self.axi.rdata.eq(self.readback), refused.eq(address < registers.FIRST_SETTING)]
 
     def _write(
-        self, m: Module, shared: dict[str, registers.Register], refused: Any, enabled: Any, drained: Any
+        self, m: Module, shared: dict[str, registers.Register], refused: Value, enabled: Value, drained: Value
     ) -> None:
         p, request = self.parameters, self.config.payload
         with m.Switch(request.address):

@@ -1,41 +1,48 @@
-"""Each channel's books."""
+"""Each channel's housekeeping counters."""
 
-from typing import Any
-
-from amaranth.hdl import Array, Module, Mux, Signal
+from amaranth.hdl import Array, Module, Mux, Signal, Value
+from amaranth.lib import data, stream
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.packets import HOUSEKEEPING
 from ...model.spec.parameters import Parameters
-from ..lib.block import Block, Payloads, sink
+from ..lib.block import Block, sink
+from ..lib.payloads import Payloads
 from ..lib.storage import ChannelStore, ram
 
 _BACKLOG_BITS = 12
 
 
 class Counters(Block):
-    """Counts what the core notes on `activity`, and its `events`. Neither brings one channel in two cycles running.
+    """Counts each channel's triggers and its lost and live samples from `activity`, and its `events`.
 
-    There are two readers, which take turns: each one's `counts` follow its `channel` within 4 cycles. A third goes
-    round all channels, and notes those with more unreported pulses than two windows hold, and than 8.
-    `greedy` says if the channel `asked` is one.
+    Neither stream may bring the same channel in two cycles running. Two readers take turns: each one's `counts` follow
+    its `channel` within 4 cycles.
+
+    A third reader scans all channels for a backlog: more unreported pulses than two windows hold, and more than 8.
+    `greedy` says whether the channel `asked` has one.
     """
+
+    activity: stream.Interface
+    events: stream.Interface
+    channel: list[Signal]
+    counts: list[data.View]
+    asked: Signal
+    greedy: Signal
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
-        super().__init__(
-            parameters,
-            {
-                "activity": sink(payloads.activity, always_ready=True),
-                "events": sink(payloads.event, always_ready=True),
-                "channel": In(payloads.channel).array(2),
-                "counts": Out(payloads.counts).array(2),
-                "asked": In(payloads.channel),
-                "greedy": Out(1),
-            },
-        )
+        ports = {
+            "activity": sink(payloads.activity, always_ready=True),
+            "events": sink(payloads.event, always_ready=True),
+            "channel": In(payloads.channel).array(2),
+            "counts": Out(payloads.counts).array(2),
+            "asked": In(payloads.channel),
+            "greedy": Out(1),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, p, note, flagged = Module(), self.parameters, self.activity.payload, self.events.payload.flags.any()
         self._turn, self._scanned = Signal(range(3), name="turn"), Signal.like(self.asked, name="scanned")
         m.d.sync += self._turn.eq(Mux(self._turn == 2, 0, self._turn + 1))
@@ -52,8 +59,8 @@ class Counters(Block):
             m.d.sync += self._scanned.eq(Mux(self._scanned == p.channels - 1, 0, self._scanned + 1))
         return m
 
-    def _tally(self, m: Module, name: str, port: Any, steps: dict[str, Any]) -> Any:
-        """Returns the counts of the reader whose turn it is."""
+    def _tally(self, m: Module, name: str, port: stream.Interface, steps: dict[str, Value]) -> data.View:
+        """Add counters that rise by `steps` for each payload on `port`. Returns what the current reader sees."""
         layout = {counter: HOUSEKEEPING[counter] for counter in steps}
         m.submodules[name] = store = ChannelStore(self.parameters, (), layout, watched=True)
         m.d.comb += [store.load.eq(1), store.channel.eq(port.payload.channel)]

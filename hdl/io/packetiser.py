@@ -1,9 +1,9 @@
 """Events and counters as CCSDS space packets. `model.spec.packets` has the layout."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from amaranth.hdl import Cat, Const, Module, Signal, Value, signed
-from amaranth.lib import data, fifo
+from amaranth.lib import data, fifo, stream
 from amaranth.lib.crc import catalog
 from amaranth.lib.wiring import In, Out
 
@@ -11,41 +11,55 @@ from ...model.spec import packets
 from ...model.spec.events import FRACTIONS
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import overflows
-from ..lib.block import Block, Payloads, sink, source, taken
+from ..lib.block import Block, sink, source, taken
+from ..lib.payloads import Payloads
 from ..lib.pipeline import fields
 
 
 class Packetiser(Block):
-    """An event packet closes when it is full, when an event is too far in time from its first, after `timeout` cycles,
-    or on `flush`. A round of housekeeping, one packet a channel, starts on `report` and every `period` cycles; its
-    packets take turns with event packets. `counts` must follow `channel` within 10 cycles.
+    """Sends `events` and housekeeping counters as packets on `bytes`, a byte a cycle, with short pauses.
 
-    Sends a byte a cycle, with a few idle cycles between parts. `events` stalls once two full packets are waiting.
+    An event packet closes when it is full, when an event is too far in time from its first, after `timeout` cycles, or
+    on `flush`. `events` stalls once two full packets are waiting.
+
+    A round of housekeeping, one packet a channel, starts on `report` and every `period` cycles. Its packets take turns
+    with event packets. `counts` must follow `channel` within 10 cycles.
     """
+
+    events: stream.Interface
+    bytes: stream.Interface
+    apid: Signal
+    first_channel: Signal
+    timeout: Signal
+    period: Signal
+    flush: Signal
+    report: Signal
+    channel: Signal
+    counts: data.View
+    upsets: data.View
+    idle: Signal
 
     def __init__(self, parameters: Parameters) -> None:
         payloads, self._event = Payloads(parameters), packets.event_part(parameters.extras)
         self._chunk_bits = 8 * packets.size(self._event)
         self._closed = data.StructLayout({"count": range(packets.MOST_EVENTS + 1), "time": parameters.time_bits})
-        super().__init__(
-            parameters,
-            {
-                "events": sink(payloads.event),
-                "bytes": source(data.StructLayout({"data": 8, "last": 1})),
-                "apid": In(11),
-                "first_channel": In(12),
-                "timeout": In(32),
-                "period": In(32),
-                "flush": In(1),
-                "report": In(1),
-                "channel": Out(payloads.channel),
-                "counts": In(payloads.counts),
-                "upsets": In(payloads.upsets),
-                "idle": Out(1),
-            },
-        )
+        ports = {
+            "events": sink(payloads.event),
+            "bytes": source(data.StructLayout({"data": 8, "last": 1})),
+            "apid": In(11),
+            "first_channel": In(12),
+            "timeout": In(32),
+            "period": In(32),
+            "flush": In(1),
+            "report": In(1),
+            "channel": Out(payloads.channel),
+            "counts": In(payloads.counts),
+            "upsets": In(payloads.upsets),
+            "idle": Out(1),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m = Module()
         m.submodules.records = records = fifo.SyncFIFOBuffered(
             width=self._chunk_bits, depth=2 * packets.MOST_EVENTS + 1
@@ -55,12 +69,13 @@ class Packetiser(Block):
         m.d.comb += self.idle.eq(~gathering & ~sending & (closed.level == 0))
         return m
 
-    def _pack(self, part: dict[str, int], values: dict[str, Any]) -> Any:
-        """A part's fields, with its first bit at the top of a chunk."""
+    def _pack(self, part: dict[str, int], values: Mapping[str, Value | int]) -> Value:
+        """Join the fields of one part of a packet into a chunk, with the first bit to send at the top."""
         parts = [Cat(Value.cast(values[name]), Const(0, abs(bits)))[: abs(bits)] for name, bits in part.items()]
         return Cat(Const(0, self._chunk_bits - 8 * packets.size(part)), *reversed(parts))
 
-    def _gather(self, m: Module, records: Any, closed: Any) -> Any:
+    def _gather(self, m: Module, records: fifo.SyncFIFOBuffered, closed: fifo.SyncFIFOBuffered) -> Value:
+        """Put each event into `records`, and each finished packet's size into `closed`. Returns whether one is open."""
         event, fraction = self.events.payload, FRACTIONS["arrival"]
         packet, offset = Signal(self._closed), Signal(signed(len(event.arrival)))
         waited, due = Signal(32), Signal()
@@ -97,7 +112,8 @@ class Packetiser(Block):
                     m.next = "wait"
         return packet.count != 0
 
-    def _send(self, m: Module, records: Any, closed: Any) -> Any:
+    def _send(self, m: Module, records: fifo.SyncFIFOBuffered, closed: fifo.SyncFIFOBuffered) -> Value:
+        """Send the closed packets and the housekeeping, a chunk at a time. Returns whether it is busy."""
         m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
         packet, out = self._closed(closed.r_data), self.bytes
         chunk, left, final = Signal(self._chunk_bits), Signal(range(self._chunk_bits // 8 + 1)), Signal()
@@ -122,21 +138,19 @@ class Packetiser(Block):
         with m.If(self.report | ((self.period != 0) & (since_round >= self.period))):
             m.d.sync += asked.eq(1)
 
-        def load(part: dict[str, int], bits: Any) -> None:
+        def load(part: dict[str, int], bits: Value) -> None:
             m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(0)]
 
-        def start(kind: int, body_bytes: Any, time: Any) -> None:
-            stream = int(kind == packets.HOUSEKEEPING_KIND)
-            own = {"apid": self.apid + stream, "sequence_count": sequence[stream], "kind": kind, "time": time}
+        def start(kind: int, body_bytes: Value | int, time: Value) -> None:
+            index = int(kind == packets.HOUSEKEEPING_KIND)
+            own = {"apid": self.apid + index, "sequence_count": sequence[index], "kind": kind, "time": time}
             load(
                 packets.HEADER,
                 self._pack(packets.HEADER, packets.FIXED | own | {"data_length": packets.data_length(body_bytes)}),
             )
-            m.d.sync += [sequence[stream].eq(sequence[stream] + 1), events_turn.eq(stream)]
+            m.d.sync += [sequence[index].eq(sequence[index] + 1), events_turn.eq(index)]
 
-        counts = {name: self.counts[name] for name, _ in self.counts.shape()} | {
-            "channel": self.first_channel + self.channel
-        }
+        counts = fields(self.counts) | {"channel": self.first_channel + self.channel}
         with m.FSM(name="send"):
             with m.State("wait"):
                 with m.If(~out.valid):

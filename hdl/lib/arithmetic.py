@@ -1,50 +1,52 @@
 """Rounding, saturation, scaling and division, as hardware."""
 
-from typing import Any
-
-from amaranth.hdl import Cat, Const, Module, Mux, Signal, signed
+from amaranth.hdl import Cat, Const, Module, Mux, ShapeLike, Signal, Value, signed
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.parameters import Parameters
 from .block import Block
 
+EXPONENT = signed(8)
+"""The shape of a power of two by which a value is scaled."""
 
-def round_off(value: Any, bits: Any) -> Any:
-    """Drop low bits of a signed value, adding the highest one dropped."""
+
+def round_off(value: Value, bits: Value | int) -> Value:
+    """Drop the low `bits` of a signed value, rounding to the nearest, with halves going up."""
     kept = (value << 1).shift_right(bits) if isinstance(bits, int) else (value << 1) >> bits
     return (kept + 1).shift_right(1)
 
 
-def overflows(value: Any, bits: int) -> Any:
+def overflows(value: Value, bits: int) -> Value:
     """Whether a signed value needs more than `bits`."""
     top = value[bits - 1 :]
     return top.any() & ~top.all()
 
 
-def saturate(value: Any, bits: int) -> Any:
+def saturate(value: Value, bits: int) -> Value:
+    """Limit a signed value to the range that `bits` can hold."""
     limit = Mux(value[-1], 1 << bits - 1, (1 << bits - 1) - 1)
     return Mux(overflows(value, bits), limit, value[:bits]).as_signed()
 
 
-def count_up(counter: Any) -> Any:
-    """One more, stopping at all ones."""
+def count_up(counter: Value) -> Value:
+    """The counter plus one, saturating at all ones."""
     return counter + ~counter.all()
 
 
-def datum(shape: Any, name: str) -> Any:
-    """A register with no reset, for data that is written before it counts. Most are, and the reset net stays small."""
+def data_reg(shape: ShapeLike, name: str) -> Signal:
+    """A register with no reset, for data that is written before it is used. This keeps the reset net small."""
     return Signal(shape, name=name, reset_less=True)
 
 
-def wire(m: Module, value: Any, name: str) -> Any:
+def wire(m: Module, value: Value, name: str) -> Signal:
     """Give an expression a name, so that it is built once however often it is used."""
     signal = Signal(value.shape(), name=name)
     m.d.comb += signal.eq(value)
     return signal
 
 
-def magnitude_bits(m: Module, value: Any) -> Any:
-    """The width of a signed value without its sign, found by halving."""
+def magnitude_bits(m: Module, value: Value) -> Value:
+    """The number of bits that a signed value needs beside its sign, found by binary search."""
     stages = (len(value) - 1).bit_length()
     rest, found = Signal((1 << stages) - 1, name="magnitude"), []
     m.d.comb += rest.eq(Mux(value[-1], ~value[:-1], value[:-1]))
@@ -55,10 +57,10 @@ def magnitude_bits(m: Module, value: Any) -> Any:
     return Cat(rest, *found)
 
 
-def rescale(m: Module, value: Any, exponent: Any, most: int, enable: Any = 1) -> Any:
+def rescale(m: Module, value: Value, exponent: Value, most: int, enable: Value | int = 1) -> Value:
     """`value` × 2^`exponent`, rounded, 2 enabled cycles later. An exponent above `most` counts as `most`."""
-    held, drop = datum(value.shape(), "unscaled"), Signal(range(len(value) + most + 2))
-    halves = datum(signed(len(value) + most + 1), "halves")
+    held, drop = data_reg(value.shape(), "unscaled"), Signal(range(len(value) + most + 2))
+    halves = data_reg(signed(len(value) + most + 1), "halves")
     with m.If(enable):
         m.d.sync += [
             held.eq(value),
@@ -75,22 +77,26 @@ class Divider(Block):
     cycle until `quotient` is right.
     """
 
-    def __init__(self, parameters: Parameters, divisor_bits: int, quotient_bits: int) -> None:
-        super().__init__(
-            parameters,
-            {
-                "start": In(1),
-                "dividend": In(divisor_bits + quotient_bits),
-                "divisor": In(divisor_bits),
-                "quotient": Out(quotient_bits),
-                "busy": Out(1),
-            },
-        )
+    start: Signal
+    dividend: Signal
+    divisor: Signal
+    quotient: Signal
+    busy: Signal
 
-    def elaborate(self, platform: Any) -> Module:
+    def __init__(self, parameters: Parameters, divisor_bits: int, quotient_bits: int) -> None:
+        ports = {
+            "start": In(1),
+            "dividend": In(divisor_bits + quotient_bits),
+            "divisor": In(divisor_bits),
+            "quotient": Out(quotient_bits),
+            "busy": Out(1),
+        }
+        super().__init__(parameters, ports)
+
+    def elaborate(self, platform: object) -> Module:
         m, bits = Module(), len(self.quotient)
-        divisor, remainder = datum(len(self.divisor), "held_divisor"), datum(len(self.divisor), "remainder")
-        quotient = datum(bits, "bits")
+        divisor, remainder = data_reg(len(self.divisor), "held_divisor"), data_reg(len(self.divisor), "remainder")
+        quotient = data_reg(bits, "bits")
         left = Signal(range(bits + 1))
         brought_down = Cat(quotient[-1], remainder)
         trial = Signal(signed(len(divisor) + 2))

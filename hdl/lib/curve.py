@@ -1,64 +1,65 @@
-"""Reads a table between its knots. `model.fixed.lib.curve` has the formula."""
+"""Interpolates a calibration table between its knots. `model.fixed.lib.curve` has the formula."""
 
-from typing import Any
+from collections.abc import Sequence
 
-from amaranth.hdl import Const, Module, Mux, Signal
+from amaranth.hdl import Const, Module, Mux, Signal, Value
 
 from ...model.spec import grid
 from ...model.spec.registers import tables
 from .arithmetic import round_off
-from .block import Block
+from .block import ConfigurableBlock
+from .pipeline import Stage
 from .storage import Table, configured
 
 
-def interpolate(m: Module, block: Block, stage: Any, advance: Any, lags: dict[str, str]) -> Any:
-    """Six stages after `stage`, which has `channel` and `length`, a stage with a value named after each table.
+def interpolate(
+    m: Module, block: ConfigurableBlock, stage: Stage, names: Sequence[str], carry: Sequence[str]
+) -> tuple[Stage, Stage]:
+    """Add the tables called `names` to `block`, and six stages that read them. Returns the last two stages.
 
-    `lags` names, for each table, the stage's value at which to read it. From `length` on, the result is 0.
+    `stage` must have the `channel`, the `lag` in samples at which to read, and the `length` from which on the result
+    is 0. The last stage has a value named after each table. All six have the values in `carry`.
     """
-    p, registers = block.parameters, tables(block.parameters)
-    most, places = grid.doublings(p.template_length - 1, p.table_steps), {}
-    for name in dict.fromkeys(lags.values()):
-        lag = getattr(stage, name)
-        index, share = Signal(range(p.knots + 1), name=f"{name}_index"), Signal(most, name=f"{name}_share")
-        m.d.comb += index.eq(lag)
-        for power in range(1, most + 1):
-            with m.If(lag[p.table_steps.bit_length() - 1 + power :].any()):
-                interval = lag[power:][: p.table_steps.bit_length()]
-                m.d.comb += [index.eq(interval + power * p.table_steps), share.eq(lag[:power] << most - power)]
-        places |= {f"{name}_index": index, f"{name}_share": share, f"{name}_inside": lag < stage.length}
-    addressed = stage.then(**places)
-    read = addressed.then()
+    p, registers, lag = block.parameters, tables(block.parameters), stage["lag"]
+    most = grid.doublings(p.template_length - 1, p.table_steps)
+    bent = [name for name in names if f"{name}_bends" in registers]
 
-    def word(name: str, index: Any, *bank: int) -> Any:
+    # `index` is the knot at or before the lag, and `share` is the fraction of the way from there to the next.
+    index, share = Signal(range(p.knots + 1)), Signal(most)
+    m.d.comb += index.eq(lag)
+    for power in range(1, most + 1):
+        with m.If(lag[p.table_steps.bit_length() - 1 + power :].any()):
+            interval = lag[power:][: p.table_steps.bit_length()]
+            m.d.comb += [index.eq(interval + power * p.table_steps), share.eq(lag[:power] << most - power)]
+    addressed = stage.then((*carry, "channel"), index=index, share=share, inside=lag < stage["length"])
+    read = addressed.then((*carry, "index", "share", "inside"))
+
+    def word(name: str, index: Value, *bank: int) -> Value:
         table = configured(m, block, "_".join([name, *map(str, bank[1:])]), Table(p, registers[name], *bank))
-        m.d.comb += [table.load.eq(advance), table.channel.eq(addressed.channel), table.index.eq(index)]
+        m.d.comb += [table.load.eq(stage.advance), table.channel.eq(addressed["channel"]), table.index.eq(index)]
         return table.word
 
-    words: dict[str, Any] = {}
-    for name, lag in lags.items():
+    words: dict[str, Value] = {}
+    index, inside, share = read["index"], read["inside"], read["share"]
+    for name in names:
         # Even and odd knots are in two memories, so that both ends of an interval come in one cycle.
-        index = getattr(addressed, f"{lag}_index")
-        even, odd = word(name, (index + 1)[1:], 2, 0), word(name, index[1:], 2, 1)
-        index, inside = getattr(read, f"{lag}_index"), getattr(read, f"{lag}_inside")
+        even, odd = word(name, (addressed["index"] + 1)[1:], 2, 0), word(name, addressed["index"][1:], 2, 1)
         words[f"{name}_left"] = Mux(inside, Mux(index[0], odd, even), 0)
         words[f"{name}_right"] = Mux(inside & (index != p.knots - 1), Mux(index[0], even, odd), 0)
-        if f"{name}_bends" in registers:
-            bend = word(f"{name}_bends", getattr(addressed, f"{lag}_index") - 2 * p.table_steps)
-            words[f"{name}_bend"] = Mux(inside, bend, 0)
-            share = getattr(read, f"{lag}_share")
-            words[f"{lag}_arch"] = (share * (-share)[:most])[: 2 * most - 1]
-    fetched = read.then(**words)
-    ready = fetched.then(**{f"{n}_rise": getattr(fetched, f"{n}_right") - getattr(fetched, f"{n}_left") for n in lags})
-    products: dict[str, Any] = {}
-    for name, lag in lags.items():
-        products[f"{name}_line"] = getattr(ready, f"{name}_rise") * getattr(ready, f"{lag}_share")
-        bent = f"{name}_bend" in words
-        products[f"{name}_bow"] = getattr(ready, f"{name}_bend") * getattr(ready, f"{lag}_arch") if bent else Const(0)
-    multiplied = ready.then(**products)
+        if name in bent:
+            words[f"{name}_bend"] = Mux(inside, word(f"{name}_bends", addressed["index"] - 2 * p.table_steps), 0)
+    fetched = read.then((*carry, "share"), arch=(share * (-share)[:most])[: 2 * most - 1], **words)
+    lefts, bends = [f"{name}_left" for name in names], [f"{name}_bend" for name in bent]
+    rises = {f"{name}_rise": fetched[f"{name}_right"] - fetched[f"{name}_left"] for name in names}
+    ready = fetched.then((*carry, *lefts, *bends, "share", "arch"), **rises)
+    multiplied = ready.then(
+        (*carry, *lefts),
+        **{f"{name}_line": ready[f"{name}_rise"] * ready["share"] for name in names},
+        **{f"{name}_bow": ready[f"{name}_bend"] * ready["arch"] if name in bent else Const(0) for name in names},
+    )
 
-    def value(name: str) -> Any:
-        left, line, bow = (getattr(multiplied, f"{name}_{part}") for part in ("left", "line", "bow"))
+    def value(name: str) -> Value:
+        left, line, bow = (multiplied[f"{name}_{part}"] for part in ("left", "line", "bow"))
         return (left + round_off(line.shift_left(most) + bow.shift_left(2), 2 * most))[: len(left) + 1].as_signed()
 
-    return multiplied.then(**{name: value(name) for name in lags})
+    return multiplied, multiplied.then(carry, **{name: value(name) for name in names})

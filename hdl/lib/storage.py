@@ -4,32 +4,42 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import TypeVar
 
-from amaranth.hdl import Cat, Module, Mux, Shape, Signal, signed
+from amaranth.hdl import Cat, Module, Mux, Shape, ShapeLike, Signal, Value, signed
 from amaranth.lib import data, wiring
-from amaranth.lib.memory import Memory
+from amaranth.lib.memory import Memory, ReadPort, WritePort
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.parameters import Parameters
 from ...model.spec.registers import BENDS, DATA_BITS, Register, settings, tables
-from .block import Block, Payloads
+from .block import ConfigurableBlock
+from .payloads import Payloads
+
+Child = TypeVar("Child", bound=ConfigurableBlock)
 
 
 class CalibrationMemory(Memory):
-    """Only the bus writes it. Its second read port, for reading back, shares the write port's address."""
+    """A memory that only the bus writes. Its second read port, for reading back, shares the write port's address."""
 
 
 def ram(
-    m: Module, name: str, shape: Any, depth: int, *, domain: str = "sync", in_luts: bool = False, kind: Any = Memory
-) -> tuple[Any, Any]:
+    m: Module,
+    name: str,
+    shape: ShapeLike,
+    depth: int,
+    *,
+    domain: str = "sync",
+    in_luts: bool = False,
+    kind: type[Memory] = Memory,
+) -> tuple[WritePort, ReadPort]:
     """Add a memory, and return its write port and its read port. The tools choose its kind, unless it is `in_luts`."""
     attributes = {"ram_style": "distributed"} if in_luts else {}
     m.submodules[name] = memory = kind(shape=shape, depth=max(depth, 2), init=[], attrs=attributes)
     return memory.write_port(), memory.read_port(domain=domain)
 
 
-def _read_back(m: Module, name: str, write_port: Any, chosen: Any) -> Any:
+def _read_back(m: Module, name: str, write_port: WritePort, chosen: Value) -> Value:
     """The word at a write port's address if it was `chosen` in the last cycle, or else 0.
 
     Sharing that address lets the two make one port of a dual-port RAM.
@@ -42,24 +52,41 @@ def _read_back(m: Module, name: str, write_port: Any, chosen: Any) -> Any:
     return word
 
 
-def with_readback(m: Module, block: Block) -> Module:
+def with_readback(m: Module, block: ConfigurableBlock) -> Module:
     """Finish a block, by gathering the words that its memories and submodules read back."""
     m.d.sync += block.readback.eq(reduce(or_, block.readbacks))
     block.readbacks.clear()
     return m
 
 
-class ChannelStore(Block):
-    """A block's settings and its state, for every channel.
+class ChannelStore(ConfigurableBlock):
+    """Holds a block's settings, those in `names`, and its `state`, for every channel.
 
-    Both appear in the cycle after `load`, and stay until the next. `save` writes `updated` as the state of
-    `save_channel`; a load in the same cycle still sees the old one. Reset clears everything, one channel a cycle, and
-    `ready` stays low until that is done. If it is `watched`, that port has the state of the channel `watch`, a cycle
-    late.
+    `settings` and `state` show those of `channel` in the cycle after `load`, and stay until the next load. `save`
+    writes `updated` as the state of `save_channel`; a load in the same cycle still sees the old one. Reset clears
+    everything, one channel a cycle, and `ready` stays low until that is done.
+
+    With `watched`, a second read port shows there the state of the channel `watch`, a cycle late. A store lacks the
+    ports of whatever it does not hold.
     """
 
+    ready: Signal
+    load: Signal
+    channel: Signal
+    settings: data.View
+    state: data.View
+    updated: data.View
+    save: Signal
+    save_channel: Signal
+    watch: Signal
+    watched: data.View
+
     def __init__(
-        self, parameters: Parameters, names: Sequence[str], state: dict[str, Any] | None = None, watched: bool = False
+        self,
+        parameters: Parameters,
+        names: Sequence[str],
+        state: dict[str, ShapeLike] | None = None,
+        watched: bool = False,
     ) -> None:
         payloads, known = Payloads(parameters), settings(parameters)
         for side in ("forward", "feedback"):
@@ -69,24 +96,22 @@ class ChannelStore(Block):
         ports = {"ready": Out(1), "load": In(1), "channel": In(payloads.channel)}
         if names:
             shapes = {name: Shape(setting.bits, setting.signed) for name, setting in self._settings.items()}
-            ports |= {**payloads.config_ports(), "settings": Out(data.StructLayout(shapes))}
+            ports["settings"] = Out(data.StructLayout(shapes))
         if state:
             layout = data.StructLayout(state)
             ports |= {"state": Out(layout), "updated": In(layout), "save": In(1), "save_channel": In(payloads.channel)}
             ports |= {"watch": In(payloads.channel), "watched": Out(layout)} if watched else {}
         super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, channels = Module(), self.parameters.channels
         clearing = Signal.like(self.channel, name="clearing")
         with m.If(~self.ready):
             m.d.sync += [clearing.eq(clearing + 1), self.ready.eq(clearing == channels - 1)]
 
-        def store(name: str, output: Any, write: Any, channel: Any, value: Any) -> Any:
-            kind, in_luts = (
-                Memory if name == "states" else CalibrationMemory,
-                len(output) <= self.parameters.lut_ram_bits,
-            )
+        def store(name: str, output: Value, write: Value, channel: Value, value: Value) -> WritePort:
+            kind = Memory if name == "states" else CalibrationMemory
+            in_luts = len(output) <= self.parameters.lut_ram_bits
             write_port, read_port = ram(m, name, output.shape(), channels, in_luts=in_luts, kind=kind)
             m.d.comb += [
                 write_port.en.eq(write | ~self.ready),
@@ -111,27 +136,30 @@ class ChannelStore(Block):
         return with_readback(m, self) if self._settings else m
 
 
-class Table(Block):
-    """One of `model.spec.registers.tables` for every channel or, with a `stride` of 2, its even or odd `phase`.
+class Table(ConfigurableBlock):
+    """Holds one of `model.spec.registers.tables` for every channel.
 
-    `word` appears in the cycle after `load`.
+    `word` shows the word at `channel` and `index` in the cycle after `load`. With a `stride` of 2 it holds only the
+    even words (`phase` 0) or the odd ones (`phase` 1).
     """
+
+    load: Signal
+    channel: Signal
+    index: Signal
+    word: Signal
 
     def __init__(self, parameters: Parameters, table: Register, stride: int = 1, phase: int = 0) -> None:
         payloads, self._table, self._stride, self._phase = Payloads(parameters), table, stride, phase
         self._words = len(range(phase, table.words, stride))
-        super().__init__(
-            parameters,
-            {
-                **payloads.config_ports(),
-                "load": In(1),
-                "channel": In(payloads.channel),
-                "index": In(range(self._words)),
-                "word": Out(signed(table.bits)),
-            },
-        )
+        ports = {
+            "load": In(1),
+            "channel": In(payloads.channel),
+            "index": In(range(self._words)),
+            "word": Out(signed(table.bits)),
+        }
+        super().__init__(parameters, ports)
 
-    def elaborate(self, platform: Any) -> Module:
+    def elaborate(self, platform: object) -> Module:
         m, write, low = Module(), self.config.payload, (BENDS - 1).bit_length()
         # No RAM gives the old word to a second port during a write, and asking for it makes the tools double the RAM.
         # The case never arises, as a channel that is being written is not being fitted.
@@ -156,7 +184,7 @@ class Table(Block):
         return with_readback(m, self)
 
 
-def configured(m: Module, parent: Block, name: str, child: Block) -> Any:
+def configured(m: Module, parent: ConfigurableBlock, name: str, child: Child) -> Child:
     """Add a submodule that shares the parent's configuration port."""
     m.submodules[name] = child
     wiring.connect(m, wiring.flipped(parent.config), child.config)

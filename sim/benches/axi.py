@@ -3,7 +3,7 @@
 import logging
 import random
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Protocol
 
 import cocotb
 from cocotb.clock import Clock
@@ -12,17 +12,24 @@ from cocotbext.axi import AxiLiteBus, AxiLiteMaster, AxiStreamBus, AxiStreamFram
 
 from ...model.spec import packets, registers
 from ...model.spec.parameters import Parameters
+from .harness import Dut
 
 PERIOD_NS = 10
 OKAY, SLAVE_ERROR = 0, 2
-_PATIENCE_NS = 200_000 * PERIOD_NS
+_TIMEOUT_NS = 200_000 * PERIOD_NS
 _FRAME = 256
+
+
+class _Pausable(Protocol):
+    """The end of an AXI channel, as cocotbext-axi drives it."""
+
+    pause: bool
 
 
 class Host:
     """What a user's design does: configure, send samples, and take packets."""
 
-    def __init__(self, dut: Any, parameters: Parameters, seed: int) -> None:
+    def __init__(self, dut: Dut, parameters: Parameters, seed: int) -> None:
         logging.getLogger(f"cocotb.{dut._name}").setLevel(logging.WARNING)
         self.dut, self.map, self._chance = dut, registers.register_map(parameters), random.Random(seed)
         self.packets: list[bytes] = []
@@ -45,7 +52,7 @@ class Host:
         cocotb.start_soon(self._stall([self.source, self.sink, *ends]))
         dut.rst.value = 0
 
-    async def _stall(self, ends: Sequence[Any]) -> None:
+    async def _stall(self, ends: Sequence[_Pausable]) -> None:
         while True:
             for end in ends:
                 end.pause = self._chance.random() < 0.15 or (self.link_blocked and end is self.sink)
@@ -54,11 +61,11 @@ class Host:
     async def write(self, where: str | int, value: int, size: int = 4) -> int:
         """Write to a named register or a byte address, and return the response."""
         address = 4 * self.map[where].address if isinstance(where, str) else where
-        return (await with_timeout(self.bus.write(address, value.to_bytes(size, "little")), _PATIENCE_NS, "ns")).resp
+        return (await with_timeout(self.bus.write(address, value.to_bytes(size, "little")), _TIMEOUT_NS, "ns")).resp
 
     async def read(self, where: str | int, response: int = OKAY) -> int:
         address = 4 * self.map[where].address if isinstance(where, str) else where
-        result = await with_timeout(self.bus.read(address, 4), _PATIENCE_NS, "ns")
+        result = await with_timeout(self.bus.read(address, 4), _TIMEOUT_NS, "ns")
         assert result.resp == response, f"reading {address:#x} got the response {result.resp}"
         return int.from_bytes(result.data, "little")
 
@@ -67,14 +74,14 @@ class Host:
             assert await self.write(address, value) == OKAY, f"writing {address:#x} was refused"
 
     async def send(self, samples: Sequence[Sequence[int]]) -> None:
-        """Each sample is its channel, its value and its break."""
+        """Send samples on `s_axis`. Each is its channel, its value, and whether it follows a break."""
         for start in range(0, len(samples), _FRAME):
             channels, values, breaks = zip(*samples[start : start + _FRAME], strict=True)
             await self.source.send(AxiStreamFrame([v & 0xFFFF for v in values], tid=list(channels), tuser=list(breaks)))
-            await with_timeout(self.source.wait(), _PATIENCE_NS, "ns")
+            await with_timeout(self.source.wait(), _TIMEOUT_NS, "ns")
 
     async def finish(self) -> None:
-        """Take all that is left, and then a round of housekeeping."""
+        """Flush out the remaining events, ask for a round of housekeeping, and collect all the packets."""
         for command in ("flush", "send_housekeeping"):
             await self.write(command, 1)
             for _ in range(2000):
@@ -100,8 +107,8 @@ class Host:
         sent = [packet for kind in packets.EVENT_KINDS for packet in self.of_kind(kind)]
         return [words for packet in sent for slot, words in packets.events_in(packet) if slot == channel]
 
-    def books(self, channel: int) -> dict[str, int]:
-        """The last housekeeping of a channel."""
+    def housekeeping(self, channel: int) -> dict[str, int]:
+        """A channel's counters, from its last housekeeping packet."""
         start = packets.size(packets.HEADER)
-        rows = [packets.unpack(packets.HOUSEKEEPING, p[start:]) for p in self.of_kind(packets.HOUSEKEEPING_KIND)]
-        return [row for row in rows if row["channel"] == channel][-1]
+        reports = [packets.unpack(packets.HOUSEKEEPING, p[start:]) for p in self.of_kind(packets.HOUSEKEEPING_KIND)]
+        return [report for report in reports if report["channel"] == channel][-1]

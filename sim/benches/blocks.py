@@ -1,20 +1,15 @@
 """One bench for each block and one for the whole core: the model's inputs go in, and its outputs must come out."""
 
-import json
-import os
-from typing import Any
-
 import cocotb
 
-from ...model.spec.parameters import Parameters
 from .expected import Expected
-from .harness import check_block
+from .harness import Dut, bench_settings, check_block
 
 
-async def _bench(dut: Any, inputs: dict[str, str], outputs: dict[str, str]) -> None:
+async def _bench(dut: Dut, inputs: dict[str, str], outputs: dict[str, str]) -> None:
     """`inputs` and `outputs` map the block's ports to the model's streams."""
-    settings = json.loads(os.environ["MULTIPULSE_BENCH"])
-    parameters, seed = Parameters(**settings["parameters"]), settings["seed"]
+    parameters, settings = bench_settings()
+    seed = settings["seed"]
     expected = Expected(parameters, seed)
     if "solutions" in outputs.values():
         expected.add_hard_systems(seed)
@@ -29,63 +24,63 @@ async def _bench(dut: Any, inputs: dict[str, str], outputs: dict[str, str]) -> N
 
 
 @cocotb.test()
-async def trigger(dut: Any) -> None:
+async def trigger(dut: Dut) -> None:
     await _bench(dut, {"i": "samples"}, {"o": "marked", "activity": "activity"})
 
 
 @cocotb.test()
-async def delay(dut: Any) -> None:
+async def delay(dut: Dut) -> None:
     await _bench(dut, {"i": "marked"}, {"o": "delayed"})
 
 
 @cocotb.test()
-async def whitener(dut: Any) -> None:
+async def whitener(dut: Dut) -> None:
     await _bench(dut, {"i": "delayed"}, {"o": "whitened"})
 
 
 @cocotb.test()
-async def windower(dut: Any) -> None:
+async def windower(dut: Dut) -> None:
     await _bench(dut, {"i": "whitened"}, {"windows": "windows", "sums": "sums"})
 
 
 @cocotb.test()
-async def columns(dut: Any) -> None:
+async def columns(dut: Dut) -> None:
     inputs = {"windows": "windows", "sums": "sums", "fitted": "fitted"}
-    await _bench(dut, inputs, {"rows": "rows", "summaries": "summaries"})
+    await _bench(dut, inputs, {"bins": "bins", "summaries": "summaries"})
 
 
 @cocotb.test()
-async def accumulator(dut: Any) -> None:
-    await _bench(dut, {"rows": "rows"}, {"terms": "terms", "scales": "scales", "elements": "systems"})
+async def accumulator(dut: Dut) -> None:
+    await _bench(dut, {"bins": "bins"}, {"terms": "terms", "scales": "scales", "elements": "systems"})
 
 
 @cocotb.test()
-async def solver(dut: Any) -> None:
+async def solver(dut: Dut) -> None:
     await _bench(dut, {"i": "systems"}, {"o": "solutions"})
 
 
-@cocotb.test()
-async def judge(dut: Any) -> None:
+@cocotb.test(name="judge")
+async def chi_squared(dut: Dut) -> None:
     inputs = {"terms": "terms", "summaries": "summaries", "scales": "scales", "elements": "solutions"}
     await _bench(dut, inputs, {"unknowns": "unknowns", "verdicts": "verdicts"})
 
 
 @cocotb.test()
-async def reporter(dut: Any) -> None:
+async def reporter(dut: Dut) -> None:
     inputs = {"verdicts": "verdicts", "unknowns": "unknowns"}
     await _bench(dut, inputs, {"fitted": "fitted", "reports": "reports"})
 
 
-@cocotb.test()
-async def prior(dut: Any) -> None:
+@cocotb.test(name="prior")
+async def tail_level(dut: Dut) -> None:
     await _bench(dut, {"i": "reports"}, {"o": "measured"})
 
 
 @cocotb.test()
-async def rounder(dut: Any) -> None:
+async def rounder(dut: Dut) -> None:
     await _bench(dut, {"i": "measured"}, {"o": "events"})
 
 
 @cocotb.test()
-async def core(dut: Any) -> None:
+async def core(dut: Dut) -> None:
     await _bench(dut, {"samples": "samples"}, {"events": "events"})

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,8 @@ from .harness import Payload
 from .stimulus import example_channel
 
 _CHANNELS = 4
+_HEADER = ("start", "length", "carried", "count", "report", "serial", "gap", "age", "origin", "noise_level")
+"""The fields of the model's window that the hardware's header has under the same name."""
 
 
 def _pack(values: Iterable[int], bits: int) -> int:
@@ -30,7 +31,7 @@ def _pack(values: Iterable[int], bits: int) -> int:
 
 
 def elements(matrix: Ints, pivots: int, failed: bool | None = None) -> list[Payload]:
-    """A matrix as it streams. Where `failed` is given, it is on the last element and unspecified on the others."""
+    """A matrix's elements, row by row. Where `failed` is given, it is on the last and unchecked on the others."""
     width, values = matrix.shape[1], matrix.ravel().tolist()
     payloads = [
         {"value": value, "row_end": index % width == width - 1, "last": index == len(values) - 1, "pivots": pivots}
@@ -66,6 +67,7 @@ class Expected:
             self._sample(channels[random.integers(len(channels))])
 
     def _sample(self, channel: _Channel) -> None:
+        """Push a channel's next sample through the model's front end, and record what each block passes on."""
         part = slice(channel.position, channel.position + 1)
         skipped = 977 * channel.position * int(channel.block.breaks[channel.position])
         block, slot = Block(channel.block.samples[part], channel.block.breaks[part], skipped), channel.slot
@@ -90,33 +92,36 @@ class Expected:
         for window in windows.headers:
             self._window(channel, window, windows.rows)
 
-    def _window(self, channel: _Channel, window: Any, rows: Ints) -> None:
+    def _window(self, channel: _Channel, window: np.void, bins: Ints) -> None:
+        """Push a closed window through the model's fit, and record what each block passes on."""
         p, streams, c = self.parameters, self.streams, channel.constants[0]
         found = np.empty((p.tails, 2), int)
-        header = {name: int(window[name]) for name in window.dtype.names if name not in ("first", "clipped", "offsets")}
-        header |= {"channel": channel.slot, "offsets": _pack(window["offsets"], p.span_bits)}
+        header = {name: int(window[name]) for name in _HEADER}
+        header |= {
+            "channel": channel.slot,
+            "bins": int(window["rows"]),
+            "offsets": _pack(window["offsets"], p.span_bits),
+        }
         streams["windows"].append(header | {"flags": Flag.CLIPPED * int(window["clipped"])})
-        streams["sums"] += [{"total": t, "extra": n - 1} for t, n in rows[window["first"] :][: window["rows"]].tolist()]
+        streams["sums"] += [{"total": t, "extra": n - 1} for t, n in bins[window["first"] :][: window["rows"]].tolist()]
         columns, flags = build_columns(
-            window, rows, c, channel.basis, channel.step, channel.history, channel.carry, found
+            window, bins, c, channel.basis, channel.step, channel.history, channel.carry, found
         )
         streams["summaries"].append(header | {"flags": flags})
-        ends = [0] * (columns.shape[1] - header["rows"]) + edges_of(window, rows)[1:].tolist()
+        ends = [0] * (columns.shape[1] - header["bins"]) + edges_of(window, bins)[1:].tolist()
         for index, (*row, data) in enumerate(columns.T.tolist()):
             used = 1 + p.basis_vectors * int(np.sum(window["offsets"][: window["count"]] <= ends[index]))
             common = {"data": data, "used": used, "carried": ends[index] == 0, "last": index == len(ends) - 1}
-            streams["rows"].append(common | {"columns": _pack(row, p.table_bits)})
-            streams["terms"] += [common | {"value": row[j], "row_end": j == used - 1} for j in range(used)]
+            streams["bins"].append(common | {"columns": _pack(row, p.table_bits)})
+            streams["terms"] += [common | {"value": row[j], "bin_end": j == used - 1} for j in range(used)]
         system, exponents = accumulate(columns, c)
         streams["scales"].append({"exponents": _pack(exponents[:-1], 6), "data": int(exponents[-1])})
         streams["systems"] += elements(system, len(system))
         solution, failed = solve(system, c)
         streams["solutions"] += elements(solution, 0, failed)
 
-        misfits, flags = (
-            find_misfits(window, rows, columns, solution, exponents, c),
-            flags | int(Flag.SINGULAR) * failed,
-        )
+        misfits = find_misfits(window, bins, columns, solution, exponents, c)
+        flags |= int(Flag.SINGULAR) * failed
         streams["verdicts"].append(header | {"flags": flags, "misfits": misfits})
         for j, line in enumerate(solution[: 1 + p.basis_vectors * header["report"]].tolist()):
             scales = {"exponent": int(exponents[j]), "data": int(exponents[-1])}
@@ -128,28 +133,27 @@ class Expected:
             event = dict(zip(("arrival", "height", "variance", "baseline", "flags"), pulse.tolist(), strict=False))
             amplitudes, failed = pulse[reporter.AMPLITUDES :], event["flags"] & reporter.FAILURES != 0
             event |= dict(zip(p.extras, amplitudes[2:].tolist(), strict=True))
-            prior = prior_level(place["serial"], place["gap"], c, channel.levels, channel.history, found)
+            tail_level = prior_level(place["serial"], place["gap"], c, channel.levels, channel.history, found)
             words, extras = np.zeros(1, WORDS), np.zeros(len(p.extras), np.int64)
-            round_event(pulse, prior, c, words[0], extras)
+            round_event(pulse, tail_level, c, words[0], extras)
             history.remember(channel.history, place["serial"], place["gap"], failed, amplitudes)
             misfit = misfits >> index & 1
             channel.carry[:] = carry, not (failed or misfit)
             fitted = {"amplitudes": _pack(amplitudes, p.amplitude_bits), "carry": carry, "failed": failed}
             streams["fitted"].append(place | fitted | {"misfit": misfit, "last": index == len(reports) - 1})
             streams["reports"].append(event | place | {"amplitude": int(amplitudes[0])})
-            streams["measured"].append(event | {"channel": channel.slot, "prior_level": prior})
+            streams["measured"].append(event | {"channel": channel.slot, "prior_level": tail_level})
             rounded = zip((*(WORDS.names or ()), *p.extras), (*words[0].tolist(), *extras.tolist()), strict=True)
             streams["events"].append({"channel": channel.slot, **dict(rounded)})
 
     def add_hard_systems(self, seed: int) -> None:
-        """Matrices of every size that no window should give: singular, all zero, and not even positive."""
+        """Add matrices of every size that no window should give: singular, all zero, and not even positive."""
         p, random = self.parameters, np.random.default_rng(seed)
         for size in range(1, p.columns + 1):
             columns = random.integers(-5000, 5000, (40, size))
             columns[:, -1] = columns[:, 0] + random.integers(0, [1, 60, 400][size % 3], 40)
-            nearly = accumulate(np.vstack([columns.T, random.integers(-100_000, 100_000, 40)]).copy(), self._constants)[
-                0
-            ]
+            with_data = np.vstack([columns.T, random.integers(-100_000, 100_000, 40)]).copy()
+            nearly, _ = accumulate(with_data, self._constants)
             wild = random.integers(-(1 << p.solver_bits - 1), 1 << p.solver_bits - 1, nearly.shape)
             for matrix in (nearly, wild * (size % 4 != 0)):
                 solution, failed = solve(matrix, self._constants)

@@ -1,22 +1,51 @@
 """Drives a block's streams with random stalls, and checks what comes out."""
 
+import json
+import os
 import random
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Protocol, TypedDict
 
+from cocotb.handle import LogicObject
 from cocotb.triggers import Timer
 
-Payload = Mapping[str, int]
-"""Values by field. A stream's last payload has every field; one left out of another is unspecified."""
+from ...model.spec.parameters import Parameters
 
-_PATIENCE = 50_000
+Payload = Mapping[str, int]
+"""A payload's values by field. A stream's last payload must have every field. One that another lacks is unchecked."""
+
+_TIMEOUT_CYCLES = 50_000
+"""A block that moves no payload for this long is stuck."""
 _QUIET_CYCLES = 300
+"""How long to watch for surplus output after the last expected payload."""
+
+
+class Dut(Protocol):
+    """The simulated top module, whose ports are its attributes."""
+
+    _name: str
+
+    def __getattr__(self, port: str) -> LogicObject: ...
+
+
+class Settings(TypedDict):
+    """What the runner hands to a bench, as JSON in the environment."""
+
+    parameters: dict[str, int]
+    seed: int
+    folder: str
+    """Where the `replay` bench finds its job. The others get none."""
+
+
+def bench_settings() -> tuple[Parameters, Settings]:
+    settings: Settings = json.loads(os.environ["MULTIPULSE_BENCH"])
+    return Parameters(**settings["parameters"]), settings
 
 
 class _Port:
-    """One stream. It stalls in bursts whose density changes, so that queues both fill up and run dry."""
+    """One stream. It stalls in bursts whose density changes, so that FIFOs both fill up and run dry."""
 
-    def __init__(self, dut: Any, name: str, payloads: Sequence[Payload], chance: random.Random) -> None:
+    def __init__(self, dut: Dut, name: str, payloads: Sequence[Payload], chance: random.Random) -> None:
         self.name, self.payloads, self.done = name, payloads, 0
         self.valid, self.ready = getattr(dut, f"{name}_valid"), getattr(dut, f"{name}_ready", None)
         self.fields = {field: getattr(dut, f"{name}_{field}") for field in payloads[-1]}
@@ -69,7 +98,7 @@ class _Sink(_Port):
         return self.taking
 
 
-async def _cycle(dut: Any, ports: Sequence[_Source | _Sink]) -> bool:
+async def _cycle(dut: Dut, ports: Sequence[_Source | _Sink]) -> bool:
     dut.clk.value = 0
     for port in ports:
         port.drive()
@@ -81,7 +110,7 @@ async def _cycle(dut: Any, ports: Sequence[_Source | _Sink]) -> bool:
 
 
 async def check_block(
-    dut: Any,
+    dut: Dut,
     seed: int,
     channels: int,
     config: Sequence[Payload],
@@ -103,7 +132,7 @@ async def check_block(
         waited = 0
         while unfinished := [port for port in ports if port.done < len(port.payloads)]:
             waited = 0 if await _cycle(dut, ports) else waited + 1
-            assert waited < _PATIENCE, "stuck: " + ", ".join(
+            assert waited < _TIMEOUT_CYCLES, "stuck: " + ", ".join(
                 f"{p.name} at {p.done} of {len(p.payloads)}" for p in unfinished
             )
         for _ in range(_QUIET_CYCLES):

@@ -1,9 +1,6 @@
 """Benches for the delivered Verilog, through its AXI and ADC ports."""
 
-import json
-import os
 from pathlib import Path
-from typing import Any
 
 import cocotb
 import numpy as np
@@ -17,12 +14,12 @@ from ...model.spec.events import FRACTIONS
 from ...model.spec.parameters import Parameters
 from ...model.spec.stream import Block
 from .axi import OKAY, SLAVE_ERROR, Host
+from .harness import Dut, Settings, bench_settings
 from .stimulus import example_channel
 
 
-async def _start(dut: Any) -> tuple[Host, Parameters, dict[str, Any]]:
-    settings = json.loads(os.environ["MULTIPULSE_BENCH"])
-    parameters = Parameters(**settings["parameters"])
+async def _start(dut: Dut) -> tuple[Host, Parameters, Settings]:
+    parameters, settings = bench_settings()
     host = Host(dut, parameters, settings["seed"])
     await host.start()
     return host, parameters, settings
@@ -45,14 +42,13 @@ def _check(host: Host, slot: int, expected: list[tuple[int, ...]], **counts: int
         assert ours == model, f"channel {slot}, event {index} is {ours}, the model has {model}"
     assert len(got) == len(expected) > 0, f"channel {slot} sent {len(got)} events, the model has {len(expected)}"
     counts |= {"triggers": len(got), "events": len(got), "flagged": sum(words[-1] != 0 for words in got)}
+    reported = host.housekeeping(slot)
     for name, count in counts.items():
-        assert host.books(slot)[name] == count, (
-            f"channel {slot} counts {host.books(slot)}, the model has {name} {count}"
-        )
+        assert reported[name] == count, f"channel {slot} counts {reported}, the model has {name} {count}"
 
 
 @cocotb.test()
-async def processor(dut: Any) -> None:
+async def processor(dut: Dut) -> None:
     """Streams several channels, and replaces and reads back one's calibration while the others run."""
     host, p, settings = await _start(dut)
     host.adc_clock.stop()
@@ -100,12 +96,12 @@ async def processor(dut: Any) -> None:
     assert {packets.unpack(packets.HEADER, packet)["apid"] for packet in host.packets} == {0x2A4, 0x2A5}
     assert len(host.of_kind(packets.HOUSEKEEPING_KIND)) > p.channels, "no housekeeping came by itself"
     for name in registers.counters():
-        assert await host.read(name) == host.books(0)[name], f"the register {name} differs from housekeeping"
+        assert await host.read(name) == host.housekeeping(0)[name], f"the register {name} differs from housekeeping"
 
 
 @cocotb.test()
-async def blocked(dut: Any) -> None:
-    """Takes no telemetry until every queue is full, first of long windows and then of short. Nothing is lost."""
+async def blocked(dut: Dut) -> None:
+    """Takes no telemetry until every FIFO is full, first of long windows and then of short. Nothing is lost."""
     host, p, settings = await _start(dut)
     host.adc_clock.stop()
     calibration, block = example_channel(0, settings["seed"], p)
@@ -132,7 +128,7 @@ async def blocked(dut: Any) -> None:
 
 
 @cocotb.test()
-async def adc(dut: Any) -> None:
+async def adc(dut: Dut) -> None:
     """Overloads the ADC port from another clock. The loss is counted, and later events are right and on time."""
     host, p, settings = await _start(dut)
     calibration, block = example_channel(0, settings["seed"], p)
@@ -156,7 +152,11 @@ async def adc(dut: Any) -> None:
         if taken + lost == flood:
             await convert([(0, 100, 0)] * (2000 + 4 * p.channels + extra), 1)
             await host.finish()
-            flood, taken, lost = flood + 2000 + 4 * p.channels + extra, host.books(0)["live"], host.books(0)["lost"]
+            flood, taken, lost = (
+                flood + 2000 + 4 * p.channels + extra,
+                host.housekeeping(0)["live"],
+                host.housekeeping(0)["lost"],
+            )
     await convert(_samples(0, block), 60)
     await host.finish()
     assert 0 < taken < flood / 2, "the flood did not overload the core"
@@ -164,7 +164,7 @@ async def adc(dut: Any) -> None:
 
 
 @cocotb.test()
-async def replay(dut: Any) -> None:
+async def replay(dut: Dut) -> None:
     """Loads the `writes` and streams the `samples` of the file `job.npz`, and leaves the packets beside it."""
     host, _, settings = await _start(dut)
     host.adc_clock.stop()

@@ -33,7 +33,7 @@ from ...hdl.lib.block import Block
 from ...model.engines.streaming import feed
 from ...model.fixed.io.image import load_sequence
 from ...model.spec.calibration import ChannelCalibration
-from ...model.spec.choices import BENCHES
+from ...model.spec.choices import BENCHES, RENAMED_BENCHES
 from ...model.spec.errors import MultipulseError
 from ...model.spec.parameters import Parameters
 from ...model.spec.stream import Recording
@@ -54,7 +54,7 @@ _BLOCKS = (
     Core,
 )
 BLOCKS: dict[str, Callable[[Parameters], Block]] = dict(zip(BENCHES, _BLOCKS, strict=False))
-"""The block that each bench drives. The benches that follow these drive the whole processor."""
+"""The block that each bench drives, by the bench's released name. The other benches drive the whole processor."""
 
 
 def _runner() -> Runner:
@@ -64,7 +64,7 @@ def _runner() -> Runner:
 
 
 def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = False, coverage: bool = False) -> Path:
-    """A cocotb simulation of the module `top`. `key` must change whenever the Verilog does."""
+    """Build a cocotb simulation of the module `top`. `key` must change whenever the Verilog does."""
 
     def build(scratch: Path) -> Path:
         units = ["verilated_vcd_c"] * waves + ["verilated_cov"] * coverage
@@ -104,10 +104,15 @@ def _ports_only(scratch: Path, top: str) -> Path:
     return scratch / "public.vlt"
 
 
-def run_cocotb(program: Path, module: str, test: str, settings: object, keep: Path | None, waves: bool) -> str | None:
-    """Run one cocotb test, which finds `settings` as JSON in `MULTIPULSE_BENCH`. Returns why it failed, if it did."""
+def run_cocotb(
+    program: Path, module: str, test: str, settings: object, keep: Path | None, waves: bool, name: str | None = None
+) -> str | None:
+    """Run one cocotb test, which finds `settings` as JSON in `MULTIPULSE_BENCH`. Returns why it failed, if it did.
+
+    Its log, results and waveform go into the folder `keep`, under `name` or else the test's own name.
+    """
     with tempfile.TemporaryDirectory(prefix="multipulse-") as scratch, mock.patch.dict(os.environ):
-        os.environ.pop("PYTEST_CURRENT_TEST", None)  # The runner would otherwise judge the results itself.
+        os.environ.pop("PYTEST_CURRENT_TEST", None)  # The runner would otherwise check the results itself.
         results, log = Path(scratch) / "results.xml", Path(scratch) / "bench.log"
         with suppress(RuntimeError, SystemExit):  # A crash shows as missing results.
             _runner().test(
@@ -126,7 +131,7 @@ def run_cocotb(program: Path, module: str, test: str, settings: object, keep: Pa
             )
         for made in (results, log, Path(scratch) / "dump.vcd", Path(scratch) / "coverage.dat"):
             if keep is not None and made.exists():
-                shutil.copy(made, keep / f"{test}{made.suffix}")
+                shutil.copy(made, keep / f"{name or test}{made.suffix}")
         cases = list(ElementTree.parse(results).iter("testcase")) if results.exists() else []
         if not cases:
             return f"the bench did not run:\n{log.read_text()[-2000:] if log.exists() else ''}"
@@ -135,15 +140,19 @@ def run_cocotb(program: Path, module: str, test: str, settings: object, keep: Pa
     return None
 
 
-def run_bench(block: str, parameters: Parameters, seed: int, keep: Path | None, waves: bool) -> str | None:
-    """Returns why the bench failed, or None if it passed. Its log, results and waveform go into `keep`."""
+def run_bench(name: str, parameters: Parameters, seed: int, keep: Path | None, waves: bool) -> str | None:
+    """Run a bench, by either of its names if it has two. Returns why it failed, or None if it passed.
+
+    Its log, results and waveform go into the folder `keep`, under the `name` that was asked for.
+    """
     key, settings = design_key(parameters), {"parameters": asdict(parameters), "seed": seed}
+    block = RENAMED_BENCHES.get(name, name)
     if block in BLOCKS:
         top, module = f"multipulse_{block}", "blocks"
         program = build_bench(top, key, lambda: to_verilog(BLOCKS[block](parameters), top), waves)
     else:
         program, module = build_bench(TOP, key, lambda: processor_verilog(parameters), waves), "interfaces"
-    return run_cocotb(program, f"{__package__}.{module}", block, settings, keep, waves)
+    return run_cocotb(program, f"{__package__}.{module}", block, settings, keep, waves, name)
 
 
 def replay_over_axi(

@@ -21,7 +21,7 @@ from ...model.spec.calibration import (
 )
 from ...model.spec.errors import MultipulseError
 from ...model.spec.parameters import Parameters
-from ...model.spec.stream import Block, place
+from ...model.spec.stream import Block, Floats, Ints, place
 from ..detectors.gapped import GappedRecording
 from ..detectors.linear import Detector
 
@@ -100,13 +100,13 @@ def example_recording(block: Block) -> GappedRecording:
 
 
 def _samples(random: np.random.Generator, detector: Detector, length: int, pulses: int) -> Block:
-    def stretch(samples: int, arrivals: np.ndarray, low: float = 300, high: float = 9000) -> np.ndarray:
+    def stretch(samples: int, arrivals: Floats, low: float = 300, high: float = 9000) -> Ints:
         heights = random.uniform(low, high, len(arrivals))
         return detector.record(samples, arrivals, heights, int(random.integers(1 << 30))).recording.samples
 
     burst = 20 + np.cumsum(random.uniform(5, 9, 2 * pulses + 3))
     extremes = np.repeat(random.choice([0, 65535], 30), random.integers(1, 5, 30))
-    # Noise that stays below the threshold, but raises the noise_level a step or two.
+    # Noise that stays below the threshold, but raises the noise level a step or two.
     loud = stretch(1100, np.array([500.0, 1040.0])) + np.resize(
         random.integers(0, 3, 7) + 14 * (-1) ** np.arange(7), 1100
     )

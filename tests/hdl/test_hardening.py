@@ -41,21 +41,21 @@ def test_every_single_error_is_corrected_and_every_double_one_detected(width):
 
 
 def test_the_watchdog_restarts_a_stopped_fit_but_waits_for_blocked_telemetry():
-    guard = Watchdog(TINY, patience=50)
+    watchdog = Watchdog(TINY, timeout=50)
 
     async def bench(context):
-        await context.tick().until(~guard.restart)
-        context.set(guard.waiting, 1)
-        for excuse in (guard.blocked, guard.progress):
+        await context.tick().until(~watchdog.restart)
+        context.set(watchdog.waiting, 1)
+        for excuse in (watchdog.blocked, watchdog.progress):
             context.set(excuse, 1)
             await context.tick().repeat(200)
             context.set(excuse, 0)
-        assert context.get(guard.counts.restarts) == 0
+        assert context.get(watchdog.counts.restarts) == 0
         await context.tick().repeat(52)
-        assert (context.get(guard.restart), context.get(guard.counts.restarts)) == (1, 1)
-        assert context.get(guard.orders.clear_state) and not context.get(guard.orders.clear_calibration)
+        assert (context.get(watchdog.restart), context.get(watchdog.counts.restarts)) == (1, 1)
+        assert context.get(watchdog.orders.clear_state) and not context.get(watchdog.orders.clear_calibration)
 
-    simulate(guard, bench)
+    simulate(watchdog, bench)
 
 
 def test_whatever_is_stored_is_one_of_three_copies_or_has_check_bits():

@@ -1,0 +1,125 @@
+"""The layouts of the payloads on the streams that join the blocks."""
+
+from amaranth.hdl import signed
+from amaranth.lib import data
+
+from ...model.spec.events import FLAG_BITS, FRACTIONS, WIDTHS
+from ...model.spec.packets import EVENT_COUNTS, SAMPLE_COUNTS, UPSET_COUNTS
+from ...model.spec.parameters import Parameters
+from ...model.spec.registers import ADDRESS_BITS, DATA_BITS
+
+
+class Payloads:
+    """The layouts for one set of parameters, in the order in which data meets them.
+
+    A `break` marks a sample that does not follow on from the one before, and `skipped` counts the samples lost there. A
+    bin is the sum of consecutive whitened samples. A `serial` numbers a channel's reported pulses, and a `gap` is the
+    number of samples from the previous pulse.
+    """
+
+    def __init__(self, p: Parameters) -> None:
+        self.channel = channel = max((p.channels - 1).bit_length(), 1)
+        level, amplitude = signed(p.level_bits), signed(p.amplitude_bits)
+        pulses, columns = range(p.pulses + 1), range(p.columns + 1)
+        marks = {"time": p.time_bits, "origin": p.sample_bits, "break": 1, "onset": 1, "clipped": 1}
+        marks["noise_level"] = p.loudness_bits  # At an onset, and else 0.
+        serial = range(p.tails)
+        self.amplitudes = data.ArrayLayout(amplitude, p.basis_vectors)
+
+        self.write = data.StructLayout({"channel": channel, "address": ADDRESS_BITS, "data": DATA_BITS})
+        self.sample = data.StructLayout(
+            # A `shed` sample is discarded to relieve an overload. It acts as a break, and counts as lost.
+            {"channel": channel, "sample": p.sample_bits, "break": 1, "shed": 1, "skipped": p.skip_bits}
+        )
+        self.reading = data.StructLayout({"channel": channel, "sample": p.sample_bits, "break": 1})
+        self.counts = data.StructLayout(
+            {n: bits for n, bits in (EVENT_COUNTS | SAMPLE_COUNTS).items() if n != "channel"}
+        )
+        self.upsets = data.StructLayout(UPSET_COUNTS)
+        self.activity = data.StructLayout({"channel": channel, "fire": 1, "live": 1, "shed": 1, "skipped": p.skip_bits})
+        self.marked = data.StructLayout(
+            {
+                "channel": channel,
+                "value": p.sample_bits,
+                "break": 1,
+                "fire": 1,
+                "noise_level": p.loudness_bits,
+                "wrapped": 1,  # The ADC's code leapt from one end of its range to the other.
+                "flush": 1,  # The delay must send the samples that it holds before this break.
+                "delay": range(p.delay_length),
+                "skipped": p.skip_bits,
+            }
+        )
+        self.delayed = data.StructLayout({"channel": channel, "level": level, **marks})
+        self.whitened = data.StructLayout({"channel": channel, "value": signed(p.whitened_bits), **marks})
+        self.window = data.StructLayout(
+            {
+                "channel": channel,
+                "start": p.time_bits,
+                "length": p.span_bits,
+                "offsets": data.ArrayLayout(p.span_bits, p.pulses),  # Onsets from the start; 0 beyond `count`.
+                "count": pulses,  # The pulses to fit.
+                "report": pulses,  # How many of those, from the first, become events.
+                "serial": serial,
+                "bins": range(p.rows + 1),
+                "carried": range(p.rows + 1),  # Further bins, which repeat the last window's baseline.
+                "gap": p.span_bits,
+                "age": p.span_bits,  # Samples from the last break to the start.
+                "origin": p.sample_bits,
+                "noise_level": p.loudness_bits,
+                "flags": FLAG_BITS,
+            }
+        )
+        self.verdict = data.StructLayout({**self.window.members, "misfits": p.pulses})
+        # A bin sums `extra` + 1 samples.
+        self.summed = data.StructLayout({"total": signed(p.whitened_bits + p.coarsest), "extra": p.coarsest})
+        # A bin's equation in the least-squares problem. Only the first `used` columns have begun, and the rest are 0.
+        equation = {"data": signed(p.residual_bits), "used": columns, "carried": 1, "last": 1}
+        self.bin = data.StructLayout({"columns": data.ArrayLayout(signed(p.table_bits), p.columns), **equation})
+        self.term = data.StructLayout({"value": signed(p.table_bits), "bin_end": 1, **equation})
+        self.scales = data.StructLayout({"exponents": data.ArrayLayout(6, p.columns), "data": 6})
+        self.element = data.StructLayout(
+            {
+                "value": signed(p.solver_bits),
+                "row_end": 1,
+                "last": 1,
+                "pivots": columns,  # Elimination steps still to do.
+                "failed": 1,  # Only the last element's value covers the whole matrix.
+            }
+        )
+        # One unknown, its diagonal element of A⁻¹, and the exponents that scaled its own column and the data.
+        self.unknown = data.StructLayout(
+            {"value": signed(p.solver_bits), "inverse": signed(p.solver_bits), "exponent": 6, "data": 6}
+        )
+        self.fitted = data.StructLayout(
+            {
+                "channel": channel,
+                "serial": serial,
+                "gap": p.span_bits,
+                "amplitudes": self.amplitudes,
+                "carry": signed(p.carry_bits),  # The baseline's sum over a bin, for the next window's carried bins.
+                "failed": 1,
+                "misfit": 1,
+                "last": 1,  # This is the last pulse that its window reports.
+            }
+        )
+        measured = {
+            "channel": channel,
+            "arrival": p.time_bits + p.time_fraction,
+            "height": amplitude,
+            "variance": p.variance_bits,
+            "baseline": signed(p.amplitude_bits + 1),
+            "flags": FLAG_BITS,
+            **dict.fromkeys(p.extras, amplitude),
+        }
+        self.report = data.StructLayout({**measured, "serial": serial, "gap": p.span_bits, "amplitude": amplitude})
+        self.measured = data.StructLayout({**measured, "prior_level": amplitude})
+        self.event = data.StructLayout(
+            {
+                "channel": channel,
+                "arrival": p.time_bits + FRACTIONS["arrival"],
+                **{name: bits if name == "variance" else signed(bits) for name, bits in WIDTHS.items()},
+                "flags": FLAG_BITS,
+                **dict.fromkeys(p.extras, signed(WIDTHS["height"])),
+            }
+        )
