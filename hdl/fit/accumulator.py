@@ -42,6 +42,7 @@ class Accumulator(Block):
         m, p = Module(), self.parameters
         current, term, scales = self.bins.payload, self.terms.payload, self.scales.payload
         index = range(p.columns + 1)
+        # `row` and `column` point into the matrix, and `size` counts the rows that this window has touched.
         row, column, size = Signal(index), Signal(index), Signal(index)
         m.d.comb += [term.value.eq(current.columns[row]), term.bin_end.eq(row + 1 == current.used)]
         m.d.comb += [term[name].eq(current[name]) for name in ("data", "used", "carried", "last")]
@@ -62,10 +63,8 @@ class Accumulator(Block):
         ]
         sums: list[Value] = []
         for j, value in enumerate([*current.columns, current.data]):
-            own, product = (
-                data_reg(value.shape(), f"own_{j}"),
-                data_reg(signed(len(value) + p.table_bits), f"product_{j}"),
-            )
+            own = data_reg(value.shape(), f"own_{j}")
+            product = data_reg(signed(len(value) + p.table_bits), f"product_{j}")
             bits = p.sum_bits - p.residual_bits + len(value)
             write_port, read_port = ram(m, f"sums_{j}", signed(bits), p.columns, domain="comb")
             m.d.sync += [own.eq(value), product.eq(own * broadcast)]

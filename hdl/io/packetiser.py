@@ -142,7 +142,7 @@ class Packetiser(Block):
             m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(0)]
 
         def start(kind: int, body_bytes: Value | int, time: Value) -> None:
-            index = int(kind == packets.HOUSEKEEPING_KIND)
+            index = int(kind == packets.HOUSEKEEPING_KIND)  # Housekeeping has its own APID and sequence count.
             own = {"apid": self.apid + index, "sequence_count": sequence[index], "kind": kind, "time": time}
             load(
                 packets.HEADER,

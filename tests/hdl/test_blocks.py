@@ -3,7 +3,7 @@ import pytest
 from multipulse.cli import simulate
 from multipulse.model import Flag, Parameters
 from multipulse.sim.benches.expected import Expected
-from multipulse.sim.benches.runner import BLOCKS
+from multipulse.sim.benches.runner import BLOCKS, run_bench
 
 UNUSUAL = Parameters(
     channels=3,
@@ -36,6 +36,12 @@ def test_the_block_equals_the_model_under_random_stalls(block):
 def test_the_rounder_equals_the_model_and_dumps_waves(tmp_path):
     assert simulate("rounder", tmp_path, waves=True) == {"rounder": None}
     assert "o_height" in (tmp_path / "rounder.vcd").read_text()
+
+
+@pytest.mark.parametrize("name", ["prior", "tail_level"])
+def test_a_bench_runs_by_either_name_and_names_its_files_after_that_one(name, tmp_path):
+    assert run_bench(name, Parameters(), 0, tmp_path, False) is None
+    assert sorted(path.name for path in tmp_path.iterdir()) == [f"{name}.log", f"{name}.xml"]
 
 
 def test_a_core_of_unusual_sizes_equals_the_model():
