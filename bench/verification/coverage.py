@@ -33,20 +33,21 @@ REASONS = {
         r"if \(write_port__en && "
     ),
     "It is for a segment with an even number of columns, and that number is always odd": (
-        r"^core_judge case: casez \(_nsignature__addr"
+        r"^core_chi_squared case: casez \(_nsignature__addr"
     ),
     "It is a wait that did not arise inside the whole core. The blocks' own benches stall every stream at random": (
         r"^core_\w+ else: .*(scales__ready|summaries__ready|unknowns__|fitted__ready|sums__valid|step\[0\]|i__valid)"
         r"|^core_solver_cell_\d else: .*spare_valid"
     ),
     "It is the weight of a longer bin than these short templates have. The tests on real files have such bins": (
-        r"^core_columns case: casez \(row_\d_extra"
+        r"^core_columns case: casez \(bin_\d_extra"
     ),
     "It limits a shift to the width of its word, which no window of 16-bit samples came near": (
         r"^core_(accumulator|reporter) cond_then: .* \? 9'h"
     ),
     "It saturates a word, which no window came near": (
-        r"^core_reporter .*corrected\[|^core_solver_cell_\d if: if \(\(issued\[0\] &|^core_judge cond_then: .*7ffffffff"
+        r"^core_reporter .*corrected\[|^core_solver_cell_\d if: if \(\(issued\[0\] &"
+        r"|^core_chi_squared cond_then: .*7ffffffff"
     ),
     "No upset fell under that check of that memory. All have the same SECDED decoder, tested for every error": (
         r"^lane_\w+ cond_then: syndrome"
@@ -106,7 +107,7 @@ def exercise_hardening(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:
     memories = {name for name, text in modules.items() if " coded [" in text}
     if not memories:
         raise LookupError("no module has a memory named 'coded'; has a name in hdl/ changed?")
-    added = memories.union(find_all(f"^{TOP}_guard$", "\n".join(modules)))
+    added = memories.union(find_all(f"^{TOP}_watchdog$", "\n".join(modules)))
     return rig.verilog, Counter({point: count for point, count in counted(folder).items() if point.module in added})
 
 

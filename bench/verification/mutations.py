@@ -35,10 +35,10 @@ MUTATIONS = {
         Mutation(
             "trigger",
             "frontend/trigger.py",
-            "(held.trigger_length + 1) * held.oldest",
-            "held.trigger_length * held.oldest",
+            '(held["trigger_length"] + 1) * held["oldest"]',
+            'held["trigger_length"] * held["oldest"]',
         ),
-        Mutation("delay", "frontend/delay.py", "read.time + read.skipped + 1", "read.time + 1"),
+        Mutation("delay", "frontend/delay.py", 'read["time"] + read["skipped"] + 1', 'read["time"] + 1'),
         Mutation("whitener", "frontend/whitener.py", "1 << p.coefficient_fraction - 1", "0"),
         Mutation(
             "windower",
@@ -49,12 +49,14 @@ MUTATIONS = {
     ),
     "fit": (
         Mutation("rounder", "fit/rounder.py", "(fine.variance >> exponent)", "(fine.variance >> exponent + 1)"),
-        Mutation("columns", "fit/bin_pipeline.py", "round_off(shifted.halves, 1)", "shifted.halves.shift_right(1)"),
+        Mutation(
+            "columns", "fit/bin_pipeline.py", 'round_off(shifted["halves"], 1)', 'shifted["halves"].shift_right(1)'
+        ),
         Mutation("accumulator", "fit/accumulator.py", "own * broadcast", "own * broadcast | 1"),
         Mutation("solver", "fit/solver.py", "high + low.shift_right(half)", "high - low.shift_right(half)"),
-        Mutation("judge", "fit/chi_squared.py", "before + squared.square - noise", "before + squared.square"),
+        Mutation("chi_squared", "fit/chi_squared.py", 'squared["square"] - noise', 'squared["square"]'),
         Mutation("reporter", "fit/reporter.py", "height + round_off(product,", "height - round_off(product,"),
-        Mutation("prior", "lib/curve.py", "bow.shift_left(2)", "bow.shift_left(1)"),
+        Mutation("tail_level", "lib/curve.py", "bow.shift_left(2)", "bow.shift_left(1)"),
         Mutation("core", "fit/history.py", "distance + read_port.data.gap", "distance + read_port.data.gap + 1"),
     ),
 }

@@ -25,9 +25,9 @@ _AGE = """
   wire proof_on = proof_age == 3;
 """
 _RESET = "always @* if (proof_age == 0) assume(rst); else assume(!rst);\n"
-_UNCHECKED_FIFOS = {"windower": ["waiting_sums"], "judge": ["values", "rows"]}
+_UNCHECKED_FIFOS = {"windower": ["waiting_sums"], "judge": ["values", "bins"]}
 """For each block, the FIFOs whose writer goes by a level that is some cycles old, and not by `ready`."""
-_TWO_CLOCK_FIFO = f"{TOP}_intake_queue"
+_TWO_CLOCK_FIFO = f"{TOP}_intake_fifo"
 _FIFOS = 16
 """The number of FIFOs with one clock. They are found by their signals' names, so fewer means that one was missed."""
 
@@ -65,10 +65,10 @@ def _lemma(name: str, body: str) -> str:
     if name != "columns":
         return "1"
     # Steps enter in state 4, none follows a window's last, and state 5 ends as that leaves.
-    stages = range(1, len(find_all(r"reg row_\d+_valid;", body)) + 1)
-    empty = [" && ".join(["1", *(f"!row_{k}_valid" for k in stages[:count])]) for count in range(len(stages) + 1)]
-    sends = [*(f"row_{k}_finish && !row_{k}_primer" for k in stages[:-1]), f"row_{stages[-1]}_sends"]
-    ends = (f"!(row_{k}_valid && row_{k}_last && {sends[k - 1]}) || (fsm_state == 5 && {empty[k - 1]})" for k in stages)
+    stages = range(1, len(find_all(r"reg bin_\d+_valid;", body)) + 1)
+    empty = [" && ".join(["1", *(f"!bin_{k}_valid" for k in stages[:count])]) for count in range(len(stages) + 1)]
+    sends = [*(f"bin_{k}_finish && !bin_{k}_primer" for k in stages[:-1]), f"bin_{stages[-1]}_sends"]
+    ends = (f"!(bin_{k}_valid && bin_{k}_last && {sends[k - 1]}) || (fsm_state == 5 && {empty[k - 1]})" for k in stages)
     return " && ".join(f"({claim})" for claim in (f"fsm_state == 4 || fsm_state == 5 || ({empty[-1]})", *ends))
 
 
