@@ -1,0 +1,107 @@
+"""Soft X-rays: resolution and photons kept against rate, beside optimal filters and the paper (3 minutes)."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
+
+from bench.evidence.results import Result, Run, Table
+from bench.rates import methods
+from bench.support.formatting import percent
+from bench.support.sensors import SENSORS, nearest_events, single_photons
+from multipulse.ground.analysis.tradeoff import Tradeoff
+
+SOURCES = methods.SOURCES
+SOFT, RATES = SENSORS["soft"], (10, 25, 46, 100, 150, 262)
+PAPER_FWHM, PAPER_KEPT = {10: 3.0, 25: 3.0, 150: 3.6, 262: 4.2}, {46: "96 %", 262: "80 %"}
+"""From sections 4 and 5 of the paper, by rate."""
+
+
+def draw(rates: Sequence[int], results: list[Tradeoff], path: Path) -> None:
+    figure = Figure(figsize=(11, 5), layout="constrained")
+    figure.suptitle("Simulated soft X-ray sensor, fixed engine. Curves on the left are r·exp(−r·w)")
+    usable, resolution = figure.subplots(1, 2)
+    smooth = np.linspace(0, 280, 200)
+    series = [points for points in zip(*(result.points for result in results), strict=True) if points[0].veto]
+    for index, points in enumerate(series):
+        style = {"color": "k" if index == 0 else f"C{index - 1}", "marker": "osssv^^"[index], "ms": 4}
+        usable.plot(smooth, smooth * np.exp(-smooth * points[0].veto), color=style["color"], lw=0.8)
+        usable.plot(rates, list(map(Tradeoff.usable_rate, results, points)), ls="", label=points[0].name, **style)
+        found = [(rate, p.fit.fwhm.value, p.fit.fwhm.error) for rate, p in zip(rates, points, strict=True) if p.fit]
+        if found:
+            resolution.errorbar(*zip(*found, strict=True), lw=2 if index == 0 else 0.8, **style)
+    resolution.plot(*zip(*PAPER_FWHM.items(), strict=True), "k*", ms=11, mfc="none", label="The paper's, on real data")
+    usable.set(xlabel="Photons a second", ylabel="Usable pulses a second")
+    resolution.set(xlabel="Photons a second", ylabel="FWHM at 573 eV (eV)")
+    usable.legend(fontsize="small")
+    resolution.legend(fontsize="small")
+    figure.savefig(path, dpi=100)
+
+
+def width_rows(rates: Sequence[int], results: list[Tradeoff]) -> list[tuple[object, ...]]:
+    def papers(without: str = "") -> list[str]:
+        return [methods.with_papers_corrections(SOFT, result.events, "time", without) for result in results]
+
+    rows = [
+        ("The paper, on real data", *(PAPER_FWHM.get(rate, "-") for rate in rates)),
+        ("multi-pulse, time cut", *(fit.fwhm if (fit := r.with_cut("time").fit) else "-" for r in results)),
+        ("with only the paper's corrections", *papers()),
+        ("and without that for the tail level", *papers("prior_level")),
+    ]
+    for name, series in methods.by_method(results).items():
+        if not name.startswith("multi-pulse"):
+            rows.append((name, *(methods.width_and_share(*pair) for pair in series)))
+    return rows
+
+
+@threadpool_limits.wrap(limits=1)
+def measure(run: Run) -> Result:
+    rates, cal = methods.chosen_rates(run, RATES), SOFT.calibrate()
+    results, kept, merged, missed, pulls = [], [], [], [], []
+    for rate in rates:
+        simulation, result = methods.compare_methods(SOFT, cal, rate)
+        photons, single = len(simulation.arrivals), single_photons(simulation, result.events)
+        for point in result.points:
+            if point.veto is not None:
+                expected = photons * np.exp(-photons / result.duration * point.veto)
+                pulls.append((np.sum(point.kept & single) - expected) / np.sqrt(expected))
+        results.append(result)
+        kept.append(np.sum(result.with_cut("time").kept & single) / photons)
+        merged.append(np.sum(result.with_cut("time").kept & ~single) / photons)
+        nearest = result.events["sample"][nearest_events(simulation, result.events)]
+        missed.append(np.mean(np.abs(nearest - simulation.arrivals) * cal.sample_period > 0.32e-3))
+    draw(rates, results, methods.manual_picture(run, "rates.png"))
+
+    busiest, pull_rms = results[-1], np.sqrt(np.mean(np.square(pulls)))
+    width = methods.fwhm(busiest.with_cut("time").fit)
+    sharpest = min(methods.filters(busiest), key=lambda point: methods.fwhm(point.fit))
+    headings = ("Photons a second", *map(str, rates))
+    kept_rows = [
+        ("Photons kept in the paper", *(PAPER_KEPT.get(rate, "-") for rate in rates)),
+        ("Single photons kept by the time cut", *map(percent, kept)),
+        ("Unresolved pairs kept", *map(percent, merged)),
+        ("Photons with no event within 0.32 ms", *(percent(share, 2) for share in missed)),
+    ]
+    return Result(
+        methods.METHOD,
+        claims={
+            "At 262 a second the time cut keeps 75 % of photons, at under 3.5 eV (margins of about 4 %).": (
+                kept[-1] >= 0.75 and width < 3.5
+            ),
+            "There its line is narrower, and it keeps more, than any filter.": (
+                width < methods.fwhm(sharpest.fit) and kept[-1] > max(map(busiest.share, methods.filters(busiest)))
+            ),
+            "Usable counts follow r·exp(−r·w) to 2 counting errors rms (a margin of a third).": pull_rms < 2,
+        },
+        tables={"kept": Table(headings, kept_rows), "widths": Table(headings, width_rows(rates, results))},
+        figures={
+            "time_cut_kept": percent(kept[-1], 0),
+            "time_cut_width": f"{width:.1f} eV",
+            "filter_kept": percent(busiest.share(sharpest), 0),
+            "filter_width": f"{methods.fwhm(sharpest.fit):.1f} eV",
+            "count_error_rms": f"{pull_rms:.1f}",
+            "count_error_worst": f"{np.abs(pulls).max():.1f}",
+        },
+    )

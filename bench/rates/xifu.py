@@ -1,0 +1,35 @@
+"""An X-IFU pixel: resolution and pulses kept against rate, beside optimal filters (1 minute)."""
+
+from threadpoolctl import threadpool_limits
+
+from bench.evidence.results import Result, Run, Table
+from bench.rates import methods
+from bench.support.sensors import SENSORS
+
+SOURCES = methods.SOURCES
+XIFU, RATES = SENSORS["xifu"], (50, 300, 1000)
+
+
+@threadpool_limits.wrap(limits=1)
+def measure(run: Run) -> Result:
+    rates, cal = methods.chosen_rates(run, RATES), XIFU.calibrate()
+    results = [methods.compare_methods(XIFU, cal, rate)[1] for rate in rates]
+    rows = [
+        (name, *(methods.width_and_share(*pair) for pair in series))
+        for name, series in methods.by_method(results).items()
+    ]
+    return Result(
+        methods.METHOD,
+        claims={
+            "The time cut keeps 80 % of pulses at every rate (a margin of a tenth).": all(
+                result.share(result.with_cut("time")) >= 0.8 for result in results
+            ),
+            "The medium cut's line stays under 5.2 eV (a margin of a tenth).": all(
+                methods.fwhm(result.with_cut("medium").fit) < 5.2 for result in results
+            ),
+            "As the manual warns, some filter is sharper than the medium cut at every rate.": all(
+                result.rival(result.with_cut("medium")) is not None for result in results
+            ),
+        },
+        tables={"widths": Table(("Photons a second", *map(str, rates)), rows)},
+    )
