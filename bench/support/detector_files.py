@@ -1,4 +1,4 @@
-"""Real detector files, which are not part of the project, and LJH files made up for tests."""
+"""Measurements on the real detector files, and writers of made-up LJH files for tests."""
 
 import json
 import re
@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 from bench.support.public_data import real
-from multipulse.cli import correct
+from multipulse import correct
 from multipulse.ground import open_recordings
 from multipulse.model import calibrate_channel, fit_fixed
 from multipulse.model.calibration.settings import excess_noise
@@ -30,12 +30,13 @@ NOISE_FILES = {
 
 
 def real_noise(name, samples=300_000):
+    """Return samples from a noise file that have no pulse and no gap."""
     return excerpt(open_recordings(real(name))[0], NOISE_FILES[name], NOISE_FILES[name] + samples).samples
 
 
 @cache
 def fast_calibration(noise=FAST_NOISE):
-    """The template of the fast pulses, sample for sample, with any detector's noise."""
+    """Calibrate the fast pulses, sample for sample, against the noise file of any detector."""
     (pulses,), (quiet,) = open_recordings(real(FAST_PULSES)), open_recordings(real(noise))
     factors = []
 
@@ -45,7 +46,8 @@ def fast_calibration(noise=FAST_NOISE):
 
     with mock.patch("multipulse.model.calibration.channel.excess_noise", noting):
         cal = calibrate_channel(pulses, replace(quiet, sample_period=pulses.sample_period))
-    # Calibration raises a quiet detector's noise to that of these pulses. They will be laid over the quiet noise.
+    # Calibration scales a quiet detector's noise up to that of the pulse file. That is undone here, because the
+    # template will be laid over the quiet noise itself.
     powers = {"whitener": ("noise_rms", 1), "resolution": ("sigma", 1), "tolerance": ("noise", 2)}
     lowered = {
         part: getattr(cal, part).model_copy(update={name: getattr(getattr(cal, part), name) / factors[-1] ** power})
@@ -54,29 +56,44 @@ def fast_calibration(noise=FAST_NOISE):
     return for_own_template(cal.model_copy(update=lowered))
 
 
-def against_mass2(events):
-    """Records whose pulse was found, and the rms difference from mass2 in the strong line."""
-    peer = np.loadtxt(real("peer/regress_chan1_mass2.csv"), delimiter=",", skiprows=1)[:, 1]
+def _mass2_heights():
+    """Return the height that mass2's optimal filter gives each record of the fast pulses."""
+    return np.loadtxt(real("peer/regress_chan1_mass2.csv"), delimiter=",", skiprows=1)[:, 1]
+
+
+def _place_in_records(events):
+    """Return the record that holds each of the fast pulses, and its samples from where that record was triggered."""
     record, within = np.divmod(events["sample"], 1024)
-    found = (np.abs(within - 514) < 4) & (events["flags"] == 0)
-    theirs, ours, arrival = peer[record[found].astype(int)], events["height"][found], within[found] - 514
+    return record.astype(int), within - 514
+
+
+def against_mass2(events):
+    """Return how many records give an unflagged pulse, and the rms difference from mass2 in the strong line.
+
+    The difference is what is left after a common scale and a quadratic in arrival time.
+    """
+    peer, (record, offset) = _mass2_heights(), _place_in_records(events)
+    found = (np.abs(offset) < 4) & (events["flags"] == 0)
+    theirs, ours, arrival = peer[record[found]], events["height"][found], offset[found]
     line = np.abs(theirs / np.median(peer) - 1) < 0.01
     terms = np.column_stack([theirs, arrival, arrival**2])[line]
     return len(set(record[found])), float(np.std(ours[line] - terms @ np.linalg.lstsq(terms, ours[line])[0]))
 
 
 def line_widths(events):
-    """In mass2's strong line: the records, its standard deviation there, and that of our corrected heights."""
-    peer = np.loadtxt(real("peer/regress_chan1_mass2.csv"), delimiter=",", skiprows=1)[:, 1]
-    record, within = np.divmod(events["sample"], 1024)
-    ours = np.full(len(peer), np.nan)
-    ours[record[np.abs(within - 514) < 4].astype(int)] = events["corrected"][np.abs(within - 514) < 4]
+    """Return the number of records in mass2's strong line, and the standard deviations of its heights and of ours."""
+    peer, (record, offset) = _mass2_heights(), _place_in_records(events)
+    ours, found = np.full(len(peer), np.nan), np.abs(offset) < 4
+    ours[record[found]] = events["corrected"][found]
     line = np.abs(peer / np.median(peer) - 1) < 0.01
     return int(line.sum()), float(peer[line].std()), float(ours[line].std() * peer[line].mean() / ours[line].mean())
 
 
 def line_misses(events, column):
-    """The shares by which the strong line's pulses on a tail, and its isolated ones, miss the latter's median."""
+    """Return the relative errors in the slow pulses' strong line: first of those on a tail, then of isolated ones.
+
+    The true height is taken to be the median of the isolated ones.
+    """
     events = events[events["flags"] == 0]
     alone = (events["prior_level"] < 20) & (np.abs(events["height"] - 4700) < 150)
     piled = (events["prior_level"] > 200) & (np.abs(events["height"] / np.median(events["height"][alone]) - 1) < 0.15)
@@ -89,29 +106,33 @@ def miss_on_tails(events, column):
 
 
 def halves(name, folder, seed=None):
-    """Two files that share a real one's records: its first and second half or, given a seed, halves at random."""
+    """Split a real file's records into two files: its first and second half or, given a seed, halves at random."""
     header, records = re.split(rb"(?<=#End of Header\r\n)", real(name).read_bytes(), maxsplit=1)
     size = 16 + 2 * int(re.search(rb"Total Samples: (\d+)", header)[1])
     records = np.frombuffer(records, np.uint8).reshape(-1, size)
     order = np.arange(len(records)) if seed is None else np.random.default_rng(seed).permutation(len(records))
     paths = [Path(folder) / f"half{n}_{Path(name).name}" for n in (0, 1)]
-    for path, rows in zip(paths, np.array_split(order, 2), strict=True):
-        path.write_bytes(header + records[np.sort(rows)].tobytes())
+    for path, chosen in zip(paths, np.array_split(order, 2), strict=True):
+        path.write_bytes(header + records[np.sort(chosen)].tobytes())
     return paths
 
 
 def held_out_misses(paths, basis, *, paper_only=False):
-    """`line_misses` on tails, then alone, each for either file as calibrated and corrected by the other."""
+    """Calibrate and correct each of two files from the other, and return their `line_misses`.
+
+    The first pair returned is for pulses on a tail, and the second for isolated ones. Each starts with the errors of
+    the second file, as learned from the first.
+    """
     recordings, misses = [open_recordings(path)[0] for path in paths], []
-    for taught, judged in (recordings, recordings[::-1]):
-        cal = calibrate_channel(taught, basis=basis)
-        learned = correct(fit_fixed(taught, cal), paper_only=paper_only)[1]
-        misses.append(line_misses(correct(fit_fixed(judged, cal), corrections=learned)[0], "corrected"))
+    for learned_on, tested_on in (recordings, recordings[::-1]):
+        cal = calibrate_channel(learned_on, basis=basis)
+        learned = correct(fit_fixed(learned_on, cal), paper_only=paper_only)[1]
+        misses.append(line_misses(correct(fit_fixed(tested_on, cal), corrections=learned)[0], "corrected"))
     return tuple(zip(*misses, strict=True))
 
 
 def gadolinium_line(events):
-    """Unflagged pulses alone within 1 % of the strong line, and on a tail within 15 %."""
+    """Count the unflagged pulses that are isolated and within 1 % of the strong line, or on a tail and within 15 %."""
     events = events[events["flags"] == 0]
     miss = np.abs(events["height"] / np.median(events["height"][np.abs(events["height"] - 4700) < 150]) - 1)
     alone, piled = events["prior_level"] < 20, events["prior_level"] > 200
@@ -119,7 +140,7 @@ def gadolinium_line(events):
 
 
 def write_ljh(path, stream, starts, length, *, version="2.2.0", period=8e-6, newline="\n", rows=8, **header):
-    """Records of `stream` from each of `starts`. A header key set to None is left out."""
+    """Write an LJH file with a record of `stream` from each of `starts`. A header key set to None is left out."""
     keys = {
         "Save File Format Version": version,
         "Channel": 5,
@@ -150,7 +171,7 @@ def write_ljh(path, stream, starts, length, *, version="2.2.0", period=8e-6, new
 
 
 def write_ljh3(path, stream, spans, period=8e-6):
-    """A record of `stream` for each (start, length), with its trigger a quarter of the way in."""
+    """Write an LJH 3 file with a record of `stream` for each (start, length), triggered a quarter of the way in."""
     header = {"frameperiod": period, "File Format": "LJH3", "File Format Version": "3.0.0", "TDM": {"Row": 3}}
     content = json.dumps(header, indent=4).encode() + b"\n"
     for start, length in spans:

@@ -9,7 +9,7 @@ PERIOD, DECAY = 12.8e-6, 1.1e-3
 
 
 def made_up_events(count, seed=0, *, rate=150.0, channel=0, heights=None):
-    """Poisson arrivals of two lines, or of the given `heights`. Returns the events and their heights with no noise."""
+    """Return events at random times, from two lines or with the given `heights`, and their heights with no noise."""
     random, events = np.random.default_rng(seed), np.zeros(count, EVENTS)
     truth = random.choice(LINES, count, p=[0.7, 0.3]) if heights is None else heights
     gaps = random.exponential(1 / rate, count)

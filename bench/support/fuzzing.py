@@ -11,12 +11,12 @@ import numpy as np
 from bench.support.detector_files import write_ljh, write_ljh3
 from bench.support.event_tables import made_up_events
 from bench.support.peer_parser import crc16
-from multipulse.cli import correct, decode, fit, spectrum
+from multipulse import correct, decode, fit, spectrum
 from multipulse.ground import write_calibration, write_events
 from multipulse.ground.files.core import read_parameters
 from multipulse.model import Calibration, MultipulseError, Parameters
 
-# Each file, and what a user would do with it. `data` holds the good ones.
+# Each file, and what a user would do with it. `path` is the damaged copy, and `data` is the folder of good files.
 USES = {
     **dict.fromkeys(
         ("v20_chan0.ljh", "v21_chan0.ljh", "v22_chan0.ljh", "v3_chan0.ljh3", "samples.npy"),
@@ -70,7 +70,7 @@ def _packet(sequence, body, kind=0):
 
 
 def _damage_bytes(content, random):
-    """Mostly near either end, where the headers and footers are."""
+    """Cut, insert or overwrite bytes, mostly near either end, where the headers and footers are."""
     reach = min(random.choice([200, 1000, 7000, len(content)]), len(content))
     at = random.randrange(reach + 1)
     at, size = at if random.random() < 0.7 else len(content) - at, random.choice([1, 1, 2, 4, 8, 100])
@@ -86,7 +86,7 @@ def _damage_bytes(content, random):
 
 
 def _change_a_number(content, random):
-    """In the text of a header or a table. It is padded where it can be, as some formats count their bytes."""
+    """Replace a number in a header or a table. It is padded to the old length, as some formats count their bytes."""
     found = list(re.finditer(rb"[0-9][-+.e0-9]*", content[: random.choice([400, 7000])]))
     if not found:
         return content
@@ -96,7 +96,7 @@ def _change_a_number(content, random):
 
 
 def _change_a_value(node, random):
-    """Somewhere in a JSON tree. Each key is as likely as its neighbours, however long their arrays are."""
+    """Change or delete a value in a JSON tree. Each key is as likely as its neighbours, however long its array is."""
     if not node or not isinstance(node, dict | list) or random.random() < 0.04:
         if type(node) in (int, float) and random.random() < 0.5:
             return type(node)(node * random.choice([-1, 0.01, 0.5, 2, 30, 1000]))
@@ -111,6 +111,7 @@ def _change_a_value(node, random):
 
 
 def mutated(name, content, random):
+    """Return a damaged copy of a file's content."""
     if name.endswith(".json") and random.random() < 0.85:
         return json.dumps(_change_a_value(json.loads(content), random)).encode()
     if name == "packets.bin" and random.random() < 0.5:
@@ -123,7 +124,7 @@ def mutated(name, content, random):
 
 
 def try_mutation(name, seed, data, scratch):
-    """The message with which a damaged copy is refused, or None if it is used. Any other error passes through."""
+    """Return the message with which a damaged copy is refused, or None if it is used. Other errors pass through."""
     random = Random(f"{name} {seed}")
     (scratch / name).write_bytes(mutated(name, (data / name).read_bytes(), random))
     try:

@@ -1,4 +1,4 @@
-"""Telemetry read with ccsdspy, from the layout in docs/formats.md and with none of our own code."""
+"""Telemetry read with ccsdspy, from the layout in docs/reference/formats.md and with none of our own code."""
 
 import io
 
@@ -20,7 +20,7 @@ def crc16(data):
 
 
 def parse(telemetry, apid=0x100):
-    """Events as tuples of the core's output words, and the housekeeping as arrays."""
+    """Return the events as tuples of the core's output words, and the housekeeping counters as arrays."""
     assert all(crc16(packet) == 0 for packet in ccsdspy.utils.iter_packet_bytes(io.BytesIO(telemetry)))
     streams = split_by_apid(io.BytesIO(telemetry), valid_apids=[apid, apid + 1])
     body = PacketArray(name="body", data_type="uint", bit_length=8, array_shape="expand")
