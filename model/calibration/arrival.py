@@ -9,29 +9,29 @@ from ..spec.calibration import ChannelCalibration
 from ..spec.events import Table
 from ..spec.stream import Floats, Ints
 from .settings import MOST_CURVATURE
-from .survey import robust_sigma
+from .survey import robust_sigma, shifts_of
 
 _LINE, _ALONE = 0.02, 0.01
-"""Over the typical height: how near to it a pulse must be, and the most prior level under it or under the next."""
+"""As shares of the typical height: how near to it a pulse must be, and the most tail level under it or the next."""
 _FEWEST, _PASSES = 50, 4
-_EVIDENCE = 25.0
-"""The least fall in χ² that is believed."""
+_SIGNIFICANT = 25.0
+"""The least fall in χ² for which the dependence is believed."""
 
 
 def flatten_arrival(cal: ChannelCalibration, onsets: Ints, fits: Table) -> tuple[Floats, float]:
-    """The basis and the curvature with which neither a shift nor its square changes a height."""
+    """Return the basis and the curvature with which a height depends on neither the shift nor its square."""
     basis, misses = np.array(cal.basis), fits["height"] - cal.typical_height
     alone = np.abs(fits["prior_level"]) < _ALONE * cal.typical_height
     chosen = (fits["flags"] == 0) & (np.abs(misses) < _LINE * cal.typical_height) & alone & np.append(alone[1:], True)
     if chosen.sum() < _FEWEST:
         return basis, cal.curvature
-    terms, misses = np.vander((fits["position"] - onsets - cal.arrival)[chosen], 3), misses[chosen]
+    terms, misses = np.vander(shifts_of(fits, onsets, cal)[chosen], 3), misses[chosen]
     kept, found = np.ones(len(misses), bool), np.zeros(3)
     for _ in range(_PASSES):
         found = np.linalg.lstsq(terms[kept], misses[kept])[0]
         left = misses - terms @ found
         kept = np.abs(left - np.median(left)) <= 4 * robust_sigma(left)
-    if np.var(terms[kept] @ found) * kept.sum() <= _EVIDENCE * np.var((misses - terms @ found)[kept]):
+    if np.var(terms[kept] @ found) * kept.sum() <= _SIGNIFICANT * np.var((misses - terms @ found)[kept]):
         return basis, cal.curvature
     bend, slope = found[:2] / cal.typical_height
     # A share of the template in the slope vector moves each height in proportion to its shift.

@@ -6,14 +6,15 @@ from ..reference.exact import model_matrix
 from ..spec.calibration import ChannelCalibration, PairError
 from ..spec.events import MISFIT, Table
 from ..spec.stream import Block, Floats, Ints, place
+from .survey import shifts_of
 from .variation import features, learn_variation
 
 _MOST_VECTORS = 4
 _GAPS = (0.3, 0.6, 1.2)
-"""Between two pulses, in decay times."""
+"""The gaps between two pulses, in decay times, at which their errors are predicted."""
 _DRAWS = 500
 _PILE_UP = 0.3
-"""The mean prior level, over a pulse's height, that the vectors are chosen for."""
+"""The vectors are chosen for a rate at which the mean tail level is this share of a pulse's height."""
 _SPARE = 1e-5
 """The weight of the shapes that stand in where the pulses show too few of their own."""
 
@@ -21,29 +22,36 @@ _SPARE = 1e-5
 def learn_basis(
     cal: ChannelCalibration, upright: Block, onsets: Ints, fits: Table
 ) -> tuple[Floats, dict[int, PairError]]:
-    """Four vectors, and the errors of a close pair with the first two, three and four. See `learn_variation`."""
+    """Return four basis vectors, and the predicted errors of a close pair with the first two, three and four.
+
+    The arguments are those of `learn_variation`.
+    """
     shapes = _beyond(learn_variation(cal, upright, onsets, fits), np.array(cal.basis), cal)
     usable = (fits["flags"] & ~MISFIT == 0) & (fits["height"] > 0)
     usable |= not usable.any()
     random = np.random.default_rng(0)
     heights = random.choice(fits["height"][usable], _DRAWS).clip(0, 2 * cal.typical_height)
-    shifts = random.choice((fits["position"] - onsets - cal.arrival)[usable], _DRAWS).clip(-1, 1)
+    shifts = random.choice(shifts_of(fits, onsets, cal)[usable], _DRAWS).clip(-1, 1)
     # The regression is not trusted on higher tails than it saw.
     highest = max(float(np.quantile(fits["prior_level"][usable], 0.99)), 0)
-    priors = np.minimum(random.exponential(_PILE_UP * np.roll(heights, 1)), highest)
-    spread = np.linalg.qr(features(heights, priors, shifts, cal.typical_height)).R / np.linalg.norm(heights)
-    basis = np.vstack([cal.basis, _principal(spread @ shapes, cal)])
+    tail_levels = np.minimum(random.exponential(_PILE_UP * np.roll(heights, 1)), highest)
+    term_weights = np.linalg.qr(features(heights, tail_levels, shifts, cal.typical_height)).R / np.linalg.norm(heights)
+    basis = np.vstack([cal.basis, _principal(term_weights @ shapes, cal)])
     sizes = range(2, _MOST_VECTORS + 1)
     return basis, {k: _pair_error(cal, basis[:k], shapes, heights, shifts, highest) for k in sizes}
 
 
 def _beyond(shapes: Floats, basis: Floats, cal: ChannelCalibration) -> Floats:
-    """What a fit with `basis` leaves of each shape."""
+    """Return what a fit with `basis` leaves of each shape."""
     return shapes - np.linalg.lstsq(cal.whitener.apply(basis).T, cal.whitener.apply(shapes).T)[0].T @ basis
 
 
 def _principal(shapes: Floats, cal: ChannelCalibration) -> Floats:
-    """The principal components in the whitened space. Each is as large there as the template, if its table has room."""
+    """Return the first two principal components of the whitened shapes.
+
+    Once whitened, each has the template's norm, or less if its peak would then be higher than the template's and so not
+    fit its table.
+    """
     template, slope = basis = np.array(cal.basis)
     stretch = slope * np.arange(cal.length)
     spare = _SPARE * np.array([stretch, template * np.exp(-np.arange(cal.length) / (cal.rise + 1)) / 10])
@@ -59,7 +67,7 @@ def _principal(shapes: Floats, cal: ChannelCalibration) -> Floats:
 def _pair_error(
     cal: ChannelCalibration, basis: Floats, shapes: Floats, heights: Floats, shifts: Floats, highest: float
 ) -> PairError:
-    """Of both heights, when the pulses change shape as they were seen to."""
+    """Predict the errors in the heights of two overlapping pulses, if they change shape as the measured pulses did."""
     variances, errors = [], []
     for gap in (int(cal.rise + share * cal.decay_time / cal.sample_period) for share in _GAPS):
         onsets, length = (cal.window.lead, cal.window.lead + gap), cal.window.lead + gap + cal.window.reach
@@ -67,10 +75,10 @@ def _pair_error(
         inverse = np.linalg.pinv(columns @ columns.T, 1e-14, hermitian=True)[1 :: len(basis)]
         variances += [inverse[0, 1], inverse[1, 1 + len(basis)]]
         first, second = (cal.whitener.apply(place(shapes, onset, length)) @ columns.T @ inverse.T for onset in onsets)
-        priors = np.minimum(heights * place(cal.levels, -gap, 1), highest)
+        tail_levels = np.minimum(heights * place(cal.levels, -gap, 1), highest)
         errors.append(
-            features(heights, 0 * priors, shifts, cal.typical_height) @ first
-            + features(np.roll(heights, 1), priors, np.roll(shifts, 1), cal.typical_height) @ second
+            features(heights, 0 * tail_levels, shifts, cal.typical_height) @ first
+            + features(np.roll(heights, 1), tail_levels, np.roll(shifts, 1), cal.typical_height) @ second
         )
     noise = cal.whitener.noise_rms * np.sqrt(np.mean(variances))
     return PairError(noise=float(noise), shape=float(np.sqrt(np.mean(np.square(errors)))))

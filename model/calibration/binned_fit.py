@@ -1,4 +1,4 @@
-"""One least-squares fit of a whole stream, with its whitened samples summed into rows as the firmware sums them."""
+"""One least-squares fit of a whole stream, with its whitened samples summed into bins as the firmware sums them."""
 
 from itertools import pairwise
 
@@ -16,8 +16,11 @@ _STRETCH = 3
 """The baseline is constant for this many lengths of the template."""
 
 
-class Rows:
-    """`starts` are where each unbroken segment begins, and last the stream's end. Pulses last for `length` samples."""
+class Bins:
+    """The bins of a whole stream, in which pulses start at `onsets` and last for `length` samples.
+
+    `starts` are where each unbroken segment begins, and then where the stream ends.
+    """
 
     def __init__(self, starts: Ints, onsets: Ints, length: int, whitener: Whitener) -> None:
         self._starts, self._whitener, self._pulses = starts, whitener, len(onsets)
@@ -28,11 +31,11 @@ class Rows:
         self._edges = edges = np.unique(np.concatenate([starts, own, even]))
         self._weights = 1 / np.sqrt(np.diff(edges))
         self.owners = np.searchsorted(onsets, edges[:-1], "right") - 1
-        """The last pulse to have begun, or -1."""
+        """For each bin, the last pulse to have begun, or -1."""
         segments = np.searchsorted(starts, edges[:-1], "right") - 1
         since = edges[:-1] - starts[segments]
         self.leads = np.append(onsets, -1)[self.owners] < starts[segments]
-        """Rows of a segment in which no pulse has yet begun."""
+        """True for a bin in whose segment no pulse has yet begun."""
         self._stretches = np.cumsum((np.diff(since // (_STRETCH * length), prepend=1) != 0) | (since == 0)) - 1
         # The whitener starts afresh with each segment, so there a constant gives a transient.
         step = np.append(0, np.cumsum(whitener.apply(np.ones(_STRETCH * length))))
@@ -42,27 +45,28 @@ class Rows:
 
         first, last = np.searchsorted(edges, onsets), np.searchsorted(edges, np.minimum(onsets + length, ends))
         self._bounds = np.append(0, np.cumsum(last - first))
-        self._rows = np.arange(self._bounds[-1]) + np.repeat(first - self._bounds[:-1], last - first)
-        self._lags = [np.minimum(edges[self._rows + n] - np.repeat(onsets, last - first), length) for n in (0, 1)]
+        self._bins = np.arange(self._bounds[-1]) + np.repeat(first - self._bounds[:-1], last - first)
+        self._lags = [np.minimum(edges[self._bins + n] - np.repeat(onsets, last - first), length) for n in (0, 1)]
 
     def of(self, samples: Floats) -> Floats:
+        """Whiten the samples, and return each bin's weighted sum."""
         parts = [self._whitener.apply(samples[a:b] - samples[a]) for a, b in pairwise(self._starts)]
         return np.add.reduceat(np.concatenate(parts), self._edges[:-1]) * self._weights
 
     def columns(self, vector: Floats) -> sparse.csc_array:
-        """Rows × pulses: `vector` at each onset."""
+        """Return a matrix of bins × pulses, which holds the whitened `vector` at each onset."""
         sums = remaining(self._whitener.apply(vector))
-        values = (sums[self._lags[0]] - sums[self._lags[1]]) * self._weights[self._rows]
-        return sparse.csc_array((values, self._rows, self._bounds), (len(self._weights), self._pulses))
+        values = (sums[self._lags[0]] - sums[self._lags[1]]) * self._weights[self._bins]
+        return sparse.csc_array((values, self._bins, self._bounds), (len(self._weights), self._pulses))
 
     def model(self, basis: Floats) -> sparse.csr_array:
-        """Rows × unknowns: every pulse's first amplitude, then every second and so on, and last the baselines."""
+        """Return the design matrix. Its unknowns are all first amplitudes, then all second ones..., then baselines."""
         baselines = sparse.csc_array((self._constant, (np.arange(len(self._constant)), self._stretches)))
         return sparse.csr_array(sparse.hstack([*map(self.columns, basis), baselines]))
 
 
 def solve(model: sparse.csr_array, projections: Floats) -> Floats:
-    """The unknowns, given `modelᵀ × data`. One that the rows say nothing of comes out as 0."""
+    """Solve for the unknowns, given `modelᵀ × data`. One that the data say nothing of comes out as 0."""
     gram = model.T @ model
     floor = sparse.diags_array(1e-10 * gram.diagonal() + 1e-12)
     return splu(sparse.csc_array(gram + floor)).solve(projections)

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..engines.floating import FloatChannel
-from ..fixed.frontend.trigger import Trigger
+from ..fixed.frontend.trigger import Trigger, unit_kernel
 from ..fixed.io.image import Image
 from ..spec.calibration import ChannelCalibration, Noise, PairError, TriggerSettings
 from ..spec.errors import MultipulseError
@@ -17,21 +17,21 @@ from ..spec.parameters import Parameters, check_limits
 from ..spec.stream import Block, Floats, Ints, Recording, as_signed, closing_block, excerpt, place
 from .arrival import flatten_arrival
 from .basis import learn_basis
-from .chi_squared_limit import learn_tolerance, lenient
+from .chi_squared_limit import learn_limit, lenient
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
 from .retrigger import choose_echo
 from .settings import (
     choose_length,
     choose_trigger,
+    choose_trigger_length,
     choose_window,
     curvature,
     excess_noise,
     fit_window,
     max_shift,
-    unit_kernel,
 )
 from .shape import LONGEST, Shape
-from .survey import Pulses, find_polarity, find_pulses, wraps
+from .survey import Pulses, find_polarity, find_pulses, shifts_of, wraps
 from .template import REALIGN, Fitted, lay_pulses, measure_shape, rough_shape
 from .whitener import fit_whitener
 
@@ -51,9 +51,10 @@ def calibrate_channel(
     basis: int = 2,
     close_pairs: bool = False,
 ) -> ChannelCalibration:
-    """Learn one channel from the start of its recordings. Without `noise`, the samples before each trigger serve.
+    """Calibrate one channel from the start of its recordings. Without `noise`, the samples before each trigger serve.
 
-    Each pulse gets `basis` vectors. With `close_pairs` the trigger looks for a second pulse on a rising edge.
+    `order` is the whitener's and `trigger_length` the trigger kernel's, and both are chosen if they are not given. Each
+    pulse is fitted with `basis` vectors. With `close_pairs` the trigger looks for a second pulse on a rising edge.
     """
     check_options(order, trigger_length, basis)
     if noise is not None and not np.isclose(noise.sample_period, pulses.sample_period, rtol=1e-4, atol=0):
@@ -68,11 +69,11 @@ def calibrate_channel(
     # The matrices are small, and threads only get in each other's way.
     with threadpool_limits(1):
         with _blaming(pulses):
-            training = _Training(pulses, data, trigger_length)
+            calibrator = _Calibrator(pulses, data, trigger_length)
         with _blaming(noise or pulses):
-            training.learn_noise(quiet)
+            calibrator.learn_noise(quiet)
         with _blaming(pulses):
-            calibration = training.refine(order, basis, close_pairs)
+            calibration = calibrator.refine(order, basis, close_pairs)
             Image.of(calibration, Parameters().grown_for([calibration]))  # Refuses one that could overflow a word.
             return calibration
 
@@ -84,6 +85,7 @@ def check_options(order: int | None, trigger_length: int | None, basis: int) -> 
 
 @contextmanager
 def _blaming(recording: Recording) -> Iterator[None]:
+    """Name the recording in any error, and turn a numerical failure into one that a user can act on."""
     try:
         yield
     except MultipulseError as error:
@@ -93,8 +95,8 @@ def _blaming(recording: Recording) -> Iterator[None]:
         raise MultipulseError(f"{recording.name}: does not look like microcalorimeter data ({cause})") from error
 
 
-class _Training:
-    """The best template and noise so far."""
+class _Calibrator:
+    """One channel's calibration in progress: its data, and the best template and noise so far."""
 
     def __init__(self, recording: Recording, data: Block, trigger_length: int | None) -> None:
         self._recording, self._trigger_length = recording, trigger_length
@@ -123,13 +125,14 @@ class _Training:
         return measure_noise(pieces, window.lead + window.reach)
 
     def refine(self, order: int | None, size: int, close_pairs: bool) -> ChannelCalibration:
+        """Settle the template, and then learn all that depends on it, for a basis of `size` vectors."""
         rough = self._shape
         if not self._settle(plain_tails=False):
             self._shape = rough
             self._settle(plain_tails=True)
         calibration = self._assemble(order)
         if close_pairs:
-            calibration = calibration.model_copy(update={"trigger": self._with_echo(calibration)})
+            calibration = calibration.model_copy(update={"trigger": self._with_retrigger_correction(calibration)})
         fits, evidence = self._fit(calibration)
         onsets = self._fired(calibration) - calibration.trigger.delay
         basis, errors = learn_basis(calibration, self._upright, onsets, fits)
@@ -138,7 +141,7 @@ class _Training:
             fits, evidence = self._fit(calibration)
             basis, bend = flatten_arrival(calibration, onsets, fits)
             calibration = calibration.model_copy(update={"basis": _stored(basis), "curvature": bend})
-        return calibration.model_copy(update={"tolerance": learn_tolerance(calibration, fits, evidence)})
+        return calibration.model_copy(update={"tolerance": learn_limit(calibration, fits, evidence)})
 
     def _settle(self, *, plain_tails: bool) -> bool:
         """Average until the template stops changing. False if it runs away instead.
@@ -160,22 +163,23 @@ class _Training:
     def _fired(self, calibration: ChannelCalibration) -> Ints:
         return np.flatnonzero(Trigger(calibration).push(self._data).fires)
 
-    def _with_echo(self, calibration: ChannelCalibration) -> TriggerSettings:
+    def _with_retrigger_correction(self, calibration: ChannelCalibration) -> TriggerSettings:
         trigger, samples = calibration.trigger, self._upright.samples
         output = np.convolve(samples, unit_kernel(trigger.length))[: len(samples)]
         echo = choose_echo(calibration.template, trigger, output, self._fired(calibration))
         return trigger.model_copy(update={"echo": echo})
 
     def _fit(self, calibration: ChannelCalibration) -> tuple[Table, Table]:
-        """The events, and the evidence of how well each fits."""
+        """Return the float engine's events, and what the χ² test saw of each."""
         engine = FloatChannel(calibration, Parameters().grown_for([calibration]))
         fits, evidence = zip(*((engine.push(b), engine.evidence) for b in (self._data, closing_block())), strict=True)
         return np.concatenate(fits), np.concatenate(evidence)
 
     def _average_again(self, calibration: ChannelCalibration, plain_tails: bool) -> None:
+        """Fit the pulses, and measure the template again with each pulse's neighbours subtracted."""
         fits = self._fit(calibration)[0]
         self._onsets = self._fired(calibration) - calibration.trigger.delay
-        shifts = np.asarray(fits["position"] - self._onsets - calibration.arrival, float)
+        shifts = shifts_of(fits, self._onsets, calibration)
         basis = place((self._shape.with_plain_tail() if plain_tails else self._shape).basis, 0, calibration.length)
         amplitudes = fits["height"][:, None] * np.column_stack([np.ones(len(fits)), -shifts])
         self._residual = self._upright.samples - lay_pulses(self._upright, basis, self._onsets, amplitudes)
@@ -187,10 +191,11 @@ class _Training:
         self._shape = measure_shape(self._upright, pulses, margin, span, Fitted(basis, shifts, self._residual))
 
     def _assemble(self, order: int | None) -> ChannelCalibration:
+        """Make a calibration from the present template, with two basis vectors and a loose χ² limit."""
         shape, period = self._shape, self._recording.sample_period
         measured, window = self._measure_noise(), choose_window(shape.decay, shape.rise)
-        trigger_length = choose_trigger(shape, measured, self._trigger_length).length
-        # The firmware scales threshold, sigma and tolerance together, so all three have to start from one level.
+        trigger_length = self._trigger_length or choose_trigger_length(shape, measured)
+        # The firmware scales threshold, sigma and χ² limit together, so all three must start from the same noise.
         noise = replace(measured, power=measured.power * excess_noise(measured, trigger_length, self._residual) ** 2)
         trigger = choose_trigger(shape, noise, trigger_length)
         whitener, resolution = fit_whitener(shape, noise, window, order)

@@ -1,4 +1,4 @@
-"""How badly a detector's ordinary pulses fit, which the test of `model.fixed.fit.chi_squared` has to allow."""
+"""Learning the χ² limit of `model.fixed.fit.chi_squared` from how well a detector's ordinary pulses fit."""
 
 import numpy as np
 
@@ -6,37 +6,41 @@ from ..engines.floating import EVIDENCE
 from ..spec import grid
 from ..spec.calibration import ChannelCalibration, Tolerance, Whitener
 from ..spec.events import MISFIT, Table
-from ..spec.stream import Floats
+from ..spec.stream import Floats, Marks
 from .noise import MeasuredNoise
 
 _NOISE_MARGIN = 2.5
-"""The noise_level lags the noise's variance by up to 1.7, and the rest is for chance."""
+"""The trigger's noise level can lag the true variance by a factor of 1.7. The rest of this margin is for chance."""
 _MARGIN, _QUANTILE = 2.2, 0.85
-"""Faults spoil up to a tenth of the pulses, so an allowance is a multiple of a lower quantile."""
+"""Signal faults spoil up to a tenth of the pulses, so each term of the limit is a multiple of a lower quantile."""
 _FEW = 10
 _LEAST_SHAPE, _LEAST_PILE_UP, _UNSEEN_OFF_LINE = 0.003, 0.01, 0.05
-"""The first two cover the firmware's tables. The last, for a run with one line, is about what real sensors show."""
+"""The first two are floors, which cover the errors of the firmware's tables. The last serves where a run has only one
+line, and is about what real sensors show."""
 _LATEST = 0.6
 """The shift from the trigger, in samples, that noise and rounding give the pulses of a fast rise."""
 
 
 def lenient(whitener: Whitener, noise: MeasuredNoise) -> Tolerance:
-    """For the measured noise, in whichever length of row it is largest, and for any pulse that is half right."""
+    """Return a first, loose limit, which passes any pulse that is half right.
+
+    Its noise term is for whichever length of bin the measured noise is largest in.
+    """
     lengths = [1 << n for n in range(grid.MOST_DOUBLINGS + 1) if 8 << n <= max(len(noise.power), 8)]
-    rows = whitener.apply(np.array([np.arange(len(noise.power)) < n for n in lengths], float))
-    variance = float((noise.variance(rows) / lengths).max())
+    bins = whitener.apply(np.array([np.arange(len(noise.power)) < n for n in lengths], float))
+    variance = float((noise.variance(bins) / lengths).max())
     return Tolerance(noise=_NOISE_MARGIN * variance, shape=0.5, off_line=0, pile_up=0.5)
 
 
-def learn_tolerance(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolerance:
-    """From the float engine's results. Each term is learnt from the pulses that it matters most to."""
+def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolerance:
+    """Learn the limit from the float engine's results, each term from the pulses to which it matters most."""
     assert evidence.dtype == EVIDENCE
     usable = fits["flags"] & ~MISFIT == 0
     heights, (misfit, largest, overlaps) = fits["height"][usable], (evidence[n][usable] for n in EVIDENCE.names or ())
     own, off_line = np.maximum(heights, largest / 4), np.minimum(np.abs(heights - cal.typical_height), heights)
     alone, near_line = overlaps < 0.1 * heights, off_line < 0.1 * heights
 
-    def share(scale: Floats, chosen: np.ndarray, allowed: Floats | float, unseen: float) -> float:
+    def share(scale: Floats, chosen: Marks, allowed: Floats | float, unseen: float) -> float:
         if chosen.sum() < _FEW:
             return unseen
         needed = (_MARGIN * misfit - allowed)[chosen] / scale[chosen]

@@ -27,7 +27,7 @@ class MeasuredNoise:
         return np.asarray(fft.irfft(self.power))[: len(self.power) - 1]
 
     def variance(self, weights: Floats) -> Floats:
-        """Of a weighted sum of consecutive samples. The weights lie along the last axis."""
+        """Return the variance of a weighted sum of consecutive samples. The weights lie along the last axis."""
         size = 2 * (len(self.power) - 1)
         terms = np.abs(np.asarray(fft.rfft(weights, size))) ** 2 * self.power
         return (2 * terms.sum(axis=-1) - terms[..., 0] - terms[..., -1]) / size
@@ -40,7 +40,7 @@ def stretches(samples: Floats, breaks: Marks, usable: Marks) -> list[Floats]:
 
 
 def without_pulses(noise: Block, shape: Shape) -> list[Floats]:
-    """A noise run, less every stray pulse or jump with its tail, and every spike."""
+    """Return the stretches of a noise run that hold no spike, and no stray pulse or jump or its tail."""
     samples, spoiled = noise.samples.astype(float), np.zeros(len(noise.samples), bool)
     segment = np.cumsum(noise.breaks)
     lag = max(shape.rise, 2)
@@ -55,7 +55,7 @@ def without_pulses(noise: Block, shape: Shape) -> list[Floats]:
 
 
 def before_triggers(data: Block, residual: Floats, onsets: Ints, shape: Shape) -> list[Floats]:
-    """The samples before each pulse, as long after the previous pulse as still leaves enough of them."""
+    """Return the samples before each pulse, starting as long after the previous one as still leaves enough of them."""
     first, _ = segment_bounds(data, onsets)
     previous = np.append(-1, onsets[:-1])
     pieces: list[Floats] = []
@@ -71,9 +71,9 @@ def _steady(pieces: list[Floats]) -> list[Floats]:
     """Drops stretches that wander far more than most: they lie on the tail of a pulse that was not seen."""
     if not pieces:
         return pieces
-    spread = np.array([piece.std() for piece in pieces])
-    usual = np.quantile(spread, 0.5, weights=[len(piece) for piece in pieces], method="inverted_cdf")
-    return [piece for piece, value in zip(pieces, spread, strict=True) if value <= 2 * usual + 0.5]
+    scatter = np.array([piece.std() for piece in pieces])
+    usual = np.quantile(scatter, 0.5, weights=[len(piece) for piece in pieces], method="inverted_cdf")
+    return [piece for piece, value in zip(pieces, scatter, strict=True) if value <= 2 * usual + 0.5]
 
 
 def measure_noise(pieces: list[Floats], lags: int) -> MeasuredNoise:

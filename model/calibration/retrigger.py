@@ -1,4 +1,4 @@
-"""The trigger's echo: the most that a pulse's own rising edge can add to the trigger's output once it has fired."""
+"""The retrigger correction: the most that a pulse's own rising edge adds to the trigger's output after it has fired."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -14,17 +14,18 @@ _JITTER = 0.75
 _MARGIN = 0.25
 """The share by which the response may be off, as pulses on a tail or of another height rise differently."""
 _FAINT = 0.02
-"""The echo ends once it lifts the output by less than this share of a peak."""
+"""The correction ends once it lifts the output by less than this share of a peak."""
 _SHARES, _QUANTILE, _FEW = (0.0, 0.9, 0.98), 0.8, 5
-"""Measured pulses count as a whole, and again from these shares of the peaks up. A fifth may hide a second pulse."""
+"""The response is measured over all pulses, and again over the highest 10 % and 2 %, if there are `_FEW` or more. A
+fifth of them may hide a second pulse, so a quantile stands for the largest response."""
 
 
 def choose_echo(
     template: Floats, trigger: TriggerSettings, output: Floats | None = None, fired: Ints | None = None
 ) -> Echo:
-    """From the template, and no lower than the trigger's `output` was after the samples on which it `fired`.
+    """Compute the correction from the template, and raise it to the measured `output` after the samples that `fired`.
 
-    Past the positive lobe it is never above 0, so the trigger sees all that it would with no echo.
+    Past its positive lobe it is never above 0, so the trigger still sees all that it would see without it.
     """
     response = np.convolve(template, kernel(trigger.length))[: len(template)]
     curve, lags = CubicSpline(np.arange(len(response)), response), np.arange(trigger.delay + 1, len(response) - 1)
@@ -44,7 +45,7 @@ def choose_echo(
 
 
 def _measured(output: Floats, fired: Ints, trigger: TriggerSettings, span: int) -> Floats:
-    """Half the threshold is left to the noise."""
+    """Return the output after lone firings, as shares of their peaks. Half the threshold is taken off, as noise."""
     fired = fired[np.diff(fired, append=len(output)) > span]
     peaks = output[fired - trigger.hold]
     shares = (output[fired[:, None] + 1 + np.arange(span)] - trigger.threshold / 2) / peaks[:, None]

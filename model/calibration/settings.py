@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..fixed.frontend.trigger import kernel
+from ..fixed.frontend.trigger import unit_kernel
 from ..reference.exact import model_matrix
 from ..spec.calibration import TriggerSettings, Whitener, WindowSettings
 from ..spec.parameters import Parameters
@@ -17,18 +17,17 @@ _CLEAR = 50.0
 """A typical pulse this far above the noise lets the trigger see pulses an eighth of its size."""
 
 
-def unit_kernel(length: int) -> Floats:
-    """The trigger's kernel, with an output in counts."""
-    return kernel(length) / kernel(length)[0]
-
-
 def _response(shape: Shape, length: int) -> tuple[Floats, Floats]:
+    """Return the trigger's kernel, and its output for a pulse of height 1."""
     weights = unit_kernel(length)
     return weights, np.convolve(shape.values, weights)[: len(shape.values)]
 
 
 def excess_noise(noise: MeasuredNoise, length: int, residual: Floats) -> float:
-    """How many times louder than `noise` the trigger finds the pulse data less its fitted pulses, if clearly so."""
+    """Return how many times more rms noise the trigger sees in the `residual` than in `noise`, or 1 if not clearly so.
+
+    The residual is the pulse data less its fitted pulses.
+    """
     weights = unit_kernel(length)
     # The quietest quarter of a Gaussian lies within 0.319 σ, and pulses that are left hardly reach into it.
     seen = float(np.quantile(np.abs(np.convolve(residual, weights, "valid")), 0.25)) / 0.319
@@ -36,14 +35,18 @@ def excess_noise(noise: MeasuredNoise, length: int, residual: Floats) -> float:
     return ratio if ratio > 1.25 else 1.0
 
 
-def choose_trigger(shape: Shape, noise: MeasuredNoise, length: int | None) -> TriggerSettings:
-    """The paper's kernel, unless another length is given or pulses rise too slowly for it to see them clearly."""
-    if length is None:
-        clarity = {}
-        for candidate in _LENGTHS:
-            weights, response = _response(shape, candidate)
-            clarity[candidate] = shape.height * response.max() / np.sqrt(noise.variance(weights))
-        length = min(m for m in _LENGTHS if clarity[m] >= min(_CLEAR, 0.75 * max(clarity.values())))
+def choose_trigger_length(shape: Shape, noise: MeasuredNoise) -> int:
+    """Choose the paper's length of kernel, unless pulses rise too slowly for it to see them clearly."""
+    signal_to_noise = {}
+    for length in _LENGTHS:
+        weights, response = _response(shape, length)
+        signal_to_noise[length] = shape.height * response.max() / np.sqrt(noise.variance(weights))
+    enough = min(_CLEAR, 0.75 * max(signal_to_noise.values()))
+    return min(length for length in _LENGTHS if signal_to_noise[length] >= enough)
+
+
+def choose_trigger(shape: Shape, noise: MeasuredNoise, length: int) -> TriggerSettings:
+    """Choose the trigger's other settings from the noise, and from the kernel's response to the template."""
     weights, response = _response(shape, length)
     peak = int(np.argmax(response))
     lobe_end = peak + int(np.argmax(response[peak:] < response[peak] / 2))
@@ -67,7 +70,7 @@ def choose_trigger(shape: Shape, noise: MeasuredNoise, length: int | None) -> Tr
 
 
 def choose_window(decay: float, rise: int) -> WindowSettings:
-    """Lengths in decay times. The long lead pins the baseline, which matters most where the noise is white."""
+    """Scale a window to the decay time. The long lead pins the baseline, which matters most in white noise."""
     decay = min(decay, (LONGEST - rise) / 10)
     return WindowSettings(
         lead=int(11 * decay), reach=rise + int(6 * decay), settle=rise + int(3 * decay), guard=max(rise // 4, 4)
@@ -75,7 +78,10 @@ def choose_window(decay: float, rise: int) -> WindowSettings:
 
 
 def choose_length(shape: Shape, whitener: Whitener) -> int:
-    """11 decay times, or more to keep all but 10⁻⁸ of the whitened energy, in no larger a memory than 10⁻⁶ needs."""
+    """Choose the template's length: 11 decay times, or more if that leaves out over 10⁻⁸ of the whitened energy.
+
+    It is cut short where it would need a larger memory than leaving out 10⁻⁶ does.
+    """
     energy = whitener.apply(place(shape.values, 0, min(2 * len(shape.values), LONGEST))) ** 2
     left = np.cumsum(energy[::-1])[::-1] / energy.sum()
     least, ample = (int(np.sum(left > share)) for share in (1e-6, 1e-8))
@@ -85,20 +91,23 @@ def choose_length(shape: Shape, whitener: Whitener) -> int:
 
 
 def fit_window(window: WindowSettings, length: int) -> WindowSettings:
-    """Shorten a window in proportion, if it would be over twice as long as the core that its template needs."""
+    """Shorten a window in proportion, if it is over twice the `template_length` of the core that its template needs."""
     longest = 2 * max(1 << (length - 1).bit_length(), Parameters().template_length)
     scale = min(7 / 8 * longest / (window.lead + window.reach + 16 * window.guard), 1)
     return WindowSettings(**{name: max(int(scale * value), 1) for name, value in window})
 
 
 def max_shift(shape: Shape, whitener: Whitener) -> float:
-    """The shift at which a first-order treatment of arrival misses the height by about 2 %."""
+    """Return the shift at which a first-order treatment of arrival misses the height by about 2 %."""
     template, slope = whitener.apply(shape.basis)
     return float(np.clip(0.2 * np.linalg.norm(template) / np.linalg.norm(slope), 1.5, 100))
 
 
 def curvature(shape: Shape, whitener: Whitener, window: WindowSettings) -> float:
-    """A pulse shifted by δ holds ½δ² of the template's second difference. This is the height that the fit loses."""
+    """Return the share of its height that the fit loses, per squared sample of shift.
+
+    A pulse that is shifted by δ holds ½δ² of the template's second difference, which the basis lacks.
+    """
     bend = np.convolve(shape.values, [0.5, -1, 0.5])[1:-2]
     columns = whitener.apply(model_matrix(shape.basis, [window.lead], window.lead + window.reach).T)
     data = whitener.apply(place(bend, window.lead, window.lead + window.reach))

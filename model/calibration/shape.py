@@ -21,7 +21,7 @@ class Shape:
     error: float
     """The noise left in one sample of the average."""
     height: float
-    """Of the pulses that were averaged, in ADC counts."""
+    """The height of the pulses that were averaged, in ADC counts."""
     count: int
 
     @property
@@ -41,7 +41,7 @@ class Shape:
         return round(float(np.interp(0.01, self.values[index : index + 2], [index, index + 1])))
 
     def with_plain_tail(self) -> "Shape":
-        """From three decay times on, one exponential that falls as fast as the pulse just before."""
+        """Replace the tail, from three decay times on, by one exponential that falls as fast as the pulse before it."""
         early, late = (min(self.rise + int(n * self.decay), len(self.values) - 1) for n in (2, 3))
         fall = np.clip(self.values[late] / max(self.values[early], 1e-9), 0.1, 0.7)
         tail = self.values[late] * fall ** (np.arange(len(self.values) - late) / self.decay)

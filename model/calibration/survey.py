@@ -1,12 +1,17 @@
-"""A first look at pulse data, knowing nothing: which way pulses go, and roughly where they are."""
+"""A first look at pulse data, with no calibration: which way pulses go, and roughly where they are.
+
+Data are *upright* when they have been multiplied by the polarity, so that pulses go upwards.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, signal
 
+from ..spec.calibration import ChannelCalibration
 from ..spec.errors import MultipulseError
-from ..spec.stream import Block, Floats, Ints, as_signed
+from ..spec.events import Table
+from ..spec.stream import Block, Floats, Ints, Marks, as_signed
 
 
 @dataclass(frozen=True)
@@ -14,15 +19,25 @@ class Pulses:
     """Pulses in order of time."""
 
     anchors: Ints
-    """The same point of each pulse."""
+    """The position of the same point on each pulse, such as its steepest or its onset."""
     heights: Floats
-    usable: np.ndarray
+    usable: Marks
     """False for those known to be odd."""
 
 
+def shifts_of(fits: Table, onsets: Ints, cal: ChannelCalibration) -> Floats:
+    """Return how many samples later each pulse was fitted than its trigger put it."""
+    return np.asarray(fits["position"] - onsets - cal.arrival, float)
+
+
+def segment_edges(data: Block) -> Ints:
+    """Return where each unbroken stretch starts, and then where the last ends."""
+    return np.concatenate([[0], np.flatnonzero(data.breaks[1:]) + 1, [len(data.breaks)]])
+
+
 def segment_bounds(data: Block, positions: Ints) -> tuple[Ints, Ints]:
-    """The start and the end of the unbroken stretch around each position."""
-    edges = np.concatenate([[0], np.flatnonzero(data.breaks[1:]) + 1, [len(data.breaks)]])
+    """Return the start and the end of the unbroken stretch around each position."""
+    edges = segment_edges(data)
     index = np.searchsorted(edges[:-1], positions, "right") - 1
     return edges[index], edges[index + 1]
 
@@ -43,13 +58,17 @@ def _rises(data: Block, lag: int) -> tuple[Floats, Floats]:
 
 
 def wraps(data: Block) -> bool:
-    """Whether unsigned samples leap over the seam at 0 more often than over the one that signed samples have."""
+    """Say whether these are signed samples stored as unsigned, which leap through 0 more often than through 32768."""
     unsigned, signed = (np.sum(np.abs(np.diff(b.samples))[~b.breaks[1:]] > 0x8000) for b in (data, as_signed(data)))
     return bool(data.samples.min(initial=0) >= 0 and unsigned > 2 * signed + 4)
 
 
 def find_polarity(data: Block) -> int:
-    """Pulses rise faster than they fall, so the largest changes go their way. Clipping tames a few flux jumps."""
+    """Return 1 if pulses go upwards, and -1 if downwards.
+
+    Pulses rise faster than they fall, so the largest changes go their way. The very largest are clipped, as a few may
+    be flux jumps.
+    """
     _, changes = _rises(data, 4)
     if len(changes) < 32:
         raise MultipulseError("there are too few consecutive samples to calibrate from")
@@ -58,7 +77,7 @@ def find_polarity(data: Block) -> int:
 
 
 def find_pulses(upright: Block) -> tuple[Pulses, int]:
-    """The steepest point of each clear pulse, and the time scale, in samples, on which they stand out best."""
+    """Find the steepest point of each clear pulse, and the time scale, in samples, on which pulses stand out best."""
     found, smooth = {}, ndimage.median_filter(upright.samples, 5)
     for lag in (2, 4, 8, 16, 32, 64, 128, 256):
         change, valid = _rises(upright, lag)
@@ -83,7 +102,7 @@ def find_pulses(upright: Block) -> tuple[Pulses, int]:
     return Pulses(peaks, sizes, np.ones(len(peaks), bool)), lag
 
 
-def typical(heights: Floats, wanted: int) -> np.ndarray:
+def typical(heights: Floats, wanted: int) -> Marks:
     """Marks the pulses of the strongest line, widened until there are `wanted` of them or no more within reach.
 
     A sensor's pulse shape changes with height, so the template is best taken where most of the signal is.

@@ -34,7 +34,7 @@ def lay_pulses(data: Block, basis: Floats, onsets: Ints, amplitudes: Floats) -> 
 
 
 def measure_shape(upright: Block, pulses: Pulses, margin: int, span: int, fitted: Fitted | None = None) -> Shape:
-    """The shape over `span` samples, about 12 decay times, from `margin` samples before the anchors."""
+    """Measure the shape over `span` samples, about 12 decay times, starting `margin` samples before the anchors."""
     first, last = segment_bounds(upright, pulses.anchors)
     starts = pulses.anchors - margin
     previous, following = np.append(-2 * LONGEST, pulses.anchors[:-1]), np.append(starts[1:], last[-1:])
@@ -58,7 +58,7 @@ def measure_shape(upright: Block, pulses: Pulses, margin: int, span: int, fitted
 def _average(
     upright: Block, pulses: Pulses, chosen: Ints, starts: Ints, stops: Ints, leads: Ints, fitted: Fitted | None
 ) -> Shape:
-    """Each pulse counts from its start to its stop, above the mean of the `lead` samples before."""
+    """Average the `chosen` pulses, each from its start to its stop, less the mean of the `leads` samples before it."""
     data = upright.samples.astype(float) if fitted is None else fitted.residual
     rows, scatter = [], []
     for index in map(int, chosen):
@@ -85,7 +85,7 @@ def _average(
 
 
 def _deconvolve(upright: Block, pulses: Pulses, margin: int, span: int, fitted: Fitted | None) -> Shape:
-    """Least squares for the one shape that, laid down with every pulse's height, gives the data.
+    """Find by least squares the one shape that gives the data, when it is placed at each pulse with that height.
 
     It works on differences of samples, which have no baseline.
     """
@@ -113,7 +113,7 @@ def _deconvolve(upright: Block, pulses: Pulses, margin: int, span: int, fitted: 
 
 
 def rough_shape(upright: Block, pulses: Pulses, scale: int) -> Shape:
-    """A first template, looking back far enough to see each pulse start and on far enough to see it fall."""
+    """Measure a first template, looking back far enough to see each pulse start and on far enough to see it fall."""
     slope = np.diff(upright.samples, prepend=upright.samples[0])
     anchors = pulses.anchors[:_MOST, None] - np.arange(4 * scale + 64)
     profile = np.median(slope[np.maximum(anchors, 0)], axis=0)

@@ -1,4 +1,4 @@
-"""How a detector's pulses depart from its template, by regression on their height, prior level and arrival.
+"""How a detector's pulses depart from its template, by regression on their height, tail level and arrival.
 
 Principal components of single pulses would be mostly noise. A regression averages that away first.
 """
@@ -10,28 +10,29 @@ from scipy.interpolate import BSpline
 from ..spec.calibration import ChannelCalibration
 from ..spec.events import MISFIT, Table
 from ..spec.stream import Block, Floats, Ints, Marks
-from .binned_fit import Rows, solve
+from .binned_fit import Bins, solve
+from .survey import segment_edges, shifts_of
 
 _GROWTH, _SETTLED = 1.4, 5
-"""The splines' knots are this factor apart, up to this many decay times."""
+"""The splines' knots are spaced by the first factor, and run for the second number of decay times."""
 _PASSES, _OUTLIER = 3, 3.0
 """A pulse whose squared residual is over this many times the median counts for less in the next pass."""
-_EVIDENCE = 3.0
+_SIGNIFICANT = 3.0
 """A term is dropped unless it explains this many times what noise would."""
 _FEWEST = 20
 
 
-def features(heights: Floats, priors: Floats, shifts: Floats, typical: float) -> Floats:
-    """Pulses × terms, in counts. The first two are errors of the template and of its slope."""
-    size, prior = heights / typical - 1, priors / typical
-    terms = [np.ones(len(heights)), shifts, size, prior, shifts**2, prior**2, size**2]
+def features(heights: Floats, tail_levels: Floats, shifts: Floats, typical: float) -> Floats:
+    """Return the regression's terms for each pulse, in counts. The first two take up errors of template and slope."""
+    size, tail = heights / typical - 1, tail_levels / typical
+    terms = [np.ones(len(heights)), shifts, size, tail, shifts**2, tail**2, size**2]
     return heights[:, None] * np.column_stack(terms)
 
 
 def _splines(cal: ChannelCalibration, seen: float) -> Floats:
-    """Functions × samples: fine on the rising edge, coarse on the tail, and all decaying as the template does.
+    """Return splines × samples. They are fine on the rising edge, coarse on the tail, and decay as the template does.
 
-    Records show `seen` samples of a pulse. A function that lay mostly beyond them would be fitted to nothing.
+    Records show `seen` samples of a pulse. A spline that lay mostly beyond them would be fitted to nothing.
     """
     decay, time = cal.decay_time / cal.sample_period, np.arange(cal.length)
     knots, end = [0.0], min(cal.rise + _SETTLED * decay, max(seen / 2, cal.rise + 1), cal.length - 1)
@@ -44,22 +45,23 @@ def _splines(cal: ChannelCalibration, seen: float) -> Floats:
 
 
 def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits: Table) -> Floats:
-    """Terms × samples. A pulse is its fit with two vectors, and its `features` times these.
+    """Return the change of shape that goes with each term of `features`, as terms × samples.
 
-    `fits` are the float engine's, with two vectors, of the pulses at `onsets`.
+    A pulse is modelled as its fit with two vectors, plus its `features` times these shapes. `fits` are the float
+    engine's, with two vectors, of the pulses at `onsets`.
     """
-    starts = np.concatenate([[0], np.flatnonzero(upright.breaks[1:]) + 1, [len(upright.samples)]])
-    shifts = (fits["position"] - onsets - cal.arrival).clip(-cal.max_shift, cal.max_shift)
+    starts = segment_edges(upright)
+    shifts = shifts_of(fits, onsets, cal).clip(-cal.max_shift, cal.max_shift)
     terms = features(fits["height"], fits["prior_level"], shifts, cal.typical_height)
     good = (fits["flags"] & ~MISFIT == 0) & (np.diff(onsets, prepend=-cal.length) > cal.rise)
     good &= np.append(good[1:], True)
     if good.sum() < _FEWEST:
         return np.zeros((terms.shape[1], cal.length))
     seen = float(np.median(starts[np.searchsorted(starts, onsets, "right")] - onsets))
-    rows, functions = Rows(starts, onsets, cal.length, cal.whitener), _splines(cal, seen)
-    both = np.column_stack([*(rows.columns(f) @ terms for f in functions), rows.of(upright.samples.astype(float))])
-    model, weights = rows.model(np.array(cal.basis[:2])), good.astype(float)
-    owners = np.where(rows.leads, np.minimum(rows.owners + 1, len(onsets) - 1), rows.owners)
+    bins, functions = Bins(starts, onsets, cal.length, cal.whitener), _splines(cal, seen)
+    both = np.column_stack([*(bins.columns(f) @ terms for f in functions), bins.of(upright.samples.astype(float))])
+    model, weights = bins.model(np.array(cal.basis[:2])), good.astype(float)
+    owners = np.where(bins.leads, np.minimum(bins.owners + 1, len(onsets) - 1), bins.owners)
     noise, found = cal.whitener.noise_rms**2, np.zeros(both.shape[1] - 1)
     for _ in range(_PASSES):
         root = np.sqrt(weights)[owners]
@@ -75,7 +77,7 @@ def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits:
 
 
 def _regress(gram: Floats, terms: int, noise: float) -> Floats:
-    """The data's column is last. Terms go, from the last, if they explain too little."""
+    """Solve the regression whose `gram` matrix has the data last. Terms that explain too little go, the last first."""
     sizes = np.sqrt(np.maximum(np.diag(gram)[:-1], 1e-30))
     design, target = gram[:-1, :-1] / np.outer(sizes, sizes) + 1e-6 * np.eye(len(sizes)), gram[:-1, -1] / sizes
 
@@ -88,6 +90,6 @@ def _regress(gram: Floats, terms: int, noise: float) -> Floats:
     for term in reversed(range(terms)):
         fewer = kept & (np.arange(len(kept)) % terms != term)
         gain = (fitted(kept) - fitted(fewer)) @ target / (noise * len(kept) / terms)
-        if gain < _EVIDENCE:
+        if gain < _SIGNIFICANT:
             kept = fewer
     return fitted(kept) / sizes

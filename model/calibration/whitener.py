@@ -1,4 +1,4 @@
-"""Fitting an ARMA(p,p) whitener, judged by the scatter that it gives heights under the measured noise.
+"""Fitting an ARMA(p,p) whitener, so that it gives heights the least scatter under the measured noise.
 
 A likelihood fit spends its poles on tones and 1/f noise that a pulse hardly sees. It serves here only as a start.
 The fit that counts minimises the paper's sandwich covariance, A⁻¹MᵀR⁻¹TR⁻¹MA⁻¹, where T is the measured noise.
@@ -57,7 +57,7 @@ class _Sandwich:
 
 
 def _polynomial(free: Floats, radius: float) -> Floats:
-    """Any real numbers give roots, real or complex, inside `radius`: they pass through reflection coefficients."""
+    """Map any real numbers to a polynomial with all its roots inside `radius`, by way of reflection coefficients."""
     coefficients = [1.0]
     for reflection in np.tanh(free).tolist():
         padded = [*coefficients, 0.0]
@@ -66,6 +66,8 @@ def _polynomial(free: Floats, radius: float) -> Floats:
 
 
 class _Search:
+    """The search for a whitener, one order at a time. Its `free` parameters alternate between `ar` and `ma`."""
+
     def __init__(self, shape: Shape, noise: MeasuredNoise, sandwich: _Sandwich) -> None:
         self._sandwich = sandwich
         # A pole slower than the pulse would keep the whitened template from dying out.
@@ -91,7 +93,7 @@ class _Search:
         return float(np.log(self._weights @ whitened) - self._weights @ np.log(whitened) + 100 * excess @ excess)
 
     def cost(self, free: Floats) -> float:
-        """Scatter first. Then that the predicted `sigma` holds under pile-up too, and last that the noise is white."""
+        """Weigh the heights' scatter most, then how well `sigma` predicts it under pile-up, and least the colour."""
         true, predicted = self._sandwich.variances(*self.polynomials(free))
         if not np.all(predicted > 0):
             return 1e6
@@ -113,7 +115,7 @@ class _Search:
 def fit_whitener(
     shape: Shape, noise: MeasuredNoise, window: WindowSettings, order: int | None
 ) -> tuple[Whitener, Resolution]:
-    """The whitener of the given order, or else of the lowest that comes within 1 % of exact, or of the best."""
+    """Fit a whitener of the given order, or else of the lowest that comes within 1 % of exact, or near the best."""
     sandwich = _Sandwich(shape, noise, window)
     search, exact = _Search(shape, noise, sandwich), sandwich.exact()
     free, fits, sigmas, losses = np.zeros(0), {}, {}, {}

@@ -1,6 +1,4 @@
-"""The streaming float reference: the firmware's triggers, rows and windows, with exact tables and double precision."""
-
-from typing import Any
+"""The streaming float reference: the firmware's triggers, bins and windows, with exact tables and double precision."""
 
 import numpy as np
 
@@ -10,8 +8,8 @@ from ..fixed.fit.history import AMPLITUDES, recall, remember
 from ..fixed.frontend.delay import Delayed
 from ..fixed.frontend.marks import BREAK
 from ..fixed.frontend.trigger import least_height
-from ..fixed.frontend.windower import Windows, edges_of, gap_before
-from ..fixed.lib.compiled import compiled, record
+from ..fixed.frontend.windower import Window, Windows, edges_of, gap_before
+from ..fixed.lib.compiled import Records, compiled, layout_of, record
 from ..fixed.lib.curve import remaining
 from ..spec import grid
 from ..spec.calibration import ChannelCalibration
@@ -21,21 +19,65 @@ from ..spec.parameters import Parameters
 from ..spec.stream import Floats, Ints
 
 _UNIT = 2.0**28
-"""Whitened samples are summed as whole multiples of one over this, so a sum does not depend on where blocks end."""
+"""Whitened samples are summed as whole multiples of 1/_UNIT, so that a sum does not depend on where blocks end."""
 _CHUNK = 512
 _WEIGHTS = grid.WEIGHTS / 2**grid.WEIGHT_FRACTION
+_Taps = tuple[float, ...]
 
-EVIDENCE = np.dtype([("misfit", "f8"), ("largest", "f8"), ("overlaps", "f8")])
-"""What `model.fixed.fit.chi_squared` goes by, for calibration to learn. `misfit` is the allowance that a pulse needs, in counts."""
+
+class _Evidence:
+    """What the χ² test saw of one pulse, in counts of height. Calibration learns the χ² limit from it."""
+
+    misfit: float  # The square root of the pulse's excess χ².
+    largest: float  # The largest height in its window.
+    overlaps: float  # Its overlap with both neighbours.
+
+
+EVIDENCE = layout_of(_Evidence)
+
+
+class _Constants:
+    """One channel's settings, and the baseline that it carries from window to window."""
+
+    # These are copied from the `ChannelCalibration`, which explains them.
+    arrival: int
+    rise: int
+    polarity: int
+    halving: int
+    max_shift: float
+    max_sigma: float
+    curvature: float
+    mean_square_shift: float
+    typical_height: float
+    whitened_norm: float
+    noise_rms: float
+    # The terms of the χ² limit, from its `Tolerance`.
+    noise: float
+    shape: float
+    off_line: float
+    pile_up: float
+
+    least_height: int  # A lower pulse is flagged as mistimed.
+    zero: int  # The ADC value that is 0 once pulses are turned upright.
+    length: int  # Samples that the firmware's tables cover.
+    gain: float  # The whitener's gain at zero frequency.
+    carried_weight: float  # The baseline's column in a carried bin.
+    pivot_floor: float  # A column with less than this share of its energy left depends on the others.
+    most_shift: float  # The largest shift in arrival that the firmware's word holds.
+    baseline: float = 0.0  # The last window's fitted baseline.
+    has_baseline: int = 0  # 1 if that can be trusted.
 
 
 class FloatChannel(Channel):
-    """Its events have the layout `FITS`, and any `EXTRAS`. `evidence` goes with the last that it returned."""
+    """Fits one channel in floating point. Its events have the layout `FITS`, and any `EXTRAS`.
+
+    `evidence` holds what the χ² test saw of the events that were last returned.
+    """
 
     def __init__(self, calibration: ChannelCalibration, parameters: Parameters, onsets: Ints | None = None) -> None:
         super().__init__(calibration, parameters, onsets)
         cal, whitener, p = calibration, calibration.whitener, parameters
-        gain = sum(whitener.ar) / sum(whitener.ma)
+        gain, longest = sum(whitener.ar) / sum(whitener.ma), 1 << grid.coarsest(cal.length, p.steps)
         self._taps = (whitener.ar[1:], whitener.ma[1:], (0.0,) * whitener.order)
         self._inputs, self._outputs = np.zeros(whitener.order + _CHUNK), self._taps[2]
         self._whitened, self.evidence = np.empty(0, np.int64), np.empty(0, EVIDENCE)
@@ -46,29 +88,17 @@ class FloatChannel(Channel):
         )
         self._history = np.zeros((p.tails, AMPLITUDES + len(cal.basis)))
         self._constants = record(
-            **{
-                name: float(getattr(cal, name))
-                for name in (
-                    "max_shift",
-                    "max_sigma",
-                    "curvature",
-                    "mean_square_shift",
-                    "typical_height",
-                    "whitened_norm",
-                )
-            },
-            **{f"allow_{name}": float(value) for name, value in cal.tolerance},
+            _Constants,
+            cal.tolerance,
+            whitener,
+            cal,
             least_height=least_height(cal),
-            **{name: getattr(cal, name) for name in ("arrival", "rise", "polarity", "halving")},
             zero=cal.sample_range[cal.polarity < 0],
             length=int(grid.knots(cal.length, p.table_steps)[-1]),
-            longest=1 << grid.coarsest(cal.length, p.steps),
-            gain=float(gain),
-            noise_rms=float(whitener.noise_rms),
+            gain=gain,
+            carried_weight=gain * longest * _WEIGHTS[longest],
             pivot_floor=2.0**-p.pivot_floor_bits,
             most_shift=2.0 ** (p.shift_bits - p.time_fraction),
-            baseline=0.0,
-            has_baseline=0,
         )
 
     def whiten(self, delayed: Delayed) -> Ints:
@@ -88,11 +118,12 @@ class FloatChannel(Channel):
 
 @compiled
 def _whiten(
-    levels: Ints, breaks: Ints, ar: Any, ma: Any, zeros: Any, inputs: Floats, outputs: Any, whitened: Ints
-) -> Any:
-    """`breaks` are indices. `inputs` starts with the last levels, oldest first, and has room for a chunk after them.
+    levels: Ints, breaks: Ints, ar: _Taps, ma: _Taps, zeros: _Taps, inputs: Floats, outputs: _Taps, whitened: Ints
+) -> _Taps:
+    """Fill `whitened`, starting afresh at each index in `breaks`, and return the recursion's last `outputs`.
 
-    The forward taps work on a chunk at a time, as vectors. Taps are tuples, so each order gets its own unrolled loops.
+    `inputs` starts with the last levels, oldest first, and has room for a chunk after them. The forward taps work on a
+    chunk at a time, as vectors. Taps are tuples, so each order gets its own unrolled loops.
     """
     driven, order, n = np.empty(_CHUNK), len(ar), 0
     for mark in range(len(breaks) + 1):
@@ -122,61 +153,68 @@ def _whiten(
 
 @compiled
 def _fit(
-    headers: Any,
-    rows: Ints,
-    constants: Any,
+    headers: Records[Window],
+    bins: Ints,
+    records: Records[_Constants],
     basis: Floats,
     step: Floats,
     levels: Floats,
     history: Floats,
-    events: Any,
+    events: Records[np.void],
     extras: Floats,
-    evidence: Any,
+    evidence: Table,
 ) -> None:
-    c, size, found, done = constants[0], len(basis), np.empty((len(history), 2), np.int64), 0
+    """Fit each window, and fill `events`, `extras` and `evidence`."""
+    constants, size, found, done = records[0], len(basis), np.empty((len(history), 2), np.int64), 0
     for window in headers:
-        tails, doubtful = recall(history, window.serial, window.gap, window.offsets[0] + c.length, c.length, found)
-        columns = _columns(window, rows, c, basis, step, history, found[:tails])
-        matrix = _equations(window, columns, c)
-        shared = SINGULAR * _sweep(matrix, c.pivot_floor) | CLIPPED * window.clipped
+        furthest = window.offsets[0] + constants.length
+        tails, doubtful = recall(history, window.serial, window.gap, furthest, constants.length, found)
+        columns = _columns(window, bins, constants, basis, step, history, found[:tails])
+        matrix = _equations(window, columns, constants)
+        window_flags = SINGULAR * _sweep(matrix, constants.pivot_floor) | CLIPPED * window.clipped
         solution = matrix[-1]
-        excess = _excess(window, rows, columns, solution, c)
-        misfits = _judge(window, excess, solution[1:-1:size], c, evidence[done:])
+        excess = _excess(window, bins, columns, solution, constants)
+        misfits = _find_misfits(window, excess, solution[1:-1:size], constants, evidence[done:])
         for index in range(window.report):
             column, event, gap = 1 + size * index, events[done], gap_before(window, index)
             height, slope = solution[column], solution[column + 1]
-            timed = abs(slope) < height * c.most_shift
+            timed = abs(slope) < height * constants.most_shift
             shift = -slope / height if timed else 0.0
-            mistimed = not timed or abs(shift) > c.max_shift or height < c.least_height
+            mistimed = not timed or abs(shift) > constants.max_shift or height < constants.least_height
             misfit = misfits >> index & 1
-            c.baseline, c.has_baseline = solution[0], shared == 0 and not misfit
-            event.position = window.start + window.offsets[index] + c.arrival + shift
-            event.height = height if mistimed else height * (1 + c.curvature * (shift**2 - c.mean_square_shift))
-            event.sigma = c.noise_rms * np.sqrt(max(-matrix[column, column], 0) * (1 << window.noise_level))
-            event.baseline, event.prior_level = c.zero + c.polarity * (window.origin + solution[0]), 0
-            for j in range(recall(history, window.serial + index, gap, c.length, 0, found)[0]):
-                event.prior_level += history[found[j, 0], AMPLITUDES] * levels[found[j, 1]]
+            constants.baseline, constants.has_baseline = solution[0], window_flags == 0 and not misfit
+            event["position"] = window.start + window.offsets[index] + constants.arrival + shift
+            correction = 1 + constants.curvature * (shift**2 - constants.mean_square_shift)
+            event["height"] = height if mistimed else height * correction
+            event["sigma"] = constants.noise_rms * np.sqrt(max(-matrix[column, column], 0) * (1 << window.noise_level))
+            event["baseline"] = constants.zero + constants.polarity * (window.origin + solution[0])
+            event["prior_level"] = 0
+            for j in range(recall(history, window.serial + index, gap, constants.length, 0, found)[0]):
+                event["prior_level"] += history[found[j, 0], AMPLITUDES] * levels[found[j, 1]]
             event["flags"] = (
-                shared
+                window_flags
                 | BAD_TAIL * doubtful
-                | TRUNCATED * (window.length - window.offsets[index] <= c.rise)
+                | TRUNCATED * (window.length - window.offsets[index] <= constants.rise)
                 | MISTIMED * mistimed
                 | MISFIT * misfit
-                | UNCERTAIN * (event.sigma > c.max_sigma)
+                | UNCERTAIN * (event["sigma"] > constants.max_sigma)
             )
             for k in range(2, size):
                 extras[done, k - 2] = solution[column + k]
-            remember(history, window.serial + index, gap, shared != 0, solution[column : column + size])
+            remember(history, window.serial + index, gap, window_flags != 0, solution[column : column + size])
             done += 1
 
 
 @compiled
-def _columns(window: Any, rows: Ints, c: Any, basis: Floats, step: Floats, history: Floats, tails: Ints) -> Floats:
-    """Columns × weighted rows: the baseline, each pulse's vectors, and last the data."""
-    edges, size = edges_of(window, rows), len(basis)
+def _columns(
+    window: Window, bins: Ints, constants: _Constants, basis: Floats, step: Floats, history: Floats, tails: Ints
+) -> Floats:
+    """Return the columns, with a weighted value for every bin: the baseline, each pulse's vectors, and the data."""
+    edges, size = edges_of(window, bins), len(basis)
     columns = np.zeros((2 + size * window.count, window.rows))
     for i in range(window.rows):
-        columns[0, i], columns[-1, i] = c.gain * rows[window.first + i, 1], rows[window.first + i, 0] * (1 / _UNIT)
+        columns[0, i] = constants.gain * bins[window.first + i, 1]
+        columns[-1, i] = bins[window.first + i, 0] * (1 / _UNIT)
     _add(columns[0], 1.0, step, -window.age, edges)
     for k in range(size):
         for j in range(window.count):
@@ -184,15 +222,15 @@ def _columns(window: Any, rows: Ints, c: Any, basis: Floats, step: Floats, histo
         for j in range(len(tails)):
             _add(columns[-1], -history[tails[j, 0], AMPLITUDES + k], basis[k], window.offsets[0] - tails[j, 1], edges)
     for i in range(window.rows):
-        weight = _WEIGHTS[rows[window.first + i, 1]]
+        weight = _WEIGHTS[bins[window.first + i, 1]]
         for j in range(len(columns)):
             columns[j, i] *= weight
     return columns
 
 
 @compiled
-def _equations(window: Any, columns: Floats, c: Any) -> Floats:
-    """The products of all columns with each other."""
+def _equations(window: Window, columns: Floats, constants: _Constants) -> Floats:
+    """Return the normal equations: the products of all columns with each other, with the carried bins added."""
     matrix = np.empty((len(columns), len(columns)))
     for j in range(len(columns)):
         for k in range(j + 1):
@@ -200,16 +238,16 @@ def _equations(window: Any, columns: Floats, c: Any) -> Floats:
             for i in range(window.rows):
                 total += columns[j, i] * columns[k, i]
             matrix[j, k] = matrix[k, j] = total
-    carried = c.has_baseline * window.carried * (c.gain * c.longest * _WEIGHTS[c.longest]) ** 2
+    carried = constants.has_baseline * window.carried * constants.carried_weight**2
     matrix[0, 0] += carried
-    matrix[0, -1] = matrix[-1, 0] = matrix[0, -1] + carried * c.baseline
+    matrix[0, -1] = matrix[-1, 0] = matrix[0, -1] + carried * constants.baseline
     return matrix
 
 
 @compiled
-def _excess(window: Any, rows: Ints, columns: Floats, solution: Floats, c: Any) -> Floats:
-    """Of the lead, and of each pulse's segment. This turns the data's column into the residual."""
-    noise, residual, segments = c.allow_noise * (1 << window.noise_level), columns[-1], segments_of(window, rows)
+def _excess(window: Window, bins: Ints, columns: Floats, solution: Floats, constants: _Constants) -> Floats:
+    """Return the excess χ² of the lead and of each pulse's segment. This turns the data's column into the residual."""
+    noise, residual, segments = constants.noise * (1 << window.noise_level), columns[-1], segments_of(window, bins)
     for j in range(len(columns) - 1):
         column, amplitude = columns[j], solution[j]
         for i in range(len(residual)):
@@ -217,39 +255,44 @@ def _excess(window: Any, rows: Ints, columns: Floats, solution: Floats, c: Any) 
     excess = np.full(window.count + 1, -SPARE_BINS * noise)
     for i in range(len(residual)):
         excess[segments[i]] += residual[i] ** 2 - noise
-    carried = c.gain * c.longest * _WEIGHTS[c.longest] * (c.baseline - solution[0])
-    excess[0] += c.has_baseline * window.carried * (carried**2 - noise)
+    carried = constants.carried_weight * (constants.baseline - solution[0])
+    excess[0] += constants.has_baseline * window.carried * (carried**2 - noise)
     return excess
 
 
 @compiled
-def _judge(window: Any, excess: Floats, heights: Floats, c: Any, evidence: Any) -> int:
-    """As `model.fixed.fit.chi_squared`. It also fills in the `evidence` of the pulses to report."""
+def _find_misfits(window: Window, excess: Floats, heights: Floats, constants: _Constants, evidence: Table) -> int:
+    """Apply the χ² test of `model.fixed.fit.chi_squared`, and return a bit for each pulse, set if it fails.
+
+    It also fills in the `evidence` of the pulses to report.
+    """
     overlaps, largest, misfits = np.zeros(window.count + 1), max(heights.max(), 0), 0
     for j in range(window.count):
         lower = max(min(heights[max(j - 1, 0)], heights[j]), 0)
-        overlaps[j] = lower / (1 << min(gap_before(window, j) >> c.halving, 62))
+        overlaps[j] = lower / (1 << min(gap_before(window, j) >> constants.halving, 62))
     for j in range(window.report):
-        seen = evidence[j]
-        seen.misfit, seen.largest = np.sqrt(max(excess[j + 1], 0)) / c.whitened_norm, largest
+        seen: _Evidence = evidence[j]
+        seen.misfit, seen.largest = np.sqrt(max(excess[j + 1], 0)) / constants.whitened_norm, largest
         seen.overlaps = overlaps[j] + overlaps[j + 1]
-        misfits |= (seen.misfit > _allowance(max(heights[j], 0), largest, seen.overlaps, c)) << j
-    bad_lead = LEAD_WEIGHT * excess[0] > (c.whitened_norm * _allowance(largest, largest, overlaps.sum(), c)) ** 2
+        misfits |= (seen.misfit > _limit(max(heights[j], 0), largest, seen.overlaps, constants)) << j
+    lead_limit = constants.whitened_norm * _limit(largest, largest, overlaps.sum(), constants)
+    bad_lead = LEAD_WEIGHT * excess[0] > lead_limit**2
     return misfits | misfits << 1 | -int(bad_lead)
 
 
 @compiled
-def _allowance(height: float, largest: float, overlaps: float, c: Any) -> float:
+def _limit(height: float, largest: float, overlaps: float, constants: _Constants) -> float:
+    """Return the square root of the χ² limit, in counts of height."""
     return (
-        c.allow_shape * max(height, largest / 4)
-        + c.allow_off_line * min(abs(height - c.typical_height), height)
-        + c.allow_pile_up * overlaps
+        constants.shape * max(height, largest / 4)
+        + constants.off_line * min(abs(height - constants.typical_height), height)
+        + constants.pile_up * overlaps
     )
 
 
 @compiled
 def _add(target: Floats, amplitude: float, remaining: Floats, onset: int, edges: Ints) -> None:
-    """Add to each row its sum of a vector that starts at `onset`."""
+    """Add to each bin its sum of a vector that starts at `onset`, given the vector's `remaining` sums."""
     end = len(remaining) - 1
     if -onset >= end:
         return
@@ -262,9 +305,9 @@ def _add(target: Floats, amplitude: float, remaining: Floats, onset: int, edges:
 
 @compiled
 def _sweep(matrix: Floats, floor: float) -> bool:
-    """Turn `A` into `-A⁻¹`, and the last row into the solution.
+    """Turn `A` into `-A⁻¹`, and the last row into the solution, by the sweep operator. Return whether `A` is singular.
 
-    A column that keeps less than `floor` of its energy, once those before it are removed, is dropped. Says if any was.
+    A column that keeps less than `floor` of its energy, once those before it are removed, is dropped.
     """
     singular, energies = False, np.empty(len(matrix))
     for k in range(len(matrix)):

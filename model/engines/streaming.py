@@ -16,13 +16,13 @@ from ..spec.stream import Block, Ints, Recording, closing_block
 from .floating import FloatChannel
 
 Advance = Callable[[int], None]
-"""Told how many more samples are done."""
+"""A callback for progress, which is told how many more samples are done."""
 
 _BATCH = 1 << 13
 
 
 def feed(recording: Recording, calibration: ChannelCalibration, advance: Advance | None = None) -> Iterator[Block]:
-    """What an engine is given: the recording's blocks, checked against the ADC's range, and a closing break."""
+    """Yield what an engine is given: the recording's blocks, checked against the ADC's range, and a closing break."""
     # Files often hold signed samples as unsigned words, which have the same bits.
     low, high = calibration.sample_range[0], 0xFFFF
     for block in recording.blocks():
@@ -48,7 +48,7 @@ def stream_events(
     advance: Advance | None = None,
     ahead: bool = True,
 ) -> Iterator[Table]:
-    """The events, some at a time. With `ahead`, a second thread reads and triggers the next block meanwhile."""
+    """Yield the events in batches. With `ahead`, a second thread reads and triggers the next block meanwhile."""
     p = (parameters or Parameters()).grown_for([calibration])
     onsets = None if arrivals is None else np.asarray(arrivals) - calibration.arrival
     engine = FixedChannel(calibration, p) if fixed else FloatChannel(calibration, p, onsets)
@@ -87,7 +87,7 @@ def fit_float(
     arrivals: Ints | None = None,
     advance: Advance | None = None,
 ) -> Table:
-    """Events from the float reference. Given `arrivals`, as whole positions, replace the trigger."""
+    """Fit a recording with the float reference. If given, `arrivals` are whole positions that replace the trigger."""
     return np.concatenate(list(stream_events(recording, calibration, parameters, arrivals=arrivals, advance=advance)))
 
 
@@ -98,17 +98,17 @@ def fit_fixed(
     *,
     advance: Advance | None = None,
 ) -> Table:
-    """Events from the bit-accurate model."""
+    """Fit a recording with the bit-accurate model, which gives the same events as the hardware."""
     return np.concatenate(list(stream_events(recording, calibration, parameters, fixed=True, advance=advance)))
 
 
 def words_to_events(words: Table, recording: Recording, parameters: Parameters) -> Table:
-    """One channel's output words as an event table."""
+    """Convert the integers that the core sent for one channel to an event table."""
     return to_events(_unwrap(to_fits(words), parameters, 0), recording)
 
 
 def _unwrap(fits: Table, parameters: Parameters, last: float) -> Table:
-    """Go on from the position `last`. The sample counter may wrap, but not twice between events."""
+    """Undo the wraps of the sample counter since position `last`. It may not wrap twice between two events."""
     # Two corrected arrivals can cross by twice the largest shift. A longer step back is the counter wrapping.
     crossing, period = 2 << (parameters.shift_bits - parameters.time_fraction), float(1 << parameters.time_bits)
     wraps = last // period + np.cumsum(np.diff(fits["position"], prepend=last % period) < -crossing)

@@ -16,9 +16,10 @@ from .frontend.windower import Windower, Windows
 
 
 class Channel(ABC):
-    """Fits one channel, block by block. Given `onsets` (positions of templates' first samples) replace the trigger.
+    """Fits one channel, block by block. If `onsets` are given, they replace the trigger.
 
-    `mark` and `fit` share no state, so one thread can mark a block while another fits the one before.
+    An onset is the position of a template's first sample. `mark` and `fit` share no state, so one thread can mark a
+    block while another fits the one before.
     """
 
     def __init__(self, calibration: ChannelCalibration, parameters: Parameters, onsets: Ints | None = None) -> None:
@@ -29,7 +30,7 @@ class Channel(ABC):
         self._position = 0
 
     def push(self, block: Block) -> Table:
-        """The events that this block completes."""
+        """Return the events that this block completes."""
         return self.fit(self.mark(block))
 
     def mark(self, block: Block) -> Delayed:
@@ -46,7 +47,7 @@ class Channel(ABC):
 
     @abstractmethod
     def whiten(self, delayed: Delayed) -> Ints:
-        """The result holds only until the next call."""
+        """Return the whitened samples. The array is valid only until the next call."""
 
     @abstractmethod
     def solve(self, windows: Windows) -> Table: ...

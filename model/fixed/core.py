@@ -1,7 +1,5 @@
 """The bit-accurate model of the whole core, for one channel. Channels share hardware but no state."""
 
-from typing import Any
-
 import numpy as np
 
 from ..spec.calibration import ChannelCalibration
@@ -13,6 +11,7 @@ from .fit import history as past
 from .fit.accumulator import accumulate
 from .fit.chi_squared import find_misfits
 from .fit.columns import build_columns
+from .fit.constants import Constants
 from .fit.reporter import AMPLITUDES, FAILURES, FLAGS, report
 from .fit.rounder import round_event
 from .fit.solver import solve
@@ -20,9 +19,9 @@ from .fit.tail_level import prior_level
 from .frontend.delay import Delayed
 from .frontend.marks import BREAK
 from .frontend.whitener import FixedWhitener
-from .frontend.windower import Windows, gap_before
+from .frontend.windower import Window, Windows, gap_before
 from .io.image import Image
-from .lib.compiled import compiled
+from .lib.compiled import Records, compiled
 
 
 class FixedChannel(Channel):
@@ -37,6 +36,7 @@ class FixedChannel(Channel):
         self.step, self.levels = image.step.values(), image.levels.values()
         self.history = np.zeros((parameters.tails, past.AMPLITUDES + len(self.basis)), np.int64)
         self.carry = np.zeros(2, np.int64)
+        """The last window's baseline, as the sum over a carried bin, and whether it can be trusted."""
 
     def whiten(self, delayed: Delayed) -> Ints:
         return self._whitener.push(delayed.levels, delayed.marks & BREAK != 0)
@@ -50,26 +50,28 @@ class FixedChannel(Channel):
 
 @compiled
 def _fit(
-    headers: Any,
-    rows: Ints,
-    constants: Any,
+    headers: Records[Window],
+    bins: Ints,
+    records: Records[Constants],
     basis: Ints,
     step: Ints,
     levels: Ints,
     history: Ints,
     carry: Ints,
-    events: Any,
+    events: Records[np.void],
     extras: Ints,
 ) -> None:
-    c, found, done = constants[0], np.empty((len(history), 2), np.int64), 0
+    """Take each window through the blocks of the fit, in the hardware's order, and fill `events` and `extras`."""
+    constants, found, done = records[0], np.empty((len(history), 2), np.int64), 0
     for window in headers:
-        columns, flags = build_columns(window, rows, c, basis, step, history, carry, found)
-        system, exponents = accumulate(columns, c)
-        solution, failed = solve(system, c)
-        misfits = find_misfits(window, rows, columns, solution, exponents, c)
-        reports, carry[0] = report(window, flags | SINGULAR * failed, misfits, solution, exponents, c)
+        columns, flags = build_columns(window, bins, constants, basis, step, history, carry, found)
+        system, exponents = accumulate(columns, constants)
+        solution, failed = solve(system, constants)
+        misfits = find_misfits(window, bins, columns, solution, exponents, constants)
+        reports, carry[0] = report(window, flags | SINGULAR * failed, misfits, solution, exponents, constants)
         for index in range(len(reports)):
             pulse, serial, gap = reports[index], window.serial + index, gap_before(window, index)
-            round_event(pulse, prior_level(serial, gap, c, levels, history, found), c, events[done], extras[done])
+            tail_level = prior_level(serial, gap, constants, levels, history, found)
+            round_event(pulse, tail_level, constants, events[done], extras[done])
             past.remember(history, serial, gap, pulse[FLAGS] & FAILURES != 0, pulse[AMPLITUDES:])
             carry[1], done = pulse[FLAGS] & (FAILURES | MISFIT) == 0, done + 1

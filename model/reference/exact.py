@@ -14,7 +14,7 @@ from ..spec.stream import Floats, place
 
 class NoiseModel(Protocol):
     def gram(self, columns: Floats) -> Floats:
-        """`XᵀR⁻¹X`, for `X` of samples × columns and the noise covariance `R`."""
+        """Return `XᵀR⁻¹X`, where `X` is `columns`, of samples × columns, and `R` is the noise covariance."""
         ...
 
 
@@ -43,7 +43,7 @@ class ArmaNoise:
             raise MultipulseError("the noise is not stationary: ar has a root on or outside the unit circle")
 
     def autocovariance(self, lags: int) -> Floats:
-        """From the Yule-Walker equations, which hold at every lag once the moving average's share is known."""
+        """Return the first `lags` values, by the Yule-Walker equations with the moving average's share added."""
         p = self.order
         response = signal.lfilter(self.ma, self.ar, place(np.ones(1), 0, p + 1))
         forcing = np.correlate(self.ma, response, "full")[p:]
@@ -55,7 +55,7 @@ class ArmaNoise:
         return np.asarray(signal.lfilter([1.0], self.ar, place(drive, 0, max(lags, p + 1))))[:lags]
 
     def whiten(self, samples: Floats) -> Floats:
-        """`B⁻¹Φ` applied along the first axis."""
+        """Apply the whitener `B⁻¹Φ` along the first axis."""
         p, n = self.order, len(samples)
         bands = np.repeat(np.correlate(self.ma, self.ma, "full")[p:, None], n, axis=1)
         # Only the first p rows of Φ are cut short, so only the first p columns of S differ from the moving average's.
@@ -96,7 +96,7 @@ class SegmentFit:
     amplitudes: Floats
     """Pulses × basis vectors."""
     covariance: Floats
-    """Of the baseline, then of each pulse's amplitudes in turn."""
+    """The covariance of the baseline and then of each pulse's amplitudes in turn."""
     model: Floats
 
     @property
@@ -109,7 +109,7 @@ class SegmentFit:
 
 
 def model_matrix(basis: Floats, onsets: Sequence[int], length: int) -> Floats:
-    """Samples × columns: a constant, then every basis vector at every onset."""
+    """Return the design matrix, of samples × columns: a constant, then every basis vector at every onset."""
     return np.vstack([np.ones(length), *(place(basis, int(onset), length) for onset in onsets)]).T
 
 

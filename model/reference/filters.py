@@ -1,4 +1,4 @@
-"""The method to beat: an optimal filter of fixed length, for one pulse at a time."""
+"""The usual method, for comparison: an optimal filter of fixed length, which measures one pulse at a time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from ..spec.stream import Floats, Ints, Recording, as_signed
 from .exact import model_matrix
 
 PAPER_DECAY = 1.1e-3
-"""The decay time that the paper's lengths are for. Ours are in proportion."""
+"""The decay time of the paper's detector. The filters' lengths are scaled from the paper's in proportion."""
 
 _PAPER_LENGTHS = (20e-3, 10e-3, 5e-3, 2.5e-3)
 _PAPER_TAILS = (0.64e-3, 1.024e-3)
@@ -24,7 +24,7 @@ _SHORTEST, _LONGEST = 8, 1 << 16
 
 @dataclass(frozen=True)
 class Filter:
-    """Times are in seconds."""
+    """An optimal filter, with its veto window and its predicted scatter. Times are in seconds."""
 
     name: str
     weights: Floats

@@ -40,9 +40,9 @@ def test_three_vectors_bring_unseen_real_pulses_on_a_tail_nearer_their_line(tmp_
 
 def test_fast_pulses_need_no_arrival_correction_with_a_learned_basis():
     detector, errors = Detector(rise_time=1.5 * Detector.sample_period), []
-    training, run = detector.observe(600_000, 40).recording, detector.observe(400_000, 50, seed=1, spacing=500)
+    pulses, run = detector.observe(600_000, 40).recording, detector.observe(400_000, 50, seed=1, spacing=500)
     for basis in (2, 3):
-        events = fit_float(run.recording, calibrate_channel(training, detector.noise(100_000), order=2, basis=basis))
+        events = fit_float(run.recording, calibrate_channel(pulses, detector.noise(100_000), order=2, basis=basis))
         errors.append(scatter_about_gain(run, events, "height")[0] / np.median(events["sigma"]))
     assert errors[0] > 2
     assert errors[1] < 1.15

@@ -23,7 +23,7 @@ def noiseless(calibration, onsets, heights, length=3000, baseline=4000):
     return ArrayRecording(np.rint(baseline + pulses).clip(0, 65535).astype(int), calibration.sample_period)
 
 
-def test_one_window_is_dense_least_squares_on_its_rows(detector, calibration):
+def test_one_window_is_dense_least_squares_on_its_bins(detector, calibration):
     cal = calibration.model_copy(update={"curvature": 0.0})
     run = detector.record(500, np.array([200.3, 260.8]), np.array([5000.0, 3000.0]))
     onsets, length = np.array([200, 261]) - cal.arrival, 500 - cal.trigger.delay
@@ -39,8 +39,8 @@ def test_one_window_is_dense_least_squares_on_its_rows(detector, calibration):
         *onsets[0] + growing[growing < 61],
         *onsets[1] + growing[onsets[1] + growing < length],
     ]
-    rows = np.add.reduceat(whitened, edges) * np.floor(256 / np.sqrt(np.diff([*edges, length])))[:, None]
-    best = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+    bins = np.add.reduceat(whitened, edges) * np.floor(256 / np.sqrt(np.diff([*edges, length])))[:, None]
+    best = np.linalg.lstsq(bins[:, :-1], bins[:, -1])[0]
     np.testing.assert_allclose(events["height"], best[1::2], 1e-7)
     np.testing.assert_allclose(events["baseline"], best[0], 1e-7)
     np.testing.assert_allclose(events["sample"], onsets + cal.arrival - best[2::2] / best[1::2], 1e-7)
@@ -49,17 +49,17 @@ def test_one_window_is_dense_least_squares_on_its_rows(detector, calibration):
 
 
 @both_engines
-def test_piled_up_pulses_come_back_with_their_times_and_prior_levels(engine, calibration):
+def test_piled_up_pulses_come_back_with_their_times_and_tail_levels(engine, calibration):
     cal = for_own_template(calibration)
     onsets, heights = 500 + 45 * np.arange(30), np.random.default_rng(0).uniform(2000, 9000, 30)
     events = engine(noiseless(cal, onsets, heights), cal)
-    prior = [heights[:n] @ place(cal.template, 0, 3000)[onsets[n] + cal.arrival - onsets[:n]] for n in range(30)]
+    tail_levels = [heights[:n] @ place(cal.template, 0, 3000)[onsets[n] + cal.arrival - onsets[:n]] for n in range(30)]
     assert not events["flags"].any()
     np.testing.assert_allclose(events["height"], heights, atol=1.5)
     np.testing.assert_allclose(events["sample"], onsets + cal.arrival, atol=0.01)
     np.testing.assert_allclose(events["time"], events["sample"] * cal.sample_period)
     np.testing.assert_allclose(events["baseline"], 4000, atol=1)
-    np.testing.assert_allclose(events["prior_level"], prior, atol=2)
+    np.testing.assert_allclose(events["prior_level"], tail_levels, atol=2)
 
 
 @pytest.mark.parametrize("rate", [30, 300, 900])

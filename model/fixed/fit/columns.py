@@ -1,28 +1,28 @@
-"""The rows of a window's least-squares problem, with the tails of reported pulses taken off the data."""
-
-from typing import Any
+"""The columns of a window's least-squares problem, with the tails of reported pulses subtracted from the data."""
 
 import numpy as np
 
 from ...spec.events import BAD_TAIL, CLIPPED, SINGULAR
 from ...spec.grid import WEIGHT_FRACTION, WEIGHTS
 from ...spec.stream import Ints
-from ..frontend.windower import edges_of
+from ..frontend.windower import Window, edges_of
 from ..lib.arithmetic import round_off, saturate
 from ..lib.compiled import compiled
+from .constants import Constants
 from .history import AMPLITUDES, recall
 
 
 @compiled
 def build_columns(
-    window: Any, rows: Ints, c: Any, basis: Ints, step: Ints, history: Ints, carry: Ints, found: Ints
+    window: Window, bins: Ints, constants: Constants, basis: Ints, step: Ints, history: Ints, carry: Ints, found: Ints
 ) -> tuple[Ints, int]:
-    """Columns × rows: the baseline, each pulse's basis vectors, and the data. Also the flags for all its events.
+    """Return the columns, each with a value for every bin, and the flags that all the window's events get.
 
-    `basis` and `step` are the values of an `Image`'s curves. `carry` is the last window's sum for a carried row, and
-    whether that can be used.
+    The columns are the baseline, each pulse's basis vectors, and last the data. `basis` and `step` are the values of an
+    `Image`'s curves. `carry` is the last window's sum for a carried bin, and whether that can be used. `found` is
+    working space for `recall`.
     """
-    edges, carried, size = edges_of(window, rows), window.carried * carry[1], len(basis)
+    edges, carried, size = edges_of(window, bins), window.carried * carry[1], len(basis)
     matrix = np.zeros((2 + size * window.count, carried + window.rows), np.int64)
     weights, tails = np.empty(window.rows, np.int64), np.zeros(window.rows, np.int64)
     for i in range(window.rows):
@@ -31,7 +31,8 @@ def build_columns(
     for j in range(window.count):
         for k in range(size):
             _add(matrix[1 + size * j + k, carried:], 1, basis[k], window.offsets[j], edges, weights)
-    count, doubtful = recall(history, window.serial, window.gap, window.offsets[0] + c.length, c.length, found)
+    furthest = window.offsets[0] + constants.length
+    count, doubtful = recall(history, window.serial, window.gap, furthest, constants.length, found)
     for j in range(count):
         for k in range(size):
             _add(tails, history[found[j, 0], AMPLITUDES + k], basis[k], window.offsets[0] - found[j, 1], edges, weights)
@@ -40,19 +41,19 @@ def build_columns(
     saturated = False
     for i in range(-carried, window.rows):
         if i < 0:
-            total, length, tail = carry[0], 1 << c.coarsest, 0
+            total, length, tail = carry[0], 1 << constants.coarsest, 0
         else:
-            total, length, tail = rows[window.first + i, 0], rows[window.first + i, 1], tails[i]
-        matrix[0, carried + i] += round_off(length * WEIGHTS[length] << WEIGHT_FRACTION, c.step_drop)
-        residual = round_off(total * WEIGHTS[length], WEIGHT_FRACTION) - round_off(tail, c.basis_shift)
-        matrix[-1, carried + i], limited = saturate(residual, c.residual_bits)
+            total, length, tail = bins[window.first + i, 0], bins[window.first + i, 1], tails[i]
+        matrix[0, carried + i] += round_off(length * WEIGHTS[length] << WEIGHT_FRACTION, constants.step_drop)
+        residual = round_off(total * WEIGHTS[length], WEIGHT_FRACTION) - round_off(tail, constants.basis_shift)
+        matrix[-1, carried + i], limited = saturate(residual, constants.residual_bits)
         saturated |= limited
     return matrix, SINGULAR * saturated | CLIPPED * window.clipped | BAD_TAIL * doubtful
 
 
 @compiled
 def _add(target: Ints, amplitude: int, remaining: Ints, onset: int, edges: Ints, weights: Ints) -> None:
-    """Add to each row its weighted sum of a vector that starts at `onset`."""
+    """Add to each bin its weighted sum of a vector that starts at `onset`, given the vector's `remaining` sums."""
     end = len(remaining) - 1
     before = remaining[min(max(-onset, 0), end)]
     for i in range(len(weights)):

@@ -1,7 +1,6 @@
 """The last `tails` pulses that a channel reported, each in row `serial % tails` of an array."""
 
-from typing import Any
-
+from ...spec.stream import Floats, Ints
 from ..lib.compiled import compiled
 
 GAP, FAILED, AMPLITUDES = 0, 1, 2
@@ -9,7 +8,7 @@ GAP, FAILED, AMPLITUDES = 0, 1, 2
 
 
 @compiled
-def remember(history: Any, serial: int, gap: int, failed: bool, amplitudes: Any) -> None:
+def remember(history: Ints | Floats, serial: int, gap: int, failed: bool, amplitudes: Ints | Floats) -> None:
     row = serial & (len(history) - 1)
     history[row, GAP], history[row, FAILED] = gap, failed
     for k in range(len(amplitudes)):
@@ -17,11 +16,12 @@ def remember(history: Any, serial: int, gap: int, failed: bool, amplitudes: Any)
 
 
 @compiled
-def recall(history: Any, serial: int, distance: int, limit: int, near: int, found: Any) -> tuple[int, bool]:
-    """List in `found` the row and distance of each pulse before `serial` that is less than `limit` before a point.
+def recall(history: Ints | Floats, serial: int, distance: int, limit: int, near: int, found: Ints) -> tuple[int, bool]:
+    """Find the pulses before number `serial` that are less than `limit` samples before some point in time.
 
-    `distance` is that of the newest. Returns their number, and whether one within `near` had failed or one more
-    was forgotten.
+    `distance` is that of the newest from the point. Each one's row and distance go into `found`. Return their number,
+    and whether their tails are in doubt: because the fit failed for one within `near`, or because one has been
+    forgotten.
     """
     count, doubtful = 0, False
     while distance < limit and count < len(history):

@@ -1,62 +1,67 @@
-"""From a window's solution to its events."""
-
-from typing import Any
+"""The reporter: it turns a window's solution into each pulse's arrival, height, variance, baseline and flags."""
 
 import numpy as np
 
 from ...spec.events import CLIPPED, MISFIT, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN
 from ...spec.stream import Ints
+from ..frontend.windower import Window
 from ..lib.arithmetic import rescale, round_off
 from ..lib.compiled import compiled
+from .constants import Constants
 
 ARRIVAL, HEIGHT, VARIANCE, BASELINE, FLAGS, AMPLITUDES = range(6)
-"""The columns of a report: an event that still lacks its prior level, and from there on its pulse's amplitudes."""
+"""The columns of a *report*: an event that still lacks its tail level, followed by its pulse's amplitudes."""
 
 FAILURES = SINGULAR | CLIPPED
 """With these flags, a pulse's amplitudes and baseline are of no use to later windows."""
 
 
 @compiled
-def report(window: Any, flags: int, misfits: int, solution: Ints, exponents: Ints, c: Any) -> tuple[Ints, int]:
-    """A report for each pulse, and the baseline's sum over a carried row.
+def report(
+    window: Window, flags: int, misfits: int, solution: Ints, exponents: Ints, constants: Constants
+) -> tuple[Ints, int]:
+    """Return a report for each pulse, and the baseline's sum over a carried bin.
 
-    `flags` are the whole window's so far, and `misfits` has a bit for each pulse.
+    `flags` are those that the whole window has so far, and `misfits` has a bit for each pulse that failed the χ² test.
     """
-    unit = exponents[-1] - c.solver_fraction
-    level, saturated = rescale(solution[0, 0], unit - exponents[0] + c.baseline_shift, c.amplitude_bits)
-    carry = rescale(solution[0, 0], unit - exponents[0] + c.carry_shift, c.carry_bits)[0]
-    origin = (0xFFFF - window.origin if c.invert else window.origin) - 0x8000 * c.signed_input
+    unit = exponents[-1] - constants.solver_fraction
+    level, saturated = rescale(solution[0, 0], unit - exponents[0] + constants.baseline_shift, constants.amplitude_bits)
+    carry = rescale(solution[0, 0], unit - exponents[0] + constants.carry_shift, constants.carry_bits)[0]
+    origin = (0xFFFF - window.origin if constants.invert else window.origin) - 0x8000 * constants.signed_input
     flags |= SINGULAR * saturated
 
-    reports = np.empty((window.report, AMPLITUDES + c.basis_vectors), np.int64)
+    reports = np.empty((window.report, AMPLITUDES + constants.basis_vectors), np.int64)
     for index in range(window.report):
-        column, pulse, saturated = 1 + c.basis_vectors * index, reports[index], False
-        for k in range(c.basis_vectors):
-            exponent = unit - exponents[column + k] + c.basis_shift
-            pulse[AMPLITUDES + k], limited = rescale(solution[column + k, 0], exponent, c.amplitude_bits)
+        column, pulse, saturated = 1 + constants.basis_vectors * index, reports[index], False
+        for k in range(constants.basis_vectors):
+            exponent = unit - exponents[column + k] + constants.basis_shift
+            pulse[AMPLITUDES + k], limited = rescale(solution[column + k, 0], exponent, constants.amplitude_bits)
             saturated |= limited
-        height, slope = pulse[AMPLITUDES], pulse[AMPLITUDES + 1] << c.slope_shift
-        exponent = c.variance_shift + window.noise_level - 2 * exponents[column]
-        inverse = max(rescale(solution[column, 1 + column], exponent, c.variance_bits + 1)[0], 0)
-        pulse[VARIANCE] = round_off(inverse * c.variance_scale, c.scale_fraction)
+        height, slope = pulse[AMPLITUDES], pulse[AMPLITUDES + 1] << constants.slope_shift
+        exponent = constants.variance_shift + window.noise_level - 2 * exponents[column]
+        inverse = max(rescale(solution[column, 1 + column], exponent, constants.variance_bits + 1)[0], 0)
+        pulse[VARIANCE] = round_off(inverse * constants.variance_scale, constants.scale_fraction)
 
-        timed = abs(slope) < height << (c.shift_bits - c.time_fraction)
-        distance = (abs(slope) << c.time_fraction) // height if timed else 0
-        mistimed = not timed or distance > c.max_shift or height >> c.amplitude_fraction < c.least_height
+        timed = abs(slope) < height << (constants.shift_bits - constants.time_fraction)
+        distance = (abs(slope) << constants.time_fraction) // height if timed else 0
+        too_low = height >> constants.amplitude_fraction < constants.least_height
+        mistimed = not timed or distance > constants.max_shift or too_low
         if not mistimed:
-            bend = round_off(c.curvature * distance, c.time_fraction)
-            share = round_off(bend * distance, c.time_fraction + c.curvature_fraction - c.correction_fraction)
-            height += round_off((share - c.mean_correction) * height, c.correction_fraction)
-        pulse[HEIGHT], too_high = rescale(height, 0, c.amplitude_bits)
-        nominal = (window.start + window.offsets[index] + c.arrival) << c.time_fraction
-        pulse[ARRIVAL] = (nominal + (distance if slope < 0 else -distance)) & (1 << c.time_bits + c.time_fraction) - 1
-        pulse[BASELINE] = (origin << c.amplitude_fraction) + (-level if c.invert else level)
+            bend = round_off(constants.curvature * distance, constants.time_fraction)
+            drop = constants.time_fraction + constants.curvature_fraction - constants.correction_fraction
+            share = round_off(bend * distance, drop)
+            height += round_off((share - constants.mean_correction) * height, constants.correction_fraction)
+        pulse[HEIGHT], too_high = rescale(height, 0, constants.amplitude_bits)
+        nominal = (window.start + window.offsets[index] + constants.arrival) << constants.time_fraction
+        arrival = nominal + (distance if slope < 0 else -distance)
+        pulse[ARRIVAL] = arrival & (1 << constants.time_bits + constants.time_fraction) - 1
+        pulse[BASELINE] = (origin << constants.amplitude_fraction) + (-level if constants.invert else level)
         pulse[FLAGS] = (
             flags
             | SINGULAR * (too_high or saturated)
-            | TRUNCATED * (window.length - window.offsets[index] <= c.rise)
+            | TRUNCATED * (window.length - window.offsets[index] <= constants.rise)
             | MISTIMED * mistimed
             | MISFIT * (misfits >> index & 1)
-            | UNCERTAIN * (pulse[VARIANCE] > c.max_variance)
+            | UNCERTAIN * (pulse[VARIANCE] > constants.max_variance)
         )
     return reports, carry

@@ -1,17 +1,16 @@
-"""The prior level: what earlier pulses still add to the signal when a pulse arrives."""
-
-from typing import Any
+"""The tail level: what earlier pulses still add to the signal when a pulse arrives. Events call it `prior_level`."""
 
 from ...spec.stream import Ints
 from ..lib.arithmetic import rescale
 from ..lib.compiled import compiled
+from .constants import Constants
 from .history import AMPLITUDES, recall
 
 
 @compiled
-def prior_level(serial: int, gap: int, c: Any, levels: Ints, history: Ints, found: Ints) -> int:
-    """Under a pulse that comes `gap` samples after the last."""
+def prior_level(serial: int, gap: int, constants: Constants, levels: Ints, history: Ints, found: Ints) -> int:
+    """Return the tail level under pulse number `serial`, which comes `gap` samples after the one before."""
     total = 0
-    for j in range(recall(history, serial, gap, c.length, 0, found)[0]):
+    for j in range(recall(history, serial, gap, constants.length, 0, found)[0]):
         total += history[found[j, 0], AMPLITUDES] * levels[found[j, 1]]
-    return rescale(total, -c.table_fraction, c.amplitude_bits)[0]
+    return rescale(total, -constants.table_fraction, constants.amplitude_bits)[0]

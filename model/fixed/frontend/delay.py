@@ -1,18 +1,17 @@
-"""Holding samples back while the trigger decides, so that each pulse is marked at its onset.
+"""The delay: it holds samples back while the trigger decides, so that each pulse can be marked at its onset.
 
-The `delay` samples that are still held at a break may hide a pulse that had no time to fire, and are dropped. They are
-sent after all if the last pulse would otherwise have fewer than `guard` samples. From a break until the first new
-sample comes out, every sample is a break of level 0.
+The `delay` samples that are still held at a break may hide a pulse that had no time to fire, so they are dropped. They
+are sent after all if the last pulse would otherwise have fewer than `guard` samples. From a break until the first new
+sample comes out, every output is a break of level 0.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ...spec.stream import Ints
-from ..lib.compiled import compiled, record
+from ..lib.compiled import Records, compiled, record
 from .marks import BREAK, CLIP, PULSE, marked
 from .trigger import Marked
 
@@ -24,26 +23,38 @@ class Delayed:
     """Samples after the delay."""
 
     levels: Ints
-    """Each value less its origin: the first since the last break."""
+    """Each value less its *origin*, which is the first value since the last break."""
     marks: Ints
-    """As in `model.fixed.frontend.marks`."""
+    """The bits of `model.fixed.frontend.marks`."""
     runs: Ints
-    """Rows of (index, time, origin), each of which holds from that index on, with the time counting up.
-    A break still has those of the samples before it."""
+    """A row of (index, time, origin) for each run of samples, within which the time counts up from that index. A break
+    itself still belongs to the run before it."""
 
     @cached_property
     def marked(self) -> Ints:
+        """The indices of the samples that have any mark."""
         return marked(self.marks)
 
     def having(self, mark: int) -> Ints:
         return self.marked[self.marks[self.marked] & mark != 0]
 
 
+class _State:
+    """One channel's settings for the delay, and what it remembers from sample to sample."""
+
+    delay: int
+    guard: int
+    fired: int  # The time of the last firing.
+    time: int = 0  # Samples so far, with those that were lost.
+    age: int = 0  # Samples since the last break, counted until the first new one comes out.
+    origin: int = 0
+
+
 class Delay:
     """One channel's delay."""
 
     def __init__(self, delay: int, guard: int) -> None:
-        self._state = record(delay=delay, guard=guard, time=0, age=0, origin=0, fired=-guard)
+        self._state = record(_State, delay=delay, guard=guard, fired=-guard)
         self._held = np.zeros(delay, np.uint16)
 
     def push(self, given: Marked) -> Delayed:
@@ -53,42 +64,43 @@ class Delay:
 
 
 @compiled
-def _delay(values: Ints, given: Ints, skipped: int, state: Any) -> tuple[Any, ...]:
-    """`values` start `delay` samples before the marks, so one index serves for what goes in and for what comes out."""
-    s, places = state[0], marked(given)
-    most = len(given) + (len(places) + 1) * s.delay
+def _delay(values: Ints, given: Ints, skipped: int, states: Records[_State]) -> tuple[Ints, Ints, Ints]:
+    """Return the fields of `Delayed`. `values` start `delay` samples before the marks, so one index serves for both."""
+    state, places = states[0], marked(given)
+    most = len(given) + (len(places) + 1) * state.delay
     levels, marks = np.empty(most, np.int32), np.zeros(most, np.uint8)
     runs = np.empty((2 * len(places) + 2, 3), np.int64)
-    runs[0, 0], runs[0, 1], runs[0, 2] = 0, s.time - s.delay, s.origin
+    runs[0, 0], runs[0, 1], runs[0, 2] = 0, state.time - state.delay, state.origin
     n, sent, place, run = 0, 0, 0, 1
     while n < len(given):
         if place < len(places) and places[place] == n:
             place += 1
             if given[n] & BREAK:
-                if s.time - s.fired < s.guard:
-                    sent = _send(values[n : n + s.delay], s.origin, levels, marks, sent)
-                s.age, s.fired = 0, -s.guard
+                if state.time - state.fired < state.guard:
+                    sent = _send(values[n : n + state.delay], state.origin, levels, marks, sent)
+                state.age, state.fired = 0, -state.guard
             else:
-                marks[sent], s.fired = given[n], s.time if given[n] & PULSE else s.fired
-        if s.age > s.delay:
+                marks[sent], state.fired = given[n], state.time if given[n] & PULSE else state.fired
+        if state.age > state.delay:
             count = (places[place] if place < len(places) else len(given)) - n
-            sent = _send(values[n : n + count], s.origin, levels, marks, sent)
-            n, s.time = n + count, s.time + count
+            sent = _send(values[n : n + count], state.origin, levels, marks, sent)
+            n, state.time = n + count, state.time + count
             continue
-        if s.age == s.delay:
-            s.origin = values[n]
-            _send(values[n : n + 1], s.origin, levels, marks, sent)
+        if state.age == state.delay:
+            state.origin = values[n]
+            _send(values[n : n + 1], state.origin, levels, marks, sent)
         levels[sent], marks[sent] = 0, marks[sent] | BREAK
-        s.time += 1 + (skipped if n == 0 else 0)
-        n, sent, s.age = n + 1, sent + 1, s.age + 1
-        if s.age == 1 or s.age > s.delay:
-            runs[run, 0], runs[run, 1], runs[run, 2] = sent, s.time - s.delay, s.origin
+        state.time += 1 + (skipped if n == 0 else 0)
+        n, sent, state.age = n + 1, sent + 1, state.age + 1
+        if state.age == 1 or state.age > state.delay:
+            runs[run, 0], runs[run, 1], runs[run, 2] = sent, state.time - state.delay, state.origin
             run += 1
     return levels[:sent], marks[:sent], runs[:run]
 
 
 @compiled
 def _send(values: Ints, origin: int, levels: Ints, marks: Ints, sent: int) -> int:
+    """Append these values to the `sent` outputs so far, and return the new count."""
     levels, marks = levels[sent:], marks[sent:]
     for n in range(len(values)):
         levels[n] = values[n] - origin

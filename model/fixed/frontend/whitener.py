@@ -10,7 +10,6 @@ samples in that band the state is cleared, so there is no limit cycle.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
@@ -24,6 +23,7 @@ from ..lib.compiled import compiled
 
 MOST_DC_SHIFT = 15
 _LONGEST_RESPONSE = 1 << 21
+_Words = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Taps:
 
     @classmethod
     def of(cls, whitener: Whitener, parameters: Parameters, halvings: int = 0) -> "Taps":
-        """With the largest gain that is safe, less that many `halvings` as far as `MOST_DC_SHIFT` allows."""
+        """Round a whitener, at the largest safe gain. That gain is halved `halvings` times, up to `MOST_DC_SHIFT`."""
         ar, ma, unit = np.array(whitener.ar), np.array(whitener.ma), 2.0**parameters.coefficient_fraction
         feedback = np.rint(ma[1:] * unit).astype(np.int64)
         rounded = np.append(1.0, feedback / unit)
@@ -64,14 +64,14 @@ class Taps:
         return taps
 
     def filter(self, values: Floats) -> Floats:
-        """What these taps do along the last axis, with no rounding of the signal."""
+        """Filter along the last axis with these rounded taps, but with no rounding of the signal."""
         unit = 2.0**self.parameters.coefficient_fraction
         recursion = lfilter(self.forward / unit, np.append(1.0, self.feedback / unit), np.diff(values, prepend=0.0))
         return values / 2.0**self.dc_shift + np.asarray(recursion)
 
 
 def _impulse(denominator: Floats) -> Floats:
-    """An impulse that is long enough for a response to fall by e⁻⁶⁰."""
+    """Return an impulse with enough zeros after it for the response of `1/denominator` to fall by e⁻⁶⁰."""
     slowest = float(np.abs(np.roots(denominator)).max(initial=0))
     if slowest > 1 - 60 / _LONGEST_RESPONSE:
         raise MultipulseError("has a whitener that is unstable once it is rounded; try a lower --order")
@@ -86,11 +86,11 @@ class FixedWhitener:
         self._taps = (tuple((taps.forward << p.state_fraction).tolist()), tuple(taps.feedback.tolist()))
         self._shifts = (p.state_fraction - taps.dc_shift, p.coefficient_fraction, p.guard_bits)
         self._zeros = zeros
-        self.state: list[Any] = [zeros, zeros, 0, 0]
+        self.state = (zeros, zeros, 0, 0)
         """The past differences and outputs of the recursion, the last level, and the samples in the dead band."""
 
     def push(self, levels: Ints, breaks: Marks) -> Ints:
-        whitened, *self.state = _recurse(levels, breaks, *self._taps, *self._shifts, self._zeros, *self.state)
+        whitened, self.state = _recurse(levels, breaks, *self._taps, *self._shifts, self._zeros, *self.state)
         return whitened
 
 
@@ -98,18 +98,18 @@ class FixedWhitener:
 def _recurse(
     levels: Ints,
     breaks: Marks,
-    forward: Any,
-    feedback: Any,
+    forward: _Words,
+    feedback: _Words,
     dc_scale: int,
     fraction: int,
     guard: int,
-    zeros: Any,
-    inputs: Any,
-    outputs: Any,
+    zeros: _Words,
+    inputs: _Words,
+    outputs: _Words,
     level: int,
     still: int,
-) -> tuple[Ints, Any, Any, int, int]:
-    """Taps and state are tuples, so each order gets its own loop with them in registers."""
+) -> tuple[Ints, tuple[_Words, _Words, int, int]]:
+    """Return the whitened samples and the new state. Tuples give each order its own loop, with them in registers."""
     order, whitened, dead_band = len(forward), np.empty(len(levels), np.int64), 1 << (guard - 1)
     for n in range(len(levels)):
         if breaks[n] or still == order:
@@ -123,4 +123,4 @@ def _recurse(
         outputs = (total >> fraction,) + outputs[:-1]  # noqa: RUF005
         whitened[n] = round_off((level << dc_scale) + outputs[0], guard)
         still = (still + 1) * ((inputs[0] == 0) & (outputs[0] >= -dead_band) & (outputs[0] < dead_band))
-    return whitened, inputs, outputs, level, still
+    return whitened, (inputs, outputs, level, still)

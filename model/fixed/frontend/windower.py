@@ -1,7 +1,7 @@
-"""Summing whitened samples into rows, and cutting those into windows, with no need for a quiet gap.
+"""The windower: it sums whitened samples into bins, and cuts those into windows, with no need for a quiet gap.
 
-A row ends at a break, at an onset, or with its interval of `model.spec.grid`, counted from the last onset. A window holds
-the pulses that have not been reported, and closes between two rows, at the first of:
+A bin ends at a break, at a pulse's onset, or with its log-spaced interval of `model.spec.grid`, counted from the last
+onset. A window holds the pulses that have not been reported, and closes between two bins, at the first of:
 
 * a break, when all its pulses are reported;
 * the onset of one pulse more than it can hold, when at least half are reported;
@@ -9,12 +9,12 @@ the pulses that have not been reported, and closes between two rows, at the firs
 
 Pulses at least `settle` samples from the end are reported. The rest are fitted again in the next window.
 
-`lead_rows` rows come before the first pulse. As many as can be are rows that no window has held. The others are
-*carried*: they stand for earlier data, by the last window's baseline.
+The *lead* is the `lead_rows` bins before the first pulse. As far as possible, they are bins that no window has held.
+The others are *carried*: they are filled with the last window's fitted baseline, which stands for the earlier data.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 
@@ -22,61 +22,91 @@ from ...spec.calibration import WindowSettings
 from ...spec.events import Table
 from ...spec.parameters import Parameters
 from ...spec.stream import Ints
-from ..lib.compiled import compiled, record
+from ..lib.compiled import Records, compiled, layout_of, record
 from .delay import Delayed
 from .marks import BREAK, CLIP, NOISE_LEVEL, PULSE
 
-_FIELDS = (
-    "start",
-    "length",
-    "first",
-    "rows",
-    "carried",
-    "count",
-    "report",
-    "serial",
-    "gap",
-    "age",
-    "origin",
-    "clipped",
-    "noise_level",
-)
-WINDOW = np.dtype([*((name, np.int64) for name in _FIELDS), ("offsets", np.int64, (16,))])
-"""`start` is a time, and `length` and the `count` onsets in `offsets` are in samples from there. The first `report`
-pulses become events, after the channel's `serial` earlier ones. `gap` is from the last of those, or `Parameters.far`.
-`age` is the samples from the last break to the start, at most `Parameters.template_length`. `noise_level` is the
-trigger's, at the last pulse."""
+
+class Window:
+    """The header of one window. Times and distances are in samples."""
+
+    start: int  # The time of its first sample.
+    length: int
+    first: int  # The index of its first bin in `Windows.rows`.
+    rows: int  # Its bins, without the carried ones.
+    carried: int  # The carried bins that go before those.
+    count: int  # Its pulses.
+    report: int  # How many of them, from the first, become events.
+    serial: int  # The number of events that the channel has had before.
+    gap: int  # From the last of those events to the first pulse, or `Parameters.far`.
+    age: int  # From the last break to the start, at most `Parameters.template_length`.
+    origin: int  # The sample value from which its levels are measured.
+    clipped: int  # 1 if any of its samples is clipped.
+    noise_level: int  # The trigger's noise level at the last pulse.
+    offsets: Annotated[Ints, (np.int64, (16,))]  # From the start to each pulse's onset.
+
+
+WINDOW = layout_of(Window)
 
 
 @dataclass(frozen=True)
 class Windows:
+    """Some windows of one channel."""
+
     headers: Table
-    """With the layout `WINDOW`."""
+    """One `Window` each."""
     rows: Ints
-    """Each a sum and a length. A window has `rows` of them, from `first`."""
+    """The bins of all the windows, each as a sum and the number of samples in it."""
+
+
+class _Rule:
+    """The windower's settings. `WindowSettings`, `Extent` and `Parameters` explain them."""
+
+    reach: int
+    settle: int
+    guard: int
+    coarsest: int
+    lead_rows: int
+    pulses: int
+    steps: int
+    far: int
+    template_length: int
+
+
+class _State:
+    """What one channel's windower remembers from sample to sample."""
+
+    now: int = 0  # Samples so far.
+    last_break: int = 0  # These three are earlier values of `now`.
+    last_onset: int = 0
+    last_clip: int = 0
+    total: int = 0  # The sum in the open bin.
+    filled: int = 0  # The samples in that sum.
+    limit: int = 0  # The samples that the open bin can take.
+    bins: int = 0  # Bins so far. The latest are in the ring.
+    lead: int = 0  # Bins before the first pending pulse that no window has held.
+    count: int = 0  # Pending pulses: those that are still to be reported.
+    gap: int = 0  # These three go into the next `Window`.
+    serial: int = 0
+    noise_level: int = 0
 
 
 class Windower:
-    """One channel's windows."""
+    """One channel's windower, for a template of `length` samples."""
 
     def __init__(self, window: WindowSettings, length: int, parameters: Parameters) -> None:
-        p = parameters
-        extent = window.extent(length, p.pulses, p.steps)
-        sizes = {name: getattr(p, name) for name in ("pulses", "steps", "far", "template_length")}
-        times = dict.fromkeys(("now", "broke", "fired", "clipped"), 0)
-        counts = dict.fromkeys(("total", "filled", "limit", "rows", "lead", "count", "gap", "serial", "noise_level"), 0)
-        self._rule = record(**dict(window), **sizes, coarsest=extent.coarsest, lead_rows=extent.lead_rows)
-        self._state = record(**times, **counts)
+        extent = window.extent(length, parameters.pulses, parameters.steps)
+        self._rule, self._state = record(_Rule, window, extent, parameters), record(_State)
         self._ring = np.zeros((1 << extent.rows.bit_length(), 2), np.int64)
-        self._pending = np.zeros((p.pulses, 2), np.int64)
+        self._pending = np.zeros((parameters.pulses, 2), np.int64)
 
     def push(self, delayed: Delayed, whitened: Ints) -> Windows:
-        """The windows that these samples close."""
+        """Return the windows that these samples close."""
         headers = np.zeros(len(self._pending) + len(delayed.having(PULSE)), WINDOW)
         most = min(len(headers) * len(self._ring), (len(whitened) + len(self._ring)) * len(self._pending))
-        rows, memory = np.empty((most, 2), np.int64), (self._state, self._ring, self._pending)
-        closed = _cut(whitened, delayed.marked, delayed.marks, delayed.runs, self._rule, *memory, headers, rows)
-        return Windows(headers[:closed], rows)
+        bins, memory = np.empty((most, 2), np.int64), (self._state, self._ring, self._pending)
+        closed = _cut(whitened, delayed.marked, delayed.marks, delayed.runs, self._rule, *memory, headers, bins)
+        return Windows(headers[:closed], bins)
 
 
 @compiled
@@ -85,85 +115,87 @@ def _cut(
     places: Ints,
     marks: Ints,
     runs: Ints,
-    rule: Any,
-    state: Any,
+    rules: Records[_Rule],
+    states: Records[_State],
     ring: Ints,
     pending: Ints,
-    headers: Any,
-    rows: Ints,
+    headers: Records[Window],
+    bins: Ints,
 ) -> int:
-    """`pending` holds each unreported pulse's onset and first row. The open row can take `limit` samples."""
-    r, s = rule[0], state[0]
+    """Fill `headers` and `bins`, and count the windows. `pending` has each unreported pulse's onset and first bin."""
+    rule, state = rules[0], states[0]
     n = place = run = closed = stored = 0
     while n < len(whitened):
         mark = marks[n]
         restart, onset = mark & BREAK != 0, mark & PULSE != 0
-        if restart or onset or s.filled == s.limit:
-            ring[s.rows & (len(ring) - 1), 0], ring[s.rows & (len(ring) - 1), 1] = s.total, s.filled
-            s.rows, s.total, s.filled = s.rows + 1, 0, 0
-            if s.now - s.fired == 2 * r.steps * s.limit:
-                s.limit = min(2 * s.limit, 1 << r.coarsest)
-            full = onset and s.count == r.pulses
-            if s.count == 0:
-                s.lead = min(s.lead + 1, r.lead_rows)
-            elif restart or full or (s.now - pending[0, 0] >= r.reach and s.now - s.fired >= r.guard):
+        if restart or onset or state.filled == state.limit:
+            slot, since_onset = state.bins & (len(ring) - 1), state.now - state.last_onset
+            ring[slot, 0], ring[slot, 1] = state.total, state.filled
+            state.bins, state.total, state.filled = state.bins + 1, 0, 0
+            if since_onset == 2 * rule.steps * state.limit:
+                state.limit = min(2 * state.limit, 1 << rule.coarsest)
+            full = onset and state.count == rule.pulses
+            if state.count == 0:
+                state.lead = min(state.lead + 1, rule.lead_rows)
+            elif restart or full or (state.now - pending[0, 0] >= rule.reach and since_onset >= rule.guard):
                 while run + 1 < len(runs) and runs[run + 1, 0] <= n:
                     run += 1
-                window = headers[closed]
-                _close(window, s.count if restart else r.pulses // 2 if full else 1, r, s, ring, pending, rows[stored:])
+                window, at_least = headers[closed], state.count if restart else rule.pulses // 2 if full else 1
+                _close(window, at_least, rule, state, ring, pending, bins[stored:])
                 window.first, window.origin = stored, runs[run, 2]
                 window.start = runs[run, 1] + n - runs[run, 0] - window.length
                 closed, stored = closed + 1, stored + window.rows
         if restart:
-            s.broke, s.fired, s.clipped = s.now, s.now - r.far, s.now - r.far
-            s.lead, s.limit = 0, 1 << r.coarsest
+            state.last_break, state.last_onset, state.last_clip = state.now, state.now - rule.far, state.now - rule.far
+            state.lead, state.limit = 0, 1 << rule.coarsest
         if onset:
-            s.gap = min(s.now - s.fired, r.far) if s.count == 0 else s.gap
-            pending[s.count, 0], pending[s.count, 1] = s.now, s.rows
-            s.count, s.fired, s.limit = s.count + 1, s.now, 1
-            s.noise_level = mark >> NOISE_LEVEL
+            state.gap = min(state.now - state.last_onset, rule.far) if state.count == 0 else state.gap
+            pending[state.count, 0], pending[state.count, 1] = state.now, state.bins
+            state.count, state.last_onset, state.limit = state.count + 1, state.now, 1
+            state.noise_level = mark >> NOISE_LEVEL
         if mark:
-            s.clipped, place = s.now if mark & CLIP else s.clipped, place + 1
-        stop = min(n + s.limit - s.filled, places[place] if place < len(places) else len(whitened))
-        total = s.total
+            state.last_clip, place = state.now if mark & CLIP else state.last_clip, place + 1
+        stop = min(n + state.limit - state.filled, places[place] if place < len(places) else len(whitened))
+        total = state.total
         for i in range(np.uint64(n), np.uint64(stop)):  # An unsigned index spares a test for wrapping round.
             total += whitened[i]
-        s.total, s.filled, s.now, n = total, s.filled + stop - n, s.now + stop - n, stop
+        state.total, state.filled, state.now, n = total, state.filled + stop - n, state.now + stop - n, stop
     return closed
 
 
 @compiled
-def _close(window: Any, at_least: int, r: Any, s: Any, ring: Ints, pending: Ints, rows: Ints) -> None:
-    window.rows = s.lead + s.rows - pending[0, 1]
+def _close(window: Window, at_least: int, rule: _Rule, state: _State, ring: Ints, pending: Ints, bins: Ints) -> None:
+    """Copy a window out of the ring, and drop from `pending` the pulses that it reports: `at_least` so many."""
+    window.rows = state.lead + state.bins - pending[0, 1]
     for i in range(window.rows):
-        slot = (s.rows - window.rows + i) & (len(ring) - 1)
-        rows[i, 0], rows[i, 1] = ring[slot, 0], ring[slot, 1]
+        slot = (state.bins - window.rows + i) & (len(ring) - 1)
+        bins[i, 0], bins[i, 1] = ring[slot, 0], ring[slot, 1]
         window.length += ring[slot, 1]
-    start, report = s.now - window.length, at_least
-    for j in range(s.count):
+    start, report = state.now - window.length, at_least
+    for j in range(state.count):
         window.offsets[j] = pending[j, 0] - start
-        report = max(report, (j + 1) * (s.now - pending[j, 0] >= r.settle))
-    window.count, window.report, window.serial, window.gap = s.count, report, s.serial, s.gap
-    window.age, window.clipped = min(start - s.broke, r.template_length), s.clipped >= start
-    window.noise_level = s.noise_level
-    window.carried = min(r.lead_rows - s.lead, (start - s.broke) >> r.coarsest)
-    if report < s.count:
-        s.gap = pending[report, 0] - pending[report - 1, 0]
-    s.count, s.serial, s.lead = s.count - report, s.serial + report, 0
-    for j in range(s.count):
+        report = max(report, (j + 1) * (state.now - pending[j, 0] >= rule.settle))
+    window.count, window.report, window.serial, window.gap = state.count, report, state.serial, state.gap
+    window.age, window.clipped = min(start - state.last_break, rule.template_length), state.last_clip >= start
+    window.noise_level = state.noise_level
+    window.carried = min(rule.lead_rows - state.lead, (start - state.last_break) >> rule.coarsest)
+    if report < state.count:
+        state.gap = pending[report, 0] - pending[report - 1, 0]
+    state.count, state.serial, state.lead = state.count - report, state.serial + report, 0
+    for j in range(state.count):
         pending[j, 0], pending[j, 1] = pending[j + report, 0], pending[j + report, 1]
 
 
 @compiled
-def gap_before(window: Any, pulse: int) -> int:
-    """The distance to one of the window's pulses from the one before."""
+def gap_before(window: Window, pulse: int) -> int:
+    """Return the distance to one of the window's pulses from the pulse before it."""
     return window.offsets[pulse] - window.offsets[pulse - 1] if pulse else window.gap
 
 
 @compiled
-def edges_of(window: Any, rows: Ints) -> Ints:
-    """Where each of the window's rows starts, and then where the last ends."""
+def edges_of(window: Window, bins: Ints) -> Ints:
+    """Return the sample at which each of the window's bins starts, and then the one at which the last ends."""
     edges = np.zeros(window.rows + 1, np.int64)
     for i in range(window.rows):
-        edges[i + 1] = edges[i] + rows[window.first + i, 1]
+        edges[i + 1] = edges[i] + bins[window.first + i, 1]
     return edges

@@ -1,20 +1,21 @@
-"""The largest value that any row can take in each column, from the very integers that the core holds."""
+"""The largest value that any bin can take in each column, worked out from the same integers that the core holds."""
 
 import numpy as np
 
 from ...spec import grid
 from ...spec.stream import Ints
+from ..lib.arithmetic import round_off
 from ..lib.curve import Curve
 
 
 def _weighted_sums(values: Ints, length: int) -> Ints:
-    """Of the row of that length that starts at each lag, rounded as in the core. The last is beyond the table."""
+    """Return the weighted sum, as the core rounds it, of a bin of `length` at each lag. The last is past the table."""
     later = np.append(values, np.zeros(length, np.int64))[length:]
-    return ((values - later) * grid.WEIGHTS[length] + (1 << grid.WEIGHT_FRACTION - 1)) >> grid.WEIGHT_FRACTION
+    return round_off((values - later) * grid.WEIGHTS[length], grid.WEIGHT_FRACTION)
 
 
 def largest_of_pulse(curve: Curve, steps: int, coarsest: int) -> int:
-    """Rows start again at each onset, so none at some lag under a pulse is longer than that pulse's own would be."""
+    """Bound a basis vector's column. Bins start afresh at each onset, so none is longer than the pulse's own there."""
     edges = grid.knots(int(curve.edges[-1]), steps)
     first_lag = edges[np.minimum(np.searchsorted(np.diff(edges), np.arange(1 << coarsest) + 1), len(edges) - 1)]
     values = curve.values()
@@ -23,7 +24,7 @@ def largest_of_pulse(curve: Curve, steps: int, coarsest: int) -> int:
 
 
 def largest_of_baseline(step: Curve, drop: int, coarsest: int) -> int:
-    """A row of any length can start anywhere in the transient after a break."""
+    """Bound the baseline's column. A bin of any length can start anywhere in the transient after a break."""
     values, lengths = step.values(), range(1, (1 << coarsest) + 1)
-    constants = (((n * int(grid.WEIGHTS[n]) << grid.WEIGHT_FRACTION) + (1 << drop >> 1)) >> drop for n in lengths)
-    return max(int(np.abs(c + _weighted_sums(values, n)).max()) for n, c in zip(lengths, constants, strict=True))
+    constants = round_off(np.arange(len(grid.WEIGHTS)) * grid.WEIGHTS << grid.WEIGHT_FRACTION, drop)
+    return max(int(np.abs(constants[length] + _weighted_sums(values, length)).max()) for length in lengths)

@@ -1,8 +1,8 @@
-"""A channel's calibration as the integers that the core holds."""
+"""The memory image of a channel: its calibration as the integers that the core's registers and tables hold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -13,35 +13,32 @@ from ...spec.events import FRACTIONS
 from ...spec.parameters import Parameters
 from ...spec.registers import DATA_BITS, ECHO_SETTINGS, FIRST_APID, register_map, settings
 from ...spec.stream import Floats, Ints
-from ..frontend.trigger import TriggerWords, echo_words, kernel, least_height
+from ..fit.constants import Constants
+from ..frontend.trigger import TriggerWords, least_height, retrigger_words
 from ..frontend.whitener import Taps
-from ..lib.compiled import record
+from ..lib.compiled import Records, record
 from ..lib.curve import Curve, remaining
 from .bounds import largest_of_baseline, largest_of_pulse
-
-_WORD_LENGTHS = (
-    *("basis_vectors", "time_bits", "table_fraction", "residual_bits", "carry_bits", "solver_fraction", "solver_bits"),
-    *("amplitude_bits", "amplitude_fraction", "variance_bits", "shift_bits", "time_fraction", "scale_fraction"),
-    *("curvature_fraction", "correction_fraction", "pivot_floor_bits", "inverse_headroom", "data_headroom"),
-    *("judged_bits", "judged_fraction", "misfit_bits", "misfit_drop", "allowance_fraction", "typical_drop"),
-)
 
 
 @dataclass(frozen=True)
 class Image:
-    """Settings and tables. The tables pass through the rounded whitener, so that they match the samples that do."""
+    """One channel's settings and tables. The tables pass through the rounded whitener, just as the samples do."""
 
     settings: dict[str, int]
     taps: Taps
     basis: list[Curve]
-    """For each vector, whitened, its sum from each lag on."""
+    """Each whitened basis vector, summed from each lag to its end."""
     step: Curve
     """The same for the transient of a whitened constant that starts at a break, in the baseline column's units."""
     levels: Curve
+    """The template from its arrival on, for tail levels."""
     echo: Ints
+    """The retrigger correction's table."""
 
     @classmethod
     def of(cls, calibration: ChannelCalibration, parameters: Parameters) -> "Image":
+        """Round a calibration for a core. One that does not fit, or that could overflow a word, is refused."""
         try:
             _check_fits(calibration, parameters)
             image = _quantise(calibration, parameters)
@@ -50,13 +47,12 @@ class Image:
         except MultipulseError as error:
             raise MultipulseError(f"the calibration of channel {calibration.channel} {error}") from None
 
-    def constants(self) -> Any:
-        """The settings, and the word lengths that go with them, for compiled code."""
-        p = self.taps.parameters
-        return record(**self.settings, **{name: getattr(p, name) for name in _WORD_LENGTHS})
+    def constants(self) -> Records[Constants]:
+        """Return the settings, and the word lengths that go with them, for compiled code."""
+        return record(Constants, SimpleNamespace(**self.settings), self.taps.parameters)
 
     def writes(self, parameters: Parameters) -> list[tuple[int, int]]:
-        """The addresses and data that load this channel. It is disabled first and enabled last."""
+        """Return the word addresses and data that load this channel. It is disabled first and enabled last."""
         layout, spare = register_map(parameters), [0] * (parameters.order - len(self.taps.forward))
         contents = {name: [value] for name, value in self.settings.items()}
         contents |= {"forward": self.taps.forward.tolist() + spare, "feedback": self.taps.feedback.tolist() + spare}
@@ -74,9 +70,10 @@ class Image:
 def load_sequence(
     calibrations: Sequence[ChannelCalibration], parameters: Parameters, lane: int = 0
 ) -> list[tuple[int, int]]:
-    """The byte addresses and data that load these channels into a processor after reset, as its channels 0, 1, 2...
+    """Return the byte addresses and data that load these channels after reset, as a processor's channels 0, 1, 2...
 
-    A processor with several lanes needs each lane's, which load its share and tell its packets from the others'.
+    A processor with several lanes needs one sequence for each `lane`. It loads that lane's share of the channels, and
+    gives its packets their own APID and channel numbers.
     """
     if len(calibrations) > parameters.channels:
         raise MultipulseError(f"there are {len(calibrations)} channels to load, but the core has {parameters.channels}")
@@ -110,10 +107,10 @@ def _check_bounds(image: Image, p: Parameters) -> None:
             raise MultipulseError(f"could take {name} to {largest}, which overflows its {bits} bits")
 
 
-def _room(values: Floats, lengths: Ints, knot_bits: int, p: Parameters) -> int:
-    """The most fraction bits with which these samples' sums fit a knot, and any weighted row of them a column.
+def _fraction_bits(values: Floats, lengths: Ints, knot_bits: int, p: Parameters) -> int:
+    """Return the most fraction bits with which a vector's sums fit a knot, and any weighted bin of it fits a column.
 
-    `lengths` are those of the longest rows that can hold each sample.
+    `lengths` are those of the longest bins that can hold each sample.
     """
     sums = remaining(values)
     fine = 2.0**32 / max(np.abs(sums).max(), 1e-30)
@@ -123,8 +120,8 @@ def _room(values: Floats, lengths: Ints, knot_bits: int, p: Parameters) -> int:
     return -1 - int(np.frexp(1.1 * max(np.abs(sums).max() / 2.0**knot_bits, column / 2**p.table_bits))[1])
 
 
-def _tolerance(cal: ChannelCalibration, scale: float, fraction: int, p: Parameters) -> dict[str, int]:
-    """The judge's settings. One that is beyond its register is cut to fit, which can only flag more."""
+def _limit_settings(cal: ChannelCalibration, scale: float, fraction: int, p: Parameters) -> dict[str, int]:
+    """Return the registers of the χ² limit. A value too large for its register is capped, which can only flag more."""
     per_count = 2.0 ** (p.whitened_fraction + p.judged_fraction - fraction)
     norm = cal.whitened_norm * scale * 2.0 ** (fraction - p.judged_fraction + p.allowance_fraction)
     values = {
@@ -138,18 +135,20 @@ def _tolerance(cal: ChannelCalibration, scale: float, fraction: int, p: Paramete
 
 
 def _taps(cal: ChannelCalibration, p: Parameters) -> Taps:
-    """The whitener, turned down if the judge could not otherwise hold what it allows two typical pulses that overlap.
+    """Round the whitener, at a lower gain if the χ² limit for two overlapping typical pulses would not fit its word.
 
     The noise stays over 64 steps of a whitened sample, so that rounding adds under 1 % of it.
     """
-    scale = Taps.of(cal.whitener, p).scale * 2**p.whitened_fraction
-    allowance = (cal.tolerance.shape + cal.tolerance.pile_up) * cal.typical_height * cal.whitened_norm * scale
-    wanted = np.ceil(np.log2(max(allowance / 2 ** (p.misfit_drop + p.misfit_bits - 2), 1)))
-    return Taps.of(cal.whitener, p, int(min(wanted, np.log2(max(cal.whitener.noise_rms * scale / 64, 1)))))
+    taps = Taps.of(cal.whitener, p)
+    scale = taps.scale * 2**p.whitened_fraction
+    limit = (cal.tolerance.shape + cal.tolerance.pile_up) * cal.typical_height * cal.whitened_norm * scale
+    wanted = np.ceil(np.log2(max(limit / 2 ** (p.misfit_drop + p.misfit_bits - 2), 1)))
+    halvings = int(min(wanted, np.log2(max(cal.whitener.noise_rms * scale / 64, 1))))
+    return Taps.of(cal.whitener, p, halvings) if halvings else taps
 
 
 def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
-    taps, trigger = _taps(cal, p), TriggerWords.of(cal.trigger)
+    taps, trigger = _taps(cal, p), asdict(TriggerWords.of(cal.trigger))
     extent, edges = cal.window.extent(cal.length, p.pulses, p.steps), grid.knots(cal.length, p.steps)
     longest = np.minimum(np.repeat(np.diff(edges), np.diff(edges))[: cal.length], 1 << extent.coarsest)
 
@@ -157,10 +156,10 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         return Curve.of(values * 2.0**fraction, cal.length, p.table_steps, bend_bits)
 
     basis = taps.filter(np.array(cal.basis))
-    rooms = [_room(vector, longest, p.knot_bits(k), p) for k, vector in enumerate(basis)]
-    fraction = min(rooms)
+    fractions = [_fraction_bits(vector, longest, p.knot_bits(k), p) for k, vector in enumerate(basis)]
+    fraction = min(fractions)
     # A slow pulse's slope is a small part of its height, and would lose most of its bits.
-    slope_shift = min(rooms[1] - fraction, 7)
+    slope_shift = min(fractions[1] - fraction, 7)
     basis[1] *= 2**slope_shift
     # The baseline's column is in units of the whitener's gain at zero frequency, so that a constant is exact in it.
     transient = taps.filter(np.ones(cal.length)) * 2**taps.dc_shift - 1
@@ -172,13 +171,7 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
     values = {
         "signed_input": int(cal.signed),
         "invert": int(cal.polarity < 0),
-        "trigger_length": trigger.length,
-        "trigger_weight": int(kernel(trigger.length)[0]),
-        "threshold": trigger.threshold,
-        "blank": trigger.blank,
-        "hold": trigger.hold,
-        "shadow": trigger.shadow,
-        "fade": trigger.fade,
+        **{name: value for name, value in trigger.items() if name not in ECHO_SETTINGS},
         "order": cal.whitener.order,
         "dc_shift": taps.dc_shift,
         "delay": cal.trigger.delay,
@@ -200,8 +193,8 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         "curvature": int(cal.curvature * (1 << p.curvature_fraction)),
         "mean_correction": round(cal.curvature * cal.mean_square_shift * (1 << p.correction_fraction)),
         "least_height": least_height(cal),
-        **_tolerance(cal, taps.scale, fraction, p),
-        **{name: getattr(trigger, name) for name in ECHO_SETTINGS if p.close_pairs},
+        **_limit_settings(cal, taps.scale, fraction, p),
+        **{name: trigger[name] for name in ECHO_SETTINGS if p.close_pairs},
     }
     layout = settings(p)
     for name, value in values.items():
@@ -209,4 +202,4 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
             raise MultipulseError(f"sets {name} to {value}, which does not fit its {layout[name].bits}-bit register")
     levels = curve(cal.levels.clip(-1, 1 - 2.0**-p.table_fraction), p.table_fraction)
     vectors = [curve(vector, fraction) for vector in remaining(basis)]
-    return Image(values, taps, vectors, curve(sums, unit, 0), levels, echo_words(cal.trigger))
+    return Image(values, taps, vectors, curve(sums, unit, 0), levels, retrigger_words(cal.trigger))

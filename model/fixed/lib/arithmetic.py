@@ -1,10 +1,15 @@
 """Rounding and saturation, as the bit-accurate model does them."""
 
+from typing import TypeVar
+
+from ...spec.stream import Ints
 from .compiled import compiled
+
+_Value = TypeVar("_Value", int, Ints)
 
 
 @compiled
-def round_off(value: int, bits: int) -> int:
+def round_off(value: _Value, bits: int) -> _Value:
     """Drop low bits, rounding to nearest and halves upwards."""
     return (value + ((1 << bits) >> 1)) >> bits
 
@@ -18,7 +23,7 @@ def saturate(value: int, bits: int) -> tuple[int, bool]:
 
 @compiled
 def rescale(value: int, exponent: int, bits: int) -> tuple[int, bool]:
-    """`value` × 2^`exponent`, rounded and saturated to a signed word, and whether it saturated."""
+    """Return `value` × 2^`exponent`, rounded and saturated to a signed word, and whether it saturated."""
     if exponent < 0:
         return saturate(round_off(value, min(-exponent, 62)), bits)
     return saturate(value << min(exponent, 62 - magnitude_bits(value)), bits)
@@ -26,14 +31,14 @@ def rescale(value: int, exponent: int, bits: int) -> tuple[int, bool]:
 
 @compiled
 def multiply(a: int, b: int, fraction: int) -> int:
-    """`round_off(a × b, fraction)` for words of up to 36 bits, whose product would not fit 64."""
+    """Return `round_off(a × b, fraction)` for words of up to 36 bits, whose product would not fit 64."""
     whole, part = b >> 20, b & 0xFFFFF
     return (a * whole + ((a * part + (1 << (fraction - 1))) >> 20)) >> (fraction - 20)
 
 
 @compiled
 def magnitude_bits(value: int) -> int:
-    """The width of a two's-complement value, without its sign."""
+    """Return the width of a two's-complement value, without its sign."""
     rest, bits = max(value, ~value), 0
     for step in (32, 16, 8, 4, 2, 1):
         move = step * (rest >> step != 0)

@@ -9,7 +9,10 @@ from ...spec.stream import Floats, Ints
 
 
 def remaining(values: Floats) -> Floats:
-    """Along the last axis, the sum from each sample on, and then a 0. Two of these differ by the sum between them."""
+    """Return the sum from each sample to the end of the last axis, and then a 0.
+
+    The sum over any bin is then the difference of two of these, however long the bin is.
+    """
     sums = np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
     return np.concatenate([sums, np.zeros((*values.shape[:-1], 1))], axis=-1)
 
@@ -19,12 +22,12 @@ class Curve:
     knots: Ints
     """The value at the start of each interval, and 0 at the end of the last."""
     bends: Ints
-    """In the middle of each interval, the distance from a straight line."""
+    """For each interval, how far the value at its middle lies from a straight line between its knots."""
     edges: Ints
 
     @classmethod
     def of(cls, values: Floats, span: int, steps: int, bend_bits: int) -> "Curve":
-        """With no `bend_bits`, the knots are joined by straight lines."""
+        """Store `span` values, with `steps` knots to each octave. With no `bend_bits`, lines join the knots."""
         edges = grid.knots(span, steps)
         padded = np.append(values[:span], np.zeros(edges[-1] + 1 - span))
         knots, middles = np.rint(padded[edges]), padded[(edges[:-1] + edges[1:]) // 2]
@@ -33,7 +36,7 @@ class Curve:
         return cls(knots.astype(np.int64), bends.astype(np.int64), edges)
 
     def values(self) -> Ints:
-        """At each lag, up to the last edge."""
+        """Return the value that the core interpolates at each sample, up to the last edge."""
         lengths = np.diff(self.edges)
         index = np.repeat(np.arange(len(lengths)), lengths)
         u, h = np.arange(len(index)) - self.edges[index], lengths[index]

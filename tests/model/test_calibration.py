@@ -50,8 +50,8 @@ def test_the_tail_is_extrapolated_beyond_short_records(detector):
 )
 def test_an_unseen_detector_needs_no_tuning(detector, per_decay, with_noise):
     decay = detector.decay_time / detector.sample_period
-    training = detector.observe(int(decay * (200 / per_decay + 1000)), per_decay / detector.decay_time, seed=1)
-    calibration = calibrate_channel(training.recording, detector.noise(200_000) if with_noise else None)
+    pulses = detector.observe(int(decay * (200 / per_decay + 1000)), per_decay / detector.decay_time, seed=1)
+    calibration = calibrate_channel(pulses.recording, detector.noise(200_000) if with_noise else None)
     run = detector.observe(int(2000 * decay), 0.3 / detector.decay_time, seed=2, spacing=60)
     events = fit_float(run.recording, calibration)
     nearest = np.abs(events["sample"][:, None] - run.arrivals).argmin(axis=1)

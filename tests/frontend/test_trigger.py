@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from multipulse.model.fixed.frontend.trigger import Trigger, _convolve, kernel
+from multipulse.model.fixed.frontend.trigger import Trigger, TriggerState, _convolve, kernel, unit_kernel
 from multipulse.model.fixed.lib.compiled import record
 from multipulse.model.spec.stream import Block, excerpt
 from multipulse.sim import PRESETS
 
 
 def test_the_default_kernel_is_the_papers():
-    np.testing.assert_allclose(kernel(5) / kernel(5)[0], [1, -0.8, -0.5, -0.2, 0.1, 0.4])
+    np.testing.assert_allclose(unit_kernel(5), [1, -0.8, -0.5, -0.2, 0.1, 0.4])
 
 
 @pytest.mark.parametrize("length", [2, 5, 20, 63])
@@ -36,12 +36,12 @@ def test_a_step_across_a_break_does_not_fire(calibration):
 def test_the_running_sums_are_the_convolution(length):
     values = np.random.default_rng(0).integers(0, 65536, 500).astype(np.int32)
     padded = np.append(np.zeros(length + 2, np.int32), values)
-    excess, bends = np.empty(500, np.int32), np.convolve(kernel(length), [1, -2, 1]).astype(np.int32)
-    _convolve(padded.astype(np.uint16), bends, record(slope=0, level=0)[0], excess)
-    np.testing.assert_array_equal(excess, np.convolve(values, kernel(length))[:500])
+    output, bends = np.empty(500, np.int32), np.convolve(kernel(length), [1, -2, 1]).astype(np.int32)
+    _convolve(padded.astype(np.uint16), bends, record(TriggerState)[0], output)
+    np.testing.assert_array_equal(output, np.convolve(values, kernel(length))[:500])
 
 
-def test_the_echo_parts_equal_pulses_one_rise_time_apart_and_invents_none():
+def test_the_retrigger_correction_separates_equal_pulses_one_rise_time_apart_and_invents_none():
     soft, firsts = PRESETS["soft"], 1000 * np.arange(1, 1001) + np.linspace(0, 1, 1000)
     plain, keen = (soft.calibrate(close_pairs=close) for close in (False, True))
 
