@@ -19,6 +19,7 @@ from ..ground.files.output import Location, new_files
 from ..ground.files.samples.recordings import Paths
 from ..ground.files.samples.states import Timeline
 from ..model.calibration.channel import calibrate_channel
+from ..ground.report.page import write_report
 from ..model.spec.calibration import Calibration
 from ..model.spec.errors import MultipulseError, SomeChannelsFailed
 from ..model.spec.events import Table
@@ -120,8 +121,6 @@ def _run_chain(
     failures: Sequence[str] = (),
 ) -> Comparison:
     """Do all that follows calibration. If the spectrum or the trade-off fails, the report says so and has the rest."""
-    from ..ground.report.page import write_report  # It loads Matplotlib.
-
     timeline = Timeline.of([recording for recording, _ in channels])
     write_calibration(Calibration(channels=tuple(cal for _, cal in channels)), folder / "cal.json")
     comparison = compare_channels(channels, parameters, folder, progress)

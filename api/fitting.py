@@ -15,7 +15,6 @@ from ..ground.files.output import Location, new_file
 from ..ground.files.samples.npy import NpyColumn, copy_by_column, is_interleaved
 from ..ground.files.samples.recordings import FileRecording, Paths, listed
 from ..ground.files.samples.states import Timeline, recorded_times
-from ..ground.link import connect
 from ..model.engines.streaming import stream_events
 from ..model.spec.calibration import Calibration, ChannelCalibration
 from ..model.spec.choices import Engine
@@ -95,6 +94,8 @@ def fit_to_file(
         require_some(channels, failures)
         core, timeline = (parameters or Parameters()).lane, None
         if port is not None:
+            from ..ground.link import connect
+
             total = sum(len(recording) for recording, _ in channels)
             with connect(port, baud) as board, progress.step("Replaying through the board", total) as advance:
                 parts = board.replay(channels, advance)

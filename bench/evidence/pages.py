@@ -3,6 +3,9 @@
 <!-- table faults.upsets/single -->      That table. Several, with the same headings, are joined into one.
 <!-- end -->
 
+<!-- text accuracy.demo/output -->       That figure, as a block of preformatted text.
+<!-- end -->
+
 <!-- method faults.upsets -->            How it was measured, by which command and at which commit.
 <!-- end -->
 
@@ -18,7 +21,7 @@ from pathlib import Path
 
 from .results import ROOT, Table, load, recorded
 
-_BLOCK = re.compile(r"^<!-- (table|method|claims)\b(.*?) -->\n.*?^<!-- end -->$", re.MULTILINE | re.DOTALL)
+_BLOCK = re.compile(r"^<!-- (table|text|method|claims)\b(.*?) -->\n.*?^<!-- end -->$", re.MULTILINE | re.DOTALL)
 _FIGURE = re.compile(r"\[[^\[\]]*\]\((\S*bench/results/([^/\s]+)\.json#([\w.-]+))\)")
 
 
@@ -33,7 +36,7 @@ def filled_in(text: str) -> str:
 
 
 def _block(match: re.Match[str]) -> str:
-    content = {"table": _table, "method": _method, "claims": _claims}[match[1]](match[2].split())
+    content = {"table": _table, "text": _text, "method": _method, "claims": _claims}[match[1]](match[2].split())
     return f"<!-- {match[1]}{match[2]} -->\n{content}\n\n<!-- end -->"
 
 
@@ -42,6 +45,11 @@ def _table(references: list[str]) -> str:
     if any(table.headings != tables[0].headings for table in tables):
         raise ValueError(f"the tables {', '.join(references)} have different headings, so they cannot be joined")
     return Table(tables[0].headings, [row for table in tables for row in table.rows]).markdown()
+
+
+def _text(references: list[str]) -> str:
+    name, key = references[0].split("/")
+    return f"```\n{load(name).result.figures[key]}\n```"
 
 
 def _method(names: list[str]) -> str:

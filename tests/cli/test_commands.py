@@ -51,7 +51,7 @@ def checked_events(result, output):
     assert "module multipulse_core(" in (output / "multipulse_core.v").read_text()
     page = (output / "report.html").read_text()
     assert re.findall('<section id="(.*?)"', page) == ["verdict", "calibration", "firmware", "spectrum", "tradeoff"]
-    assert "Passed: the Verilog equals" in page
+    assert "The Verilog and the bit-accurate model agree on all" in page
     assert page.count("<img") >= 6
     assert all(link.startswith("data:") for link in re.findall('(?:src|href)="(.*?)"', page))
     return read_events(output / "corrected.csv")

@@ -94,7 +94,7 @@ def test_the_systemrdl_and_the_c_header_compile_and_agree(delivered, tmp_path):
 
 
 def test_the_manuals_register_page_is_current():
-    assert (ROOT / "docs/registers.md").read_text() == register_page(Parameters())
+    assert (ROOT / "docs/reference/registers.md").read_text() == register_page(Parameters())
 
 
 def test_a_calibration_too_large_for_the_core_is_refused(tmp_path, calibration):
