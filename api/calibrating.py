@@ -12,7 +12,8 @@ from ..ground.files.samples.recordings import FileRecording, Paths, listed, matc
 from ..model.calibration.channel import calibrate_channel, check_options
 from ..model.spec.calibration import Calibration, ChannelCalibration
 from ..model.spec.errors import Failures
-from .support.progress import SILENT, Advance, Progress
+from ..model.spec.stream import Advance
+from .support.progress import SILENT, Progress
 from .support.workers import Task, Workers, conclude, file_identity, require_some, work_folder
 
 _FEW_PULSES = 20

@@ -18,8 +18,8 @@ from ..ground.files.json_files import write_json
 from ..ground.files.output import Location, new_files
 from ..ground.files.samples.recordings import Paths
 from ..ground.files.samples.states import Timeline
-from ..model.calibration.channel import calibrate_channel
 from ..ground.report.page import write_report
+from ..model.calibration.channel import calibrate_channel
 from ..model.spec.calibration import Calibration
 from ..model.spec.errors import MultipulseError, SomeChannelsFailed
 from ..model.spec.events import Table

@@ -26,8 +26,8 @@ from ..ground.files.samples.states import is_idle
 from ..model.spec.choices import Cut
 from ..model.spec.errors import Failures, MultipulseError
 from ..model.spec.events import EVENTS, Table, by_channel, extras_of, with_columns
-from ..model.spec.stream import Floats, Ints
-from .support.progress import SILENT, Advance, Progress
+from ..model.spec.stream import Advance, Floats, Ints
+from .support.progress import SILENT, Progress
 from .support.workers import Task, Workers, conclude, require_some, work_folder
 
 _FEW_EVENTS = 20_000

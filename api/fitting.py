@@ -22,9 +22,9 @@ from ..model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
 from ..model.spec.events import Table
 from ..model.spec.link import BAUD
 from ..model.spec.parameters import Parameters
-from ..model.spec.stream import Floats
+from ..model.spec.stream import Advance, Floats
 from .support.channels import FileChannels, open_channels, simulate_core
-from .support.progress import SILENT, Advance, Progress
+from .support.progress import SILENT, Progress
 from .support.workers import Task, Workers, conclude, file_identity, require_some, work_folder
 
 

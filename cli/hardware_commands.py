@@ -8,7 +8,8 @@ from typing import Annotated, NamedTuple
 import typer
 
 from .. import api
-from ..api.support.cores import board_named, core_from, given, known_boards
+from ..api.support.cores import core_from, given
+from ..boards.catalogue import BOARDS, find_board
 from ..model.spec.choices import BENCHES
 from ..model.spec.link import BAUD
 from ..model.spec.parameters import Parameters
@@ -102,7 +103,7 @@ def generate(
 
     By default the core is the one that 'size' chooses, and the clock is the device's, or else 100 MHz.
     """
-    clock = clock or (board_named(device).clock if device else None)
+    clock = clock or (find_board(device).clock if device else None)
     parameters = _sized(core, _Array(channels, sample_period, decay, rate, device), calibration, clock, **sizes)[0]
     verilog = api.generate(
         output,
@@ -139,7 +140,7 @@ def simulate(
 @app.command()
 def boards() -> None:
     """List the boards and devices that 'build' knows."""
-    for name, board in known_boards().items():
+    for name, board in BOARDS.items():
         print(f"{name:13}{board.product:18}{board.description}")
 
 
@@ -175,7 +176,7 @@ def build(
         print(f"Routed: clocked at {report['clock_mhz']:g} MHz, and meets timing up to {report['fmax_mhz']} MHz.")
     else:
         print("Synthesised only: timing is not known.")
-    print(f"The {board_named(board).product} is in {output}")
+    print(f"The {find_board(board).product} is in {output}")
 
 
 @app.command()

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
-from ..api.support.progress import Advance, Progress
+from ..api.support.progress import Progress
+from ..model.spec.stream import Advance
 
 
 class ProgressBars(Progress):

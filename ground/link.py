@@ -11,7 +11,7 @@ from itertools import pairwise, zip_longest
 import numpy as np
 import serial
 
-from ..model.engines.streaming import Advance, feed, words_to_events
+from ..model.engines.streaming import feed, words_to_events
 from ..model.fixed.io.image import load_sequence
 from ..model.spec import link, packets, registers
 from ..model.spec.calibration import ChannelCalibration
@@ -19,7 +19,7 @@ from ..model.spec.errors import MultipulseError
 from ..model.spec.events import EXTRAS, WORDS, Table, extended
 from ..model.spec.link import Command
 from ..model.spec.parameters import Parameters
-from ..model.spec.stream import Block, Recording
+from ..model.spec.stream import Advance, Block, Recording
 from .files.telemetry import Packets
 
 PATIENCE = 10.0

@@ -31,7 +31,7 @@ MAY_IMPORT = {
     "sim": ("hdl", "model"),
     "boards": ("hdl", "model"),
     "api": ("boards", "ground", "hdl", "model", "sim"),
-    "cli": ("api", "model.spec", "ground.report.listings"),
+    "cli": ("api", "model.spec", "boards.catalogue", "ground.report.listings"),
 }
 
 

@@ -1,15 +1,10 @@
-"""The core and the board that a command works with."""
+"""The core that a command works with: the default one or a file's, with the user's changes."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ...ground.files.core import read_parameters
-from ...model.spec.errors import MultipulseError
 from ...model.spec.parameters import Parameters
-
-if TYPE_CHECKING:
-    from ...boards.catalogue import Board
 
 
 def given(**values: int | None) -> dict[str, int]:
@@ -23,15 +18,3 @@ def core_from(path: Path | None, **values: int | None) -> Parameters:
     if "template_length" in changes:
         changes["table_steps"] = min(known.table_steps, 1 << max(changes["template_length"] // 4, 8).bit_length() - 1)
     return replace(known, **changes)
-
-
-def known_boards() -> dict[str, "Board"]:
-    from ...boards.catalogue import BOARDS  # It loads Amaranth, which commands that only analyse files do not need.
-
-    return BOARDS
-
-
-def board_named(name: str) -> "Board":
-    if name not in known_boards():
-        raise MultipulseError(f"there is no board {name!r}; choose one of {', '.join(known_boards())}")
-    return known_boards()[name]

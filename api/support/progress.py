@@ -1,10 +1,9 @@
 """How a long function says what it is doing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-Advance = Callable[[int], None]
-"""Is told how much more of a step is done."""
+from ...model.spec.stream import Advance
 
 
 class Progress:

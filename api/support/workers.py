@@ -19,7 +19,7 @@ from filelock import FileLock, Timeout
 from ...ground.files.output import Location
 from ...model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
 from ...model.spec.sources import source_digest
-from .progress import Advance
+from ...model.spec.stream import Advance
 
 _CONNECTING = 10
 """Seconds to wait for a scheduler."""

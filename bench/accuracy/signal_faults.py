@@ -6,7 +6,7 @@ from bench.evidence.results import Result, Run, Table
 from bench.support import detector_files as files
 from bench.support.formatting import percent
 from multipulse.model import Parameters, fit_fixed
-from multipulse.sim.detectors.signal_faults import TROUBLES, in_terms_of, lengthened, trained_through, troubled
+from multipulse.sim.detectors.signal_faults import FAULTS, calibrated_through, in_terms_of, lengthened, with_fault
 from multipulse.sim.detectors.trial import score
 from multipulse.sim.verilator.rtl import fit_rtl
 
@@ -39,11 +39,11 @@ HEADINGS = ("Fault", "Right", "Wrong", "Right, real calibration", "Wrong, real c
 
 
 def measure(run: Run) -> Result:
-    faults = ("inverted channel", "spikes") if run.quick else tuple(TROUBLES)
+    faults = ("inverted channel", "spikes") if run.quick else tuple(FAULTS)
     samples, calibration_samples = (400_000, 400_000) if run.quick else (3_000_000, 1_000_000)
     real, noise = files.fast_calibration(), lengthened(files.real_noise(files.FAST_NOISE), samples)
-    streams = [troubled(fault, real, noise, seed=0) for fault in faults]
-    calibrations = [trained_through(fault, real, noise[:calibration_samples]) for fault in faults]
+    streams = [with_fault(fault, real, noise, seed=0) for fault in faults]
+    calibrations = [calibrated_through(fault, real, noise[:calibration_samples]) for fault in faults]
     verilog = fit_rtl([(stream.recording, cal) for stream, cal in zip(streams, calibrations, strict=True)], CORE)
 
     rows, equal, right, wrong = [], [], [], []

@@ -1,7 +1,7 @@
 """Running a whole recording through the float reference or the bit-accurate model."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,11 +12,8 @@ from ..spec.calibration import ChannelCalibration
 from ..spec.errors import MultipulseError
 from ..spec.events import Table, to_events, to_fits
 from ..spec.parameters import Parameters
-from ..spec.stream import Block, Ints, Recording, closing_block
+from ..spec.stream import Advance, Block, Ints, Recording, closing_block
 from .floating import FloatChannel
-
-Advance = Callable[[int], None]
-"""A callback for progress, which is told how many more samples are done."""
 
 _BATCH = 1 << 13
 

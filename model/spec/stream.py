@@ -1,6 +1,6 @@
 """How samples reach the engines: one channel at a time, in blocks, with breaks marked."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating]
 Ints = NDArray[np.integer]
 Marks = NDArray[np.bool_]
+
+Advance = Callable[[int], None]
+"""Is told how many more samples, or other units of work, are done."""
 
 BLOCK_SAMPLES = 1 << 19
 

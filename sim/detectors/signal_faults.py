@@ -124,15 +124,15 @@ class _Scene:
             self.samples[part] += factor * self.noise[part]
 
 
-TROUBLES: dict[str, Callable[[_Scene], None]] = {
+FAULTS: dict[str, Callable[[_Scene], None]] = {
     name.replace("_", " "): add for name, add in vars(_Scene).items() if not name.startswith("_")
 }
 
 
-def troubled(fault: str, calibration: ChannelCalibration, noise: Ints, seed: int) -> Simulation:
+def with_fault(fault: str, calibration: ChannelCalibration, noise: Ints, seed: int) -> Simulation:
     """Add the calibration's template to `noise`, between samples at 0.1 pulses per decay time, and then the fault."""
     scene = _Scene(calibration, noise, seed)
-    TROUBLES[fault](scene)
+    FAULTS[fault](scene)
     counts, frames = np.rint(scene.samples).astype(np.int64), np.flatnonzero(scene.kept)
     counts = counts & 0xFFFF if scene.wraps else counts.clip(0, 0xFFFF)
     recording = GappedRecording(counts[frames], calibration.sample_period, calibration.channel, frames=frames)
@@ -144,14 +144,14 @@ def lengthened(noise: Ints, samples: int) -> Ints:
     return np.resize(np.concatenate([noise, noise[::-1]]), samples)
 
 
-def trained_through(fault: str, calibration: ChannelCalibration, noise: Ints) -> ChannelCalibration:
+def calibrated_through(fault: str, calibration: ChannelCalibration, noise: Ints) -> ChannelCalibration:
     """Calibrate afresh from another run with the fault, and from `noise` as the faulty channel would record it."""
     quiet = _Scene(calibration, noise, seed=5)
     quiet.samples = quiet.noise + _BASELINE
     if fault in ("inverted channel", "signed as unsigned"):
-        TROUBLES[fault](quiet)
+        FAULTS[fault](quiet)
     recording = ArrayRecording(np.rint(quiet.samples).astype(np.int64) & 0xFFFF, calibration.sample_period)
-    return calibrate_channel(troubled(fault, calibration, noise, seed=5).recording, recording)
+    return calibrate_channel(with_fault(fault, calibration, noise, seed=5).recording, recording)
 
 
 def in_terms_of(simulation: Simulation, events: Table) -> Table:

@@ -9,12 +9,12 @@ import numpy as np
 from ...hdl.core import Core
 from ...hdl.export.verilog import to_verilog
 from ...hdl.lib.block import Payloads
-from ...model.engines.streaming import Advance, feed, words_to_events
+from ...model.engines.streaming import feed, words_to_events
 from ...model.fixed.io.image import Image
 from ...model.spec.calibration import ChannelCalibration
 from ...model.spec.events import WORDS, Table, extended
 from ...model.spec.parameters import Parameters
-from ...model.spec.stream import Block, Ints, Recording
+from ...model.spec.stream import Advance, Block, Ints, Recording
 from .toolchain import build_program, cached, design_key, run_program
 
 TOP = "multipulse_core"

@@ -39,6 +39,7 @@ def data(tmp_path, streams, detector):
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".fits"])
+@pytest.mark.slow
 def test_many_workers_write_what_one_returns(data, known, tmp_path, suffix):
     events, counts = fit(data, known, workers=1), fit_to_file(data, known, tmp_path / f"e{suffix}", workers=4)
     assert counts.events == len(events) > 400
@@ -73,6 +74,7 @@ def test_bad_channels_are_reported_and_the_rest_are_written(data, known, tmp_pat
     np.testing.assert_array_equal(read_events(tmp_path / "e.csv"), raised.value.result)
 
 
+@pytest.mark.slow
 def test_a_dead_channel_does_not_stop_a_calibration(tmp_path, detector):
     np.save(tmp_path / "run_chan1.npy", detector.observe(200_000, 60).recording.samples)
     np.save(tmp_path / "run_chan2.npy", np.full(50_000, 1000))
@@ -82,6 +84,7 @@ def test_a_dead_channel_does_not_stop_a_calibration(tmp_path, detector):
     assert [c.channel for c in raised.value.result.channels] == [1]
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_and_does_again_only_what_changed(monkeypatch, data, known, tmp_path):
     whole, real, fitted, stop = fit(data, known), fitting.stream_events, [], {6}
 
@@ -102,6 +105,7 @@ def test_an_interrupted_run_resumes_and_does_again_only_what_changed(monkeypatch
     assert {path.name for path in tmp_path.iterdir()} == {"data", "e.csv"}
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(data, known, tmp_path):
     events, killed = np.concatenate([made_up_events(200, n, channel=n)[0] for n in range(3)]), []
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}

@@ -11,7 +11,9 @@ def project(tmp_path, monkeypatch):
         (tmp_path / folder).mkdir(parents=True)
     (tmp_path / "product/code.py").write_text("GAIN = 1\n")
     (tmp_path / "bench/group/gain.py").write_text('"""Measures the gain."""\ndef measure(run): ...\n')
-    (tmp_path / "README.md").write_text("<!-- table group.gain/t -->\n<!-- end -->\n[?](bench/results/group.gain.json#g)")
+    (tmp_path / "README.md").write_text(
+        "<!-- table group.gain/t -->\n<!-- end -->\n[?](bench/results/group.gain.json#g)"
+    )
 
     class Benchmark:
         SOURCES = ("product",)

@@ -6,10 +6,10 @@ import sys
 
 import pytest
 
+from multipulse import build
 from multipulse.boards.catalogue import BOARDS
 from multipulse.boards.flow import check_timing, write_project
 from multipulse.boards.tools import count_resources
-from multipulse.cli import build
 from multipulse.model import MultipulseError, Parameters
 
 

@@ -5,7 +5,7 @@ import pytest
 import serial
 
 from bench.support.detector_files import FAST_PULSES, fast_calibration, real
-from multipulse.cli import emulate, fit, self_test
+from multipulse import emulate, fit, self_test
 from multipulse.ground import link
 from multipulse.model import Calibration, MultipulseError, Parameters, fit_fixed
 from multipulse.model.spec.link import Command

@@ -57,6 +57,7 @@ def checked_events(result, output):
     return read_events(output / "corrected.csv")
 
 
+@pytest.mark.slow
 def test_run_agrees_with_mass2_on_real_pulses(tmp_path):
     pulses, output = shutil.copy(real(FAST_PULSES), tmp_path / "<script>&_chan1.ljh"), tmp_path / "out"
     events = checked_events(multipulse("run", pulses, "--noise", real(FAST_NOISE), "-o", output), output)
@@ -71,6 +72,7 @@ def test_run_agrees_with_mass2_on_real_pulses(tmp_path):
     assert "<script" not in page
 
 
+@pytest.mark.slow
 def test_run_recovers_real_pile_up_with_no_noise_file(tmp_path):
     events = checked_events(multipulse("run", real(SLOW_PULSES), "-o", tmp_path), tmp_path)
     alone, piled = gadolinium_line(events)
@@ -79,12 +81,14 @@ def test_run_recovers_real_pile_up_with_no_noise_file(tmp_path):
     assert miss_on_tails(events, "corrected") <= 0.005 < miss_on_tails(events, "height")
 
 
+@pytest.mark.slow
 def test_demo(tmp_path):
     checked_events(multipulse("demo", cwd=tmp_path), tmp_path / "multipulse-demo")
     truth = json.loads((tmp_path / "multipulse-demo/truth.json").read_text())
     assert [channel["score"]["right"] > 0.93 for channel in truth["channels"]] == [True, True]
 
 
+@pytest.mark.slow
 def test_calibrate_and_fit_several_channels_of_an_array(tmp_path, detector):
     runs = [detector.observe(200_000, 60, channel=n, spacing=30) for n in range(2)]
     np.save(tmp_path / "pulses.npy", np.column_stack([run.recording.samples for run in runs]))
@@ -100,6 +104,7 @@ def test_calibrate_and_fit_several_channels_of_an_array(tmp_path, detector):
         np.testing.assert_allclose(events["time"][events["channel"] == channel], run.arrivals * 12.8e-6, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_larger_basis_goes_from_the_calibration_into_every_table(tmp_path):
     def run(*arguments):
         result = multipulse(*arguments, cwd=tmp_path)
@@ -117,6 +122,7 @@ def test_a_larger_basis_goes_from_the_calibration_into_every_table(tmp_path):
     np.testing.assert_allclose(last["amplitude_2"], first["amplitude_2"], atol=0.01)
 
 
+@pytest.mark.slow
 def test_from_samples_to_a_spectrum_through_every_table_format(folder, detector):
     np.save(folder / "long.npy", detector.observe(400_000, rate=150).recording.samples)
     for command in (
@@ -137,12 +143,14 @@ def test_from_samples_to_a_spectrum_through_every_table_format(folder, detector)
     assert (folder / "tradeoff/tradeoff.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_compare_copes_with_no_pulses(folder, detector):
     np.save(folder / "data.npy", detector.noise(3000).samples)
     assert multipulse("compare", "data.npy", "-c", "cal.json", "-o", "out", cwd=folder).returncode == 0
     assert len(read_events(folder / "out/events.csv")) == 0
 
 
+@pytest.mark.slow
 def test_compare_fails_and_names_the_first_difference(folder, monkeypatch):
     def spoiled(*arguments, **options):
         events = model(*arguments, **options)

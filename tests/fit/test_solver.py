@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from multipulse import simulate
 from multipulse.model import Parameters
 from multipulse.model.fixed.fit.accumulator import accumulate
 from multipulse.model.fixed.fit.solver import solve
@@ -51,3 +53,8 @@ def test_rescaling_is_exact_for_any_exponent(value, exponent):
     exact = ((value << 200 + exponent) + (1 << 199)) >> 200
     limited = max(-(2**27), min(exact, 2**27 - 1))
     assert rescale(value, exponent, 28) == (limited, limited != exact)
+
+
+@pytest.mark.slow
+def test_the_hardware_equals_the_model_under_random_stalls():
+    assert simulate("solver") == {"solver": None}

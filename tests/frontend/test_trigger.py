@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from multipulse import simulate
 from multipulse.model.fixed.frontend.trigger import Trigger, TriggerState, _convolve, kernel, unit_kernel
 from multipulse.model.fixed.lib.compiled import record
 from multipulse.model.spec.stream import Block, excerpt
@@ -57,3 +58,8 @@ def test_the_retrigger_correction_separates_equal_pulses_one_rise_time_apart_and
     lone, usual = (fired(cal, [0], [277, 573, 1500]) for cal in (keen, plain))
     assert np.array_equal(lone, usual) and lone.max() == 1
     assert np.all(np.delete(lone, np.s_[::3]) == 1)
+
+
+@pytest.mark.slow
+def test_the_hardware_equals_the_model_under_random_stalls():
+    assert simulate("trigger") == {"trigger": None}

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
+from multipulse import simulate
 from multipulse.model import MultipulseError, Parameters
 from multipulse.model.fixed.frontend.whitener import FixedWhitener, Taps
 from multipulse.model.spec.calibration import Whitener
@@ -23,6 +24,7 @@ def run(whitener, levels):
 
 
 @given(whiteners)
+@pytest.mark.slow
 def test_follows_the_float_filter(whitener):
     levels = np.append(0, np.random.default_rng(0).integers(-300, 300, 3000))
     exact = lfilter(whitener.ar, whitener.ma, levels) * Taps.of(whitener, P).scale * 2**P.whitened_fraction
@@ -49,3 +51,8 @@ def test_a_constant_input_brings_the_state_to_exactly_zero(whitener, level):
 def test_a_filter_that_would_amplify_its_rounding_is_refused():
     with pytest.raises(MultipulseError, match="rounding errors"):
         Taps.of(Whitener(ar=(1, -0.5, 0), ma=tuple(np.poly([0.995, 0.995])), noise_rms=1), P)
+
+
+@pytest.mark.slow
+def test_the_hardware_equals_the_model_under_random_stalls():
+    assert simulate("whitener") == {"whitener": None}

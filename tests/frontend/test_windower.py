@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from multipulse import simulate
 from multipulse.model import Parameters
 from multipulse.model.fixed.frontend.delay import Delayed
 from multipulse.model.fixed.frontend.marks import BREAK, PULSE
@@ -48,3 +50,8 @@ def test_each_pulse_is_reported_once_by_a_window_that_fits_its_ring(length, puls
         assert header["length"] + (header["carried"] << extent.coarsest) <= extent.samples
         reported += (header["start"] + header["offsets"][: header["report"]]).tolist()
     assert reported == onsets.tolist()
+
+
+@pytest.mark.slow
+def test_the_hardware_equals_the_model_under_random_stalls():
+    assert simulate("windower") == {"windower": None}

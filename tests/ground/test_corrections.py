@@ -5,7 +5,7 @@ import pytest
 
 from bench.support.detector_files import FAST_NOISE, fast_calibration, real_noise
 from bench.support.event_tables import LINES, SIGMA, made_up_events
-from multipulse.cli import correct
+from multipulse import correct
 from multipulse.ground import read_corrections, write_corrections
 from multipulse.ground.analysis.sharpening import learn_correction
 from multipulse.model import MultipulseError
@@ -146,6 +146,7 @@ def test_corrections_for_another_channel_or_version_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("per_decay", [0.3, 1])
+@pytest.mark.slow
 def test_corrected_heights_from_the_verilog_match_one_dense_fit(per_decay):
     cal, noise = fast_calibration(), real_noise(FAST_NOISE, int(90_000 / per_decay))
     run = pulses_over_noise(cal, noise, per_decay, 3, whole=False, lines=True)

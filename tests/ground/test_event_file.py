@@ -7,7 +7,7 @@ from pyarrow import parquet
 
 from bench.support.detector_files import write_ljh
 from bench.support.event_tables import made_up_events
-from multipulse.cli import correct, fit
+from multipulse import correct, fit
 from multipulse.ground import read_events, write_events
 from multipulse.ground.files.events import read_event_file
 from multipulse.ground.files.samples.states import read_states

@@ -22,6 +22,7 @@ def manganese(random, counts, fwhm):
 
 
 @pytest.mark.parametrize(("fit", "counts", "fwhm"), [(gaussian, 400, 3), (gaussian, 5000, 4), (manganese, 8000, 2.5)])
+@pytest.mark.slow
 def test_widths_are_unbiased_and_their_errors_cover_the_truth(fit, counts, fwhm):
     random = np.random.default_rng(0)
     widths, errors = np.array([(f.value, f.error) for f in (fit(random, counts, fwhm).fwhm for _ in range(SPECTRA))]).T

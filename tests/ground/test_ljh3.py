@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bench.support.detector_files import write_ljh, write_ljh3
-from multipulse.cli import fit
+from multipulse import fit
 from multipulse.ground import open_recordings
 from multipulse.model import Calibration, MultipulseError
 from multipulse.model.spec.stream import excerpt

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bench.support.event_tables import DECAY, LINES, SIGMA, made_up_events
-from multipulse.cli import spectrum
+from multipulse import spectrum
 from multipulse.ground import read_events, write_events
 from multipulse.ground.analysis.lines import parse_line
 from multipulse.model import MultipulseError

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bench.support.peer_parser import crc16
-from multipulse.cli import decode
+from multipulse import decode
 from multipulse.ground.files.telemetry import Packets
 from multipulse.model import Calibration, MultipulseError
 

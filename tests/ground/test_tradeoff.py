@@ -15,6 +15,7 @@ def soft_calibration():
 
 
 @pytest.mark.parametrize(("rate", "share"), [(46, 0.96), (262, 0.80)])
+@pytest.mark.slow
 def test_methods_on_the_simulated_sensor(soft_calibration, rate, share):
     run = SOFT.expose(2500, rate, seed=1)
     events = fit_fixed(run.recording, soft_calibration)

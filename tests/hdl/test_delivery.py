@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from systemrdl import RDLCompiler
 
-from multipulse.cli import generate
+from multipulse import generate
 from multipulse.ground import write_calibration
 from multipulse.hdl.export.register_files import register_page
 from multipulse.model import Calibration, MultipulseError, Parameters
@@ -30,12 +30,14 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_another_process_in_another_place_gives_the_same_bytes(delivered, tmp_path):
     command = [sys.executable, "-m", "multipulse.cli", "generate", "-c", delivered.parent / "cal.json", "-o", "again"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONHASHSEED": "123"}, check=True)
     assert contents(tmp_path / "again") == contents(delivered)
 
 
+@pytest.mark.slow
 def test_the_manifest_lists_every_file(delivered):
     files = contents(delivered)
     manifest = json.loads(files.pop("manifest.json"))
@@ -43,6 +45,7 @@ def test_the_manifest_lists_every_file(delivered):
     assert manifest["rates"]["slowest_clock_mhz"] == pytest.approx(16 * 6 / 12.8)
 
 
+@pytest.mark.slow
 def test_the_verilog_is_plain(delivered):
     verilog = (delivered / "multipulse.v").read_text()
     assert not re.search(rf"\\|\.py\b|{re.escape(str(ROOT))}|{re.escape(sys.prefix)}|\binitial\b", verilog)
@@ -53,6 +56,7 @@ def test_the_verilog_is_plain(delivered):
     assert ports <= set(re.findall(r"`(\w+)`", (ROOT / "docs/integration.md").read_text()))
 
 
+@pytest.mark.slow
 def test_fusesoc_loads_the_core_and_verilators_lint_passes(delivered, tmp_path):
     command = [sys.executable, "-m", "fusesoc.main", "--cores-root", delivered, "run", "--target", "lint", "multipulse"]
     environment = os.environ | verilator_environment(tmp_path) | {"XDG_CACHE_HOME": str(tmp_path)}
@@ -62,6 +66,7 @@ def test_fusesoc_loads_the_core_and_verilators_lint_passes(delivered, tmp_path):
     assert "%Warning" not in result.stdout + result.stderr
 
 
+@pytest.mark.slow
 def test_lanes_are_one_module_side_by_side_and_each_loads_its_share(tmp_path, calibration):
     three = Calibration(channels=tuple(calibration.model_copy(update={"channel": n}) for n in range(3)))
     verilog = generate(tmp_path / "out", Parameters(channels=4, lanes=2, pulses=2, lut_ram_bits=8), calibration=three)
@@ -75,6 +80,7 @@ def test_lanes_are_one_module_side_by_side_and_each_loads_its_share(tmp_path, ca
     assert second[2:] == first[: len(first) // 2]
 
 
+@pytest.mark.slow
 def test_the_systemrdl_and_the_c_header_compile_and_agree(delivered, tmp_path):
     compiler = RDLCompiler()
     compiler.compile_file(delivered / "multipulse.rdl")

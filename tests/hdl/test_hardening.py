@@ -58,6 +58,7 @@ def test_the_watchdog_restarts_a_stopped_fit_but_waits_for_blocked_telemetry():
     simulate(watchdog, bench)
 
 
+@pytest.mark.slow
 def test_whatever_is_stored_is_one_of_three_copies_or_has_check_bits():
     copies = 0
     for body in re.findall(r"^module .*?^endmodule", processor_verilog(TINY), re.MULTILINE | re.DOTALL):

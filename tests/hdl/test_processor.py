@@ -3,7 +3,7 @@ import pytest
 
 from bench.support import peer_parser
 from bench.support.detector_files import FAST_PULSES, fast_calibration, real
-from multipulse.cli import decode, simulate
+from multipulse import decode, simulate
 from multipulse.ground import open_recordings
 from multipulse.model import ArrayRecording, Parameters, calibrate_channel, fit_fixed
 from multipulse.model.engines.streaming import feed
@@ -15,11 +15,13 @@ SMALL = Parameters(channels=3, pulses=3)
 
 
 @pytest.mark.parametrize("bench", ["processor", "adc"])
+@pytest.mark.slow
 def test_the_interfaces(bench):
     assert simulate(bench, parameters=SMALL) == {bench: None}
 
 
 @pytest.mark.parametrize("basis", [2, 4])
+@pytest.mark.slow
 def test_real_pulses_over_axi_give_the_models_events_in_packets(tmp_path, basis):
     (pulses,) = open_recordings(real(FAST_PULSES))
     cal = fast_calibration() if basis == 2 else calibrate_channel(pulses, basis=basis, close_pairs=True)

@@ -48,6 +48,7 @@ def test_the_tail_is_extrapolated_beyond_short_records(detector):
     ],
     ids=["inverted", "slow rise", "no lines", "long decay", "piled up", "no clean pulse"],
 )
+@pytest.mark.slow
 def test_an_unseen_detector_needs_no_tuning(detector, per_decay, with_noise):
     decay = detector.decay_time / detector.sample_period
     pulses = detector.observe(int(decay * (200 / per_decay + 1000)), per_decay / detector.decay_time, seed=1)
@@ -112,5 +113,6 @@ def test_data_without_pulses_is_refused(samples):
 
 
 @pytest.mark.parametrize("name", NOISE_FILES)
+@pytest.mark.slow
 def test_the_chosen_whitener_is_within_5_percent_of_exact_on_real_noise(name):
     assert whitener_loss(fast_calibration(name), real_noise(name)) <= 1.05

@@ -8,17 +8,18 @@ import pytest
 from bench.support.detector_files import FAST_NOISE, fast_calibration, real_noise
 from multipulse.model import fit_fixed, fit_float
 from multipulse.sim import PRESETS
-from multipulse.sim.detectors.signal_faults import TROUBLES, in_terms_of, lengthened, trained_through, troubled
+from multipulse.sim.detectors.signal_faults import FAULTS, calibrated_through, in_terms_of, lengthened, with_fault
 from multipulse.sim.detectors.trial import score
 
 LEARNT = ("inverted channel", "signed as unsigned", "drifting noise", "jump on a rise", "close pairs")
 
 
-@pytest.mark.parametrize("fault", TROUBLES)
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_nine_pulses_in_ten_are_right_and_under_one_in_a_hundred_is_wrong_with_no_flag(fault):
     real, noise = fast_calibration(), lengthened(real_noise(FAST_NOISE), 1_000_000)
-    calibration = trained_through(fault, real, noise[:400_000]) if fault in LEARNT else real
-    run = troubled(fault, real, noise, seed=0)
+    calibration = calibrated_through(fault, real, noise[:400_000]) if fault in LEARNT else real
+    run = with_fault(fault, real, noise, seed=0)
     result = score(run, in_terms_of(run, fit_fixed(run.recording, calibration)))
     assert result.right >= 0.9 and result.wrong < 0.01 * len(run.heights)
 

@@ -1,9 +1,8 @@
 import pytest
 
-from multipulse.cli import simulate
+from multipulse import simulate
 from multipulse.model import Flag, Parameters
 from multipulse.sim.benches.expected import Expected
-from multipulse.sim.benches.runner import BLOCKS, run_bench
 
 UNUSUAL = Parameters(
     channels=3,
@@ -28,26 +27,17 @@ UNUSUAL = Parameters(
 )
 
 
-@pytest.mark.parametrize("block", [block for block in BLOCKS if block != "rounder"])
-def test_the_block_equals_the_model_under_random_stalls(block):
-    assert simulate(block) == {block: None}
+@pytest.mark.slow
+def test_the_default_core_equals_the_model_under_random_stalls():
+    assert simulate("core") == {"core": None}
 
 
-def test_the_rounder_equals_the_model_and_dumps_waves(tmp_path):
-    assert simulate("rounder", tmp_path, waves=True) == {"rounder": None}
-    assert "o_height" in (tmp_path / "rounder.vcd").read_text()
-
-
-@pytest.mark.parametrize("name", ["prior", "tail_level"])
-def test_a_bench_runs_by_either_name_and_names_its_files_after_that_one(name, tmp_path):
-    assert run_bench(name, Parameters(), 0, tmp_path, False) is None
-    assert sorted(path.name for path in tmp_path.iterdir()) == [f"{name}.log", f"{name}.xml"]
-
-
+@pytest.mark.slow
 def test_a_core_of_unusual_sizes_equals_the_model():
     assert simulate("core", seed=1, parameters=UNUSUAL) == {"core": None}
 
 
+@pytest.mark.slow
 def test_the_stimulus_reaches_every_flag_and_fills_a_window():
     usual, unusual = Expected(Parameters(), 0).streams, Expected(UNUSUAL, 1).streams
     flags = [event["flags"] for event in usual["events"] + unusual["events"]]
