@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from . import grid
-from .constants import RETRIGGER_WORDS
+from .constants import MIDDLE_PHASE, MOST_SMOOTHING, PHASES, RETRIGGER_WORDS
 from .stream import Floats
 
 _Count = Annotated[int, Field(ge=1, le=65535)]
@@ -79,6 +79,8 @@ class TriggerSettings(Record):
     """The time in which that addition halves."""
     echo: Echo | None = None
     """The retrigger correction, if the channel was calibrated with `close_pairs`."""
+    smoothing: int = Field(default=0, ge=0, le=MOST_SMOOTHING)
+    """The kernel's output x is smoothed, as y += (x - y)/2**smoothing. The paper's trigger has 0, which does nothing."""
 
     @property
     def delay(self) -> int:
@@ -182,7 +184,7 @@ class ChannelCalibration(Record):
     signed: bool
     """Whether the ADC's range is -32768 to 32767, not 0 to 65535."""
     basis: tuple[tuple[float, ...], ...] = Field(min_length=2, max_length=4)
-    """The template, with a peak of 1, then its finite difference, then any shapes that pulses change by."""
+    """The template, with a peak of 1, then its slope, then any shapes that pulses change by."""
     arrival: int = Field(ge=0)
     """The template's sample nearest to where it passes 1 % of its peak. It is a whole number, so the fractional part of
     an event's time comes from the fit alone."""
@@ -205,6 +207,17 @@ class ChannelCalibration(Record):
     resolution: Resolution
     pair_errors: dict[int, PairError]
     """The predicted errors with 2, 3 and 4 basis vectors."""
+    heads: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    """The start of the template and of its slope, with `PHASES` values to each sample, where they change too fast to be
+    interpolated. See `basis_at`. Without these, every pulse is fitted as if it had the middle phase."""
+    verdict: Literal["good", "doubtful"] | None = None
+    """How the calibration did on pulses that it had not learned from. It is None if that was never checked."""
+    reasons: tuple[str, ...] = ()
+    """Why it is doubtful, each with what to try."""
+    mean_residual: tuple[float, ...] = ()
+    """What the template left of those pulses on average, in counts, from its first sample on."""
+    misfit_share: _Share | None = None
+    """The share of the calibration's own pulses that failed the χ² test."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -216,6 +229,10 @@ class ChannelCalibration(Record):
             raise ValueError("pair_errors must be given for 2, 3 and 4 basis vectors")
         if max(self.arrival, self.trigger.delay) >= self.length:
             raise ValueError("the arrival and the trigger must lie inside the template")
+        if self.heads and any(len(head) != len(self.heads[0]) or len(head) % PHASES for head in self.heads):
+            raise ValueError(f"the heads must be equally long, with {PHASES} values to each sample")
+        if self.heads and not 0 < len(self.heads[0]) <= PHASES * self.length:
+            raise ValueError("the heads must not be empty, or longer than the template")
         return self
 
     @property
@@ -225,6 +242,16 @@ class ChannelCalibration(Record):
     @property
     def template(self) -> Floats:
         return np.array(self.basis[0])
+
+    def basis_at(self, phase: int) -> Floats:
+        """Return vectors × samples for a pulse of that phase: the basis at the times n + (phase - MIDDLE_PHASE)/PHASES."""
+        from scipy.interpolate import CubicSpline
+
+        time = np.arange(self.length)
+        vectors = CubicSpline(time, self.basis, axis=1)(time + (phase - MIDDLE_PHASE) / PHASES)
+        if self.heads:
+            vectors[:2, : len(self.heads[0]) // PHASES] = np.array(self.heads)[:, phase::PHASES]
+        return vectors
 
     @property
     def rise(self) -> int:

@@ -10,6 +10,13 @@ PEAK_BITS = 29
 """The width of the trigger's peak. It holds the longest kernel's output, and saturates above that."""
 RETRIGGER_WORDS = 64
 """The length of the table that holds the trigger's response to the previous pulse."""
+PHASE_BITS = 3
+"""The trigger times a pulse to one part in 2**PHASE_BITS of a sample. That fraction is the pulse's *phase*."""
+PHASES = 1 << PHASE_BITS
+MIDDLE_PHASE = PHASES // 2
+"""The phase of a pulse that lies on the template's own samples. Each step above it is 1/PHASES of a sample earlier."""
+MOST_SMOOTHING = 7
+"""The trigger can average its output over up to 2**MOST_SMOOTHING samples."""
 
 SPARE_BINS = 16
 """The χ² test allows the noise of this many more bins than it has summed, because a short sum scatters widely."""
