@@ -1,7 +1,7 @@
 """Reads a core's parameters from the file that `generate`, `build` or `size` wrote about it."""
 
 from ...model.spec.errors import MultipulseError
-from ...model.spec.parameters import Parameters
+from ...model.spec.parameters import OPTIONAL, Parameters
 from .json_files import read_json
 from .output import Location
 
@@ -11,7 +11,7 @@ _ADVICE = "give the manifest.json of 'generate', the report.json of 'build' or t
 def read_parameters(path: Location) -> Parameters:
     content = read_json(path, _ADVICE)
     try:
-        return Parameters(**content["parameters"])
+        return Parameters(**dict.fromkeys(OPTIONAL, 0) | content["parameters"])
     except (KeyError, TypeError, IndexError):
         raise MultipulseError(f"{path}: does not hold the parameters of a core of this release; {_ADVICE}") from None
     except MultipulseError as error:

@@ -36,7 +36,10 @@ def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolera
     """Learn the limit from the float engine's results, each term from the pulses to which it matters most."""
     assert evidence.dtype == EVIDENCE
     usable = fits["flags"] & ~MISFIT == 0
-    heights, (misfit, largest, overlaps) = fits["height"][usable], (evidence[n][usable] for n in EVIDENCE.names or ())
+    heights, (misfit, largest, overlaps) = (
+        fits["height"][usable],
+        (evidence[n][usable] for n in ("misfit", "largest", "overlaps")),
+    )
     own, off_line = np.maximum(heights, largest / 4), np.minimum(np.abs(heights - cal.typical_height), heights)
     alone, near_line = overlaps < 0.1 * heights, off_line < 0.1 * heights
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..fixed.channel import Channel
 from ..fixed.fit.chi_squared import segments_of
-from ..fixed.fit.history import AMPLITUDES, recall, remember
+from ..fixed.fit.history import AMPLITUDES, PHASE, recall, remember
 from ..fixed.frontend.delay import Delayed
 from ..fixed.frontend.marks import BREAK
 from ..fixed.frontend.trigger import least_height
@@ -13,7 +13,7 @@ from ..fixed.lib.compiled import Records, compiled, layout_of, record
 from ..fixed.lib.curve import remaining
 from ..spec import grid
 from ..spec.calibration import ChannelCalibration
-from ..spec.constants import LEAD_WEIGHT, SPARE_BINS
+from ..spec.constants import LEAD_WEIGHT, MIDDLE_PHASE, PHASES, SPARE_BINS
 from ..spec.events import BAD_TAIL, CLIPPED, FITS, MISFIT, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN, Table, with_extras
 from ..spec.parameters import Parameters
 from ..spec.stream import Floats, Ints
@@ -31,6 +31,7 @@ class _Evidence:
     misfit: float  # The square root of the pulse's excess χ².
     largest: float  # The largest height in its window.
     overlaps: float  # Its overlap with both neighbours.
+    shift: float  # How many samples later the fit put it than its onset and phase did.
 
 
 EVIDENCE = layout_of(_Evidence)
@@ -76,13 +77,13 @@ class FloatChannel(Channel):
 
     def __init__(self, calibration: ChannelCalibration, parameters: Parameters, onsets: Ints | None = None) -> None:
         super().__init__(calibration, parameters, onsets)
-        cal, whitener, p = calibration, calibration.whitener, parameters
+        cal, whitener, p = self.calibration, calibration.whitener, parameters
         gain, longest = sum(whitener.ar) / sum(whitener.ma), 1 << grid.coarsest(cal.length, p.steps)
         self._taps = (whitener.ar[1:], whitener.ma[1:], (0.0,) * whitener.order)
         self._inputs, self._outputs = np.zeros(whitener.order + _CHUNK), self._taps[2]
         self._whitened, self.evidence = np.empty(0, np.int64), np.empty(0, EVIDENCE)
         self._tables = (
-            remaining(whitener.apply(np.array(cal.basis))),
+            remaining(whitener.apply(cal.bases)),
             remaining(whitener.apply(np.ones(cal.length)) - gain),
             np.pad(cal.levels, (0, cal.length)),
         )
@@ -92,7 +93,7 @@ class FloatChannel(Channel):
             cal.tolerance,
             whitener,
             cal,
-            least_height=least_height(cal),
+            least_height=least_height(cal, p),
             zero=cal.sample_range[cal.polarity < 0],
             length=int(grid.knots(cal.length, p.table_steps)[-1]),
             gain=gain,
@@ -111,7 +112,7 @@ class FloatChannel(Channel):
 
     def solve(self, windows: Windows) -> Table:
         events, self.evidence = (np.empty(windows.headers["report"].sum(), layout) for layout in (FITS, EVIDENCE))
-        results = (events, extras := np.empty((len(events), len(self._tables[0]) - 2)), self.evidence)
+        results = (events, extras := np.empty((len(events), len(self.calibration.basis) - 2)), self.evidence)
         _fit(windows.headers, windows.rows, self._constants, *self._tables, self._history, *results)
         return with_extras(events, extras)
 
@@ -165,7 +166,7 @@ def _fit(
     evidence: Table,
 ) -> None:
     """Fit each window, and fill `events`, `extras` and `evidence`."""
-    constants, size, found, done = records[0], len(basis), np.empty((len(history), 2), np.int64), 0
+    constants, size, found, done = records[0], basis.shape[1], np.empty((len(history), 2), np.int64), 0
     for window in headers:
         furthest = window.offsets[0] + constants.length
         tails, doubtful = recall(history, window.serial, window.gap, furthest, constants.length, found)
@@ -183,7 +184,9 @@ def _fit(
             mistimed = not timed or abs(shift) > constants.max_shift or height < constants.least_height
             misfit = misfits >> index & 1
             constants.baseline, constants.has_baseline = solution[0], window_flags == 0 and not misfit
-            event["position"] = window.start + window.offsets[index] + constants.arrival + shift
+            phase, evidence[done]["shift"] = window.phases[index], shift
+            onset = window.start + window.offsets[index] - (phase - MIDDLE_PHASE) / PHASES
+            event["position"] = onset + constants.arrival + shift
             correction = 1 + constants.curvature * (shift**2 - constants.mean_square_shift)
             event["height"] = height if mistimed else height * correction
             event["sigma"] = constants.noise_rms * np.sqrt(max(-matrix[column, column], 0) * (1 << window.noise_level))
@@ -201,7 +204,7 @@ def _fit(
             )
             for k in range(2, size):
                 extras[done, k - 2] = solution[column + k]
-            remember(history, window.serial + index, gap, window_flags != 0, solution[column : column + size])
+            remember(history, window.serial + index, gap, window_flags != 0, phase, solution[column : column + size])
             done += 1
 
 
@@ -210,7 +213,7 @@ def _columns(
     window: Window, bins: Ints, constants: _Constants, basis: Floats, step: Floats, history: Floats, tails: Ints
 ) -> Floats:
     """Return the columns, with a weighted value for every bin: the baseline, each pulse's vectors, and the data."""
-    edges, size = edges_of(window, bins), len(basis)
+    edges, size = edges_of(window, bins), basis.shape[1]
     columns = np.zeros((2 + size * window.count, window.rows))
     for i in range(window.rows):
         columns[0, i] = constants.gain * bins[window.first + i, 1]
@@ -218,9 +221,11 @@ def _columns(
     _add(columns[0], 1.0, step, -window.age, edges)
     for k in range(size):
         for j in range(window.count):
-            _add(columns[1 + size * j + k], 1.0, basis[k], window.offsets[j], edges)
+            _add(columns[1 + size * j + k], 1.0, basis[window.phases[j] & len(basis) - 1, k], window.offsets[j], edges)
         for j in range(len(tails)):
-            _add(columns[-1], -history[tails[j, 0], AMPLITUDES + k], basis[k], window.offsets[0] - tails[j, 1], edges)
+            row, onset = tails[j, 0], window.offsets[0] - tails[j, 1]
+            phase = int(history[row, PHASE]) & len(basis) - 1
+            _add(columns[-1], -history[row, AMPLITUDES + k], basis[phase, k], onset, edges)
     for i in range(window.rows):
         weight = _WEIGHTS[bins[window.first + i, 1]]
         for j in range(len(columns)):

@@ -6,24 +6,28 @@ from dataclasses import replace
 import numpy as np
 
 from ..spec.calibration import ChannelCalibration
+from ..spec.constants import MIDDLE_PHASE
 from ..spec.events import Table
 from ..spec.parameters import Parameters
 from ..spec.stream import Block, Ints
 from .frontend.delay import Delay, Delayed
-from .frontend.marks import BREAK, CLIP, PULSE
-from .frontend.trigger import Trigger
+from .frontend.marks import BREAK, CLIP, PHASE, PULSE
+from .frontend.trigger import Trigger, for_core
 from .frontend.windower import Windower, Windows
 
 
 class Channel(ABC):
-    """Fits one channel, block by block. If `onsets` are given, they replace the trigger.
+    """Fits one channel, block by block. If `onsets` are given, they replace the trigger, at the middle phase.
 
     An onset is the position of a template's first sample. `mark` and `fit` share no state, so one thread can mark a
     block while another fits the one before.
     """
 
     def __init__(self, calibration: ChannelCalibration, parameters: Parameters, onsets: Ints | None = None) -> None:
-        self.trigger = Trigger(calibration)
+        calibration = for_core(calibration if onsets is None else calibration.without_phases(), parameters)
+        self.calibration = calibration
+        """The calibration as this channel uses it."""
+        self.trigger = Trigger(calibration, parameters)
         self.delay = Delay(calibration.trigger.delay, calibration.window.guard)
         self.windower = Windower(calibration.window, calibration.length, parameters)
         self._given = None if onsets is None else np.asarray(onsets) + calibration.trigger.delay
@@ -37,7 +41,7 @@ class Channel(ABC):
         marked = self.trigger.push(block)
         if self._given is not None:
             given = np.isin(self._position + np.arange(len(block.samples)), self._given)
-            onsets = np.uint8(PULSE) * (given & (marked.marks != BREAK))
+            onsets = np.uint16(PULSE | MIDDLE_PHASE << PHASE) * (given & (marked.marks != BREAK))
             marked = replace(marked, marks=marked.marks & (BREAK | CLIP) | onsets)
         self._position += len(block.samples)
         return self.delay.push(marked)

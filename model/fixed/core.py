@@ -29,12 +29,12 @@ class FixedChannel(Channel):
 
     def __init__(self, calibration: ChannelCalibration, parameters: Parameters) -> None:
         super().__init__(calibration, parameters)
-        self.image = image = Image.of(calibration, parameters)
+        self.image = image = Image.of(self.calibration, parameters)
         self._whitener = FixedWhitener(image.taps)
         self.constants = image.constants()
-        self.basis = np.array([curve.values() for curve in image.basis])
+        self.basis = np.stack([curve.by_phase(image.phases) for curve in image.basis], axis=1)
         self.step, self.levels = image.step.values(), image.levels.values()
-        self.history = np.zeros((parameters.tails, past.AMPLITUDES + len(self.basis)), np.int64)
+        self.history = np.zeros((parameters.tails, past.AMPLITUDES + len(image.basis)), np.int64)
         self.carry = np.zeros(2, np.int64)
         """The last window's baseline, as the sum over a carried bin, and whether it can be trusted."""
 
@@ -43,7 +43,7 @@ class FixedChannel(Channel):
 
     def solve(self, windows: Windows) -> Table:
         events, tables = np.empty(windows.headers["report"].sum(), WORDS), (self.basis, self.step, self.levels)
-        extras = np.empty((len(events), len(self.basis) - 2), np.int64)
+        extras = np.empty((len(events), self.basis.shape[1] - 2), np.int64)
         _fit(windows.headers, windows.rows, self.constants, *tables, self.history, self.carry, events, extras)
         return with_extras(events, extras)
 
@@ -73,5 +73,5 @@ def _fit(
             pulse, serial, gap = reports[index], window.serial + index, gap_before(window, index)
             tail_level = prior_level(serial, gap, constants, levels, history, found)
             round_event(pulse, tail_level, constants, events[done], extras[done])
-            past.remember(history, serial, gap, pulse[FLAGS] & FAILURES != 0, pulse[AMPLITUDES:])
+            past.remember(history, serial, gap, pulse[FLAGS] & FAILURES != 0, window.phases[index], pulse[AMPLITUDES:])
             carry[1], done = pulse[FLAGS] & (FAILURES | MISFIT) == 0, done + 1

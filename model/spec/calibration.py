@@ -15,6 +15,8 @@ _Share = Annotated[float, Field(ge=0, le=1)]
 _UNCORRECTED = 0.1
 """Roughly the share of an error of shape that is still there after the corrections on the ground."""
 _WORTHWHILE = 1.05
+_LATEST = 0.6
+"""The shift from a whole onset, in samples, that noise and rounding give the pulses of a fast rise."""
 
 
 class Record(BaseModel):
@@ -80,7 +82,7 @@ class TriggerSettings(Record):
     echo: Echo | None = None
     """The retrigger correction, if the channel was calibrated with `close_pairs`."""
     smoothing: int = Field(default=0, ge=0, le=MOST_SMOOTHING)
-    """The kernel's output x is smoothed, as y += (x - y)/2**smoothing. The paper's trigger has 0, which does nothing."""
+    """The kernel's output x is smoothed, as y += (x - y)/2**smoothing. The paper's trigger has 0: none."""
 
     @property
     def delay(self) -> int:
@@ -244,14 +246,39 @@ class ChannelCalibration(Record):
         return np.array(self.basis[0])
 
     def basis_at(self, phase: int) -> Floats:
-        """Return vectors × samples for a pulse of that phase: the basis at the times n + (phase - MIDDLE_PHASE)/PHASES."""
+        """Return vectors × samples for a pulse of that phase: the basis at n + (phase - MIDDLE_PHASE)/PHASES."""
+        return self._interpolated()[phase]
+
+    def _interpolated(self) -> Floats:
         from scipy.interpolate import CubicSpline
 
-        time = np.arange(self.length)
-        vectors = CubicSpline(time, self.basis, axis=1)(time + (phase - MIDDLE_PHASE) / PHASES)
+        time, shifts = np.arange(self.length), (np.arange(PHASES) - MIDDLE_PHASE) / PHASES
+        vectors = CubicSpline(time, self.basis, axis=1)(time + shifts[:, None]).swapaxes(0, 1).copy()
         if self.heads:
-            vectors[:2, : len(self.heads[0]) // PHASES] = np.array(self.heads)[:, phase::PHASES]
+            heads = np.array(self.heads).reshape(2, -1, PHASES)
+            vectors[:, :2, : heads.shape[1]] = heads.transpose(2, 0, 1)
         return vectors
+
+    @property
+    def bases(self) -> Floats:
+        """Phases × vectors × samples. Without `heads` there is one phase, which serves for all."""
+        return self._interpolated() if self.heads else np.array([self.basis])
+
+    def without_phases(self) -> Self:
+        """Return the calibration with which to fit every pulse at the middle phase.
+
+        Its χ² limit allows for the share of a shifted pulse that the template and its slope leave unexplained.
+        """
+        if not self.heads:
+            return self
+        bases, ends = self.bases, np.array([0, PHASES - 1])
+        middle, shifted = self.whitener.apply(bases[MIDDLE_PHASE]), self.whitener.apply(bases[ends, 0])
+        left = shifted - np.linalg.lstsq(middle.T, shifted.T)[0].T @ middle
+        # What is left grows as the square of the shift.
+        shares = np.linalg.norm(left, axis=1) / self.whitened_norm * (_LATEST * PHASES / (ends - MIDDLE_PHASE)) ** 2
+        tolerance = self.tolerance.model_copy(update={"shape": float(np.clip(shares.max(), self.tolerance.shape, 1))})
+        changes = {"basis": tuple(map(tuple, bases[MIDDLE_PHASE].tolist())), "heads": None, "tolerance": tolerance}
+        return self.model_copy(update=changes | {"max_shift": min(self.max_shift + 0.5, 127.9)})
 
     @property
     def rise(self) -> int:

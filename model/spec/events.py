@@ -18,7 +18,7 @@ class Flag(IntFlag):
     SINGULAR = 1
     """The window's equations have no reliable solution, or a word saturated while they were solved."""
     CLIPPED = 2
-    """A sample in the window was at the end of the ADC's range, or wrapped through it."""
+    """A sample in the window was held at the end of the ADC's range, or wrapped too far to be unwrapped."""
     TRUNCATED = 4
     """The window ended before the pulse reached 90 % of its peak."""
     MISTIMED = 8
@@ -97,9 +97,9 @@ def to_fits(words: Table) -> Table:
     for name in ("height", "baseline", "prior_level", *extras_of(words)):
         fits[name] = words[name] / 2 ** FRACTIONS.get(name, FRACTIONS["height"])
     exponent = np.maximum((words["variance"] >> MANTISSA_BITS) - 1, 0)
-    # The code dropped low bits, so the middle of its range is the best guess.
+    # The code dropped low bits, so the middle of its range is the best guess. The range of code 0 is up to ½.
     variance = (words["variance"] - (exponent << MANTISSA_BITS) + 0.5) * 2.0**exponent - 0.5
-    fits["sigma"] = np.sqrt(variance / 2 ** FRACTIONS["variance"])
+    fits["sigma"] = np.sqrt(np.maximum(variance, 0.25) / 2 ** FRACTIONS["variance"])
     return fits
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
 
 from . import grid
-from .constants import RETRIGGER_WORDS
+from .constants import PHASES, RETRIGGER_WORDS
 from .errors import MultipulseError
 from .events import EXTRAS
 
@@ -38,7 +38,14 @@ _LIMITS = {
     "solver_fraction": (24, 30, "fewer bits cost over 0.25 σ under pile-up, and more outgrow a 36-bit multiplier"),
     "harden": (0, 1, "it is off or on"),
     "close_pairs": (0, 1, "it is off or on"),
+    "smoothing": (0, 1, "it is off or on"),
+    "phases": (0, 1, "it is off or on"),
+    "full_range": (0, 1, "it is off or on"),
 }
+
+OPTIONAL = ("smoothing", "phases", "full_range")
+"""A core whose manifest or registers do not give one of these parameters has it at 0."""
+_LEAST_STEPS_FOR_PHASES = 32
 
 
 def check_limits(values: Mapping[str, object]) -> None:
@@ -103,6 +110,12 @@ class Parameters:
     """1 adds TMR to every register and SECDED to every memory, against single-event upsets. It changes no result."""
     close_pairs: int = 0
     """1 adds the retrigger correction, with which the trigger sees a second pulse on the rising edge of the first."""
+    smoothing: int = 1
+    """1 lets the trigger smooth its output, which a calibration for small or slow pulses can ask for."""
+    phases: int = 1
+    """1 fits each pulse at its arrival to an eighth of a sample, if `table_steps` is 32 or more. See `has_phases`."""
+    full_range: int = 1
+    """1 unwraps samples that cross the ends of the ADC's range, and makes room for the σ of very noisy channels."""
 
     sample_bits: ClassVar[int] = 16
     """Width of an ADC sample, as LJH files and microcalorimeter readouts deliver it."""
@@ -171,10 +184,17 @@ class Parameters:
             raise MultipulseError(f"lanes is {self.lanes}, but there are only {self.channels} channels to share out")
 
     def grown_for(self, channels: Sequence[ChannelCalibration]) -> Parameters:
-        """Return these parameters, enlarged only where the calibrations would not fit."""
+        """Return these parameters, enlarged only where the calibrations would not fit.
+
+        A core that needs longer tables also gets the `tails` for one pulse per decay time, unless it had been given
+        fewer than usual. Any other keeps its own, because it can be loaded as it is and its events must be predicted.
+        """
         extents = [c.window.extent(c.length, self.pulses, self.steps) for c in channels]
         length = max(*(c.length for c in channels), *(-(-extent.samples // 2) for extent in extents))
         rows = max(extent.rows for extent in extents)
+        decays = max(c.length * c.sample_period / c.decay_time for c in channels)
+        tails = min(_power_of_two(int(decays + 5 * decays**0.5) + 1), _LIMITS["tails"][1])
+        more_tails = length > self.template_length and tails > self.tails >= Parameters.tails
         return replace(
             self,
             channels=self.channels if len(channels) <= self.channels else _power_of_two(len(channels)),
@@ -184,8 +204,14 @@ class Parameters:
             rows=self.rows if rows <= self.rows else _power_of_two(rows),
             delay_length=max(self.delay_length, *(_power_of_two(c.trigger.delay + 1) for c in channels)),
             trigger_length=max(self.trigger_length, *(c.trigger.length for c in channels)),
+            tails=tails if more_tails else self.tails,
             close_pairs=max(self.close_pairs, *(int(c.trigger.echo is not None) for c in channels)),
         )
+
+    @property
+    def has_phases(self) -> bool:
+        """Whether pulses are fitted at their phases. Their bins then end between knots, which coarse tables misread."""
+        return bool(self.phases) and self.table_steps >= _LEAST_STEPS_FOR_PHASES
 
     @property
     def extras(self) -> tuple[str, ...]:
@@ -206,6 +232,11 @@ class Parameters:
     def knots(self) -> int:
         """Words in a table of the pulse's shape."""
         return grid.intervals(self.template_length, self.table_steps)
+
+    @property
+    def basis_knots(self) -> int:
+        """Words in a basis vector's table. With phases, its lag counts eighths of a sample: three more octaves."""
+        return grid.intervals(self.template_length * (PHASES if self.has_phases else 1), self.table_steps)
 
     @property
     def coarsest(self) -> int:

@@ -6,6 +6,7 @@ Addresses here count 32-bit words; on the bus they are four times as large. They
 from dataclasses import dataclass, fields
 from enum import IntEnum
 
+from .constants import COARSE_VARIANCE_BITS, MOST_SMOOTHING
 from .parameters import Parameters
 
 INDEX_BITS = 15
@@ -21,6 +22,14 @@ ECHO = 0x400
 """Where the retrigger correction's table starts in `Region.TAPS`."""
 ECHO_SETTINGS = ("use_echo", "echo_stride")
 """These settings and that table exist only in a core with `close_pairs`."""
+CLEARED_BY = {
+    "smoothing": "trigger_length",
+    "use_phases": "length",
+    "least_height_top": "least_height",
+    "coarse_variance": "max_variance",
+}
+"""Settings that only some cores have, each of which is set to 0 by a write to the setting that it qualifies. Writes
+that were made for a core without them thus mean the same to a core with them, whatever that held before."""
 FIRST_APID = 0x100
 IDENTITY = 0x4D50_0001
 """'MP', and the version of this map."""
@@ -56,6 +65,8 @@ def controls(parameters: Parameters) -> dict[str, Register]:
         for index, field in enumerate(fields(parameters))
         for value in [getattr(parameters, field.name)]
     }
+    meaning = "Write 1 to set enable. A core that lacks this refuses it, and so never runs tables that it would misread"
+    optional = {"start": Register(10, 1, meaning, access="w")} if settings(parameters).keys() & CLEARED_BY else {}
     return {
         "identity": Register(0, 32, "0x4D50, then the version of this map", access="r", reset=IDENTITY),
         "idle": Register(1, 1, "1 when nothing more will be sent until more samples come", access="r", reset=None),
@@ -69,6 +80,7 @@ def controls(parameters: Parameters) -> dict[str, Register]:
         "flush": Register(7, 1, "Write 1 to send the open event packet now", access="w"),
         "send_housekeeping": Register(8, 1, "Write 1 to send a round of housekeeping now", access="w"),
         "first_channel": Register(9, 12, "Added to each channel's number in packets, to tell lanes apart"),
+        **optional,
         **sizes,
     }
 
@@ -138,11 +150,18 @@ def settings(parameters: Parameters) -> dict[str, Register]:
         "halving": (4, "The overlap of two pulses halves for every 2^halving samples between them"),
         "use_echo": (1, "Turns on the retrigger correction, which subtracts the trigger's response to the last pulse"),
         "echo_stride": (3, "Each word of the retrigger correction's table covers 2^echo_stride samples"),
+        "smoothing": (MOST_SMOOTHING.bit_length(), "The trigger's output is averaged over 2^smoothing samples"),
+        "use_phases": (1, "Pulses are fitted at their phases: the basis tables count eighths of a sample"),
+        "least_height_top": (p.sample_bits - 12, "The bits of least_height above its own"),
+        "coarse_variance": (1, f"max_variance and variance_shift give variances over 2^{COARSE_VARIANCE_BITS}"),
     }
+    present = dict.fromkeys(ECHO_SETTINGS, p.close_pairs) | {"smoothing": p.smoothing, "use_phases": p.has_phases}
+    present |= dict.fromkeys(("least_height_top", "coarse_variance"), p.full_range)
+    notes = {name: f". Writing {other} sets it to 0" for name, other in CLEARED_BY.items()}
     return {
-        name: Register(FIRST_SETTING + index, abs(bits), meaning, signed=bits < 0)
+        name: Register(FIRST_SETTING + index, abs(bits), meaning + notes.get(name, ""), signed=bits < 0)
         for index, (name, (bits, meaning)) in enumerate(layout.items())
-        if p.close_pairs or name not in ECHO_SETTINGS
+        if present.get(name, True)
     }
 
 
@@ -154,21 +173,23 @@ def tables(parameters: Parameters) -> dict[str, Register]:
     def add(name: str, region: int, first: int, words: int, bits: int, meaning: str) -> None:
         found[name] = Register((region << INDEX_BITS) + first, bits, meaning, signed=True, reset=None, words=words)
 
-    def add_curve(name: str, region: int, bits: int, meaning: str) -> None:
-        add(name, region, 0, p.knots, bits, meaning)
+    def add_curve(name: str, region: int, knots: int, bits: int, meaning: str) -> None:
+        add(name, region, 0, knots, bits, meaning)
         bends = f"For each interval of {name} that is over one sample long, its midpoint's offset from a straight line"
-        add(f"{name}_bends", region, BENDS, p.knots - 2 * p.table_steps, p.table_bits, bends)
+        add(f"{name}_bends", region, BENDS, knots - 2 * p.table_steps, p.table_bits, bends)
 
     taps = "The whitener's {} taps, with 0 beyond its order"
     add("forward", Region.TAPS, 0, p.order, p.coefficient_bits, taps.format("forward"))
     add("feedback", Region.TAPS, FEEDBACK_TAPS, p.order, p.coefficient_bits, taps.format("feedback"))
     add("step", Region.STEP, 0, p.knots, p.table_bits, "The baseline's transient after a break, summed from a knot on")
-    add_curve("levels", Region.LEVELS, p.table_bits, "The template at each knot after its arrival, for tail levels")
+    meaning = "The template at each knot after its arrival, for tail levels"
+    add_curve("levels", Region.LEVELS, p.knots, p.table_bits, meaning)
     if p.close_pairs:
         meaning = "Retrigger correction: the trigger's response after it fires, as shares of the peak, ending in 0"
         add("echo", Region.TAPS, ECHO, p.echo_length, p.echo_fraction + 2, meaning)
     for k in range(p.basis_vectors):
-        add_curve(f"basis_{k}", Region.BASIS + k, p.knot_bits(k), f"Whitened basis vector {k}, summed from a knot on")
+        meaning = f"Whitened basis vector {k}, summed from a knot on"
+        add_curve(f"basis_{k}", Region.BASIS + k, p.basis_knots, p.knot_bits(k), meaning)
     return found
 
 

@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from .constants import WRAP_MEMORY
+
 Floats = NDArray[np.floating]
 Ints = NDArray[np.integer]
 Marks = NDArray[np.bool_]
@@ -86,6 +88,39 @@ def place(vector: Floats, offset: int, length: int) -> Floats:
 def as_signed(block: Block) -> Block:
     """Return the block with each 16-bit word read as two's complement."""
     return Block(block.samples.astype(np.int16).astype(np.int64), block.breaks, block.skipped)
+
+
+def unwrapped(block: Block, polarity: int = 1) -> Block:
+    """Return the block with its samples unwrapped as the engines do it, for pulses of that `polarity`.
+
+    `model.fixed.frontend.unwrap` has the rule. The ADC is taken to be signed if any sample is negative.
+    """
+    lowest = -0x8000 if block.samples.min(initial=0) < 0 else 0
+    codes = (block.samples - lowest).astype(np.uint16) ^ np.uint16(0xFFFF * (polarity < 0))
+    side, rail = (codes >= 0xC000).astype(np.int8) - (codes < 0x4000), (codes == 0) | (codes == 0xFFFF)
+    leaps = np.append(np.int8(0), -np.diff(side)) * ~block.breaks
+    leaps = np.sign(leaps) * (np.abs(leaps) == 2)
+    if not leaps.any():
+        return block
+    sure, values = (leaps != 0) & (rail == np.roll(rail, 1)), codes.astype(np.int32)
+    starts, origin, seen_until = [0, *(np.flatnonzero(block.breaks[1:]) + 1).tolist()], 0, -1
+    for n, stop in zip(starts, [*starts[1:], len(codes)], strict=True):
+        first, turn = int(codes[n]), 0
+        lap = (n <= seen_until) * (int(first < 0x4000 and origin >= 0xC000) - int(first >= 0xC000 and origin < 0x4000))
+        origin = first + (lap << 16)
+        while n < stop:
+            part = slice(n, min(n + 4096, stop))
+            turns = turn + np.cumsum(leaps[part])
+            above, below = codes[part] < first, (side[part] == 1) & (first < 0xC000)
+            held = (turns == 0) | (turns == 1) & above | (turns == -1) & below
+            count = len(turns) if held.all() else int(held.argmin())
+            turns[count:] = 0
+            seen_until = max([seen_until, *(n + WRAP_MEMORY + np.flatnonzero(sure[n : n + count])[-1:]).tolist()])
+            if count < len(turns):
+                count, seen_until = count + 1, -1
+            values[n : n + count] += (turns[:count] + lap) << 16
+            n, turn = n + count, int(turns[count - 1])
+    return Block((values if polarity > 0 else 0xFFFF - values) + lowest, block.breaks, block.skipped)
 
 
 def closing_block() -> Block:

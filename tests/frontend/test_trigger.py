@@ -38,7 +38,7 @@ def test_the_running_sums_are_the_convolution(length):
     values = np.random.default_rng(0).integers(0, 65536, 500).astype(np.int32)
     padded = np.append(np.zeros(length + 2, np.int32), values)
     output, bends = np.empty(500, np.int32), np.convolve(kernel(length), [1, -2, 1]).astype(np.int32)
-    _convolve(padded.astype(np.uint16), bends, record(TriggerState)[0], output)
+    _convolve(padded, bends, 0, record(TriggerState)[0], output)
     np.testing.assert_array_equal(output, np.convolve(values, kernel(length))[:500])
 
 

@@ -37,7 +37,7 @@ def test_each_pulse_is_reported_once_by_a_window_that_fits_its_ring(length, puls
     window = WindowSettings(lead=length, reach=length // 2, settle=length // 4, guard=guard)
     random, extent = np.random.default_rng(length), window.extent(length, pulses, steps)
     onsets = np.cumsum(1 + (spacing * length * (1 + jitter * random.uniform(-1, 1, 60))).astype(int))
-    samples, marks = random.integers(-1000, 1000, onsets[-1] + length), np.zeros(onsets[-1] + length, np.uint8)
+    samples, marks = random.integers(-1000, 1000, onsets[-1] + length), np.zeros(onsets[-1] + length, np.uint16)
     marks[[0, -1]], marks[onsets] = BREAK, PULSE
     windower = Windower(window, length, Parameters(pulses=pulses, steps=steps))
     windows, reported = windower.push(Delayed(samples, marks, np.zeros((1, 3), np.int64)), samples), []

@@ -6,10 +6,10 @@ from ...spec.events import BAD_TAIL, CLIPPED, SINGULAR
 from ...spec.grid import WEIGHT_FRACTION, WEIGHTS
 from ...spec.stream import Ints
 from ..frontend.windower import Window, edges_of
-from ..lib.arithmetic import round_off, saturate
+from ..lib.arithmetic import round_column, round_off, saturate
 from ..lib.compiled import compiled
 from .constants import Constants
-from .history import AMPLITUDES, recall
+from .history import AMPLITUDES, PHASE, recall
 
 
 @compiled
@@ -19,24 +19,28 @@ def build_columns(
     """Return the columns, each with a value for every bin, and the flags that all the window's events get.
 
     The columns are the baseline, each pulse's basis vectors, and last the data. `basis` and `step` are the values of an
-    `Image`'s curves. `carry` is the last window's sum for a carried bin, and whether that can be used. `found` is
-    working space for `recall`.
+    `Image`'s curves, the first for every phase or else for one. `carry` is the last window's sum for a carried bin, and
+    whether that can be used. `found` is working space for `recall`.
     """
-    edges, carried, size = edges_of(window, bins), window.carried * carry[1], len(basis)
+    edges, carried, size = edges_of(window, bins), window.carried * carry[1], basis.shape[1]
     matrix = np.zeros((2 + size * window.count, carried + window.rows), np.int64)
     weights, tails = np.empty(window.rows, np.int64), np.zeros(window.rows, np.int64)
     for i in range(window.rows):
         weights[i] = WEIGHTS[edges[i + 1] - edges[i]]
 
+    to_even = constants.use_phases
     for j in range(window.count):
+        phase = window.phases[j] & len(basis) - 1
         for k in range(size):
-            _add(matrix[1 + size * j + k, carried:], 1, basis[k], window.offsets[j], edges, weights)
+            _add(matrix[1 + size * j + k, carried:], 1, basis[phase, k], window.offsets[j], edges, weights, to_even)
     furthest = window.offsets[0] + constants.length
     count, doubtful = recall(history, window.serial, window.gap, furthest, constants.length, found)
     for j in range(count):
+        row, onset = found[j, 0], window.offsets[0] - found[j, 1]
+        phase = history[row, PHASE] & len(basis) - 1
         for k in range(size):
-            _add(tails, history[found[j, 0], AMPLITUDES + k], basis[k], window.offsets[0] - found[j, 1], edges, weights)
-    _add(matrix[0, carried:], 1, step, -window.age, edges, weights)
+            _add(tails, history[row, AMPLITUDES + k], basis[phase, k], onset, edges, weights, to_even)
+    _add(matrix[0, carried:], 1, step, -window.age, edges, weights, 0)
 
     saturated = False
     for i in range(-carried, window.rows):
@@ -52,11 +56,11 @@ def build_columns(
 
 
 @compiled
-def _add(target: Ints, amplitude: int, remaining: Ints, onset: int, edges: Ints, weights: Ints) -> None:
+def _add(target: Ints, amplitude: int, remaining: Ints, onset: int, edges: Ints, weights: Ints, to_even: int) -> None:
     """Add to each bin its weighted sum of a vector that starts at `onset`, given the vector's `remaining` sums."""
     end = len(remaining) - 1
     before = remaining[min(max(-onset, 0), end)]
     for i in range(len(weights)):
         after = remaining[min(max(edges[i + 1] - onset, 0), end)]
-        target[i] += amplitude * round_off((before - after) * weights[i], WEIGHT_FRACTION)
+        target[i] += amplitude * round_column((before - after) * weights[i], WEIGHT_FRACTION, to_even)
         before = after

@@ -9,6 +9,7 @@ class Constants:
     invert: int
     coarsest: int
     length: int
+    use_phases: int = 0
     basis_shift: int
     slope_shift: int
     step_drop: int
@@ -17,12 +18,13 @@ class Constants:
     arrival: int
     rise: int
     max_shift: int
-    least_height: int
+    least_height: int  # With its top bits.
     curvature: int
     mean_correction: int
     max_variance: int
     variance_shift: int
     variance_scale: int
+    coarse_variance: int = 0
     row_noise: int
     typical: int
     allow_shape: int

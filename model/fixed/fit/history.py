@@ -3,14 +3,16 @@
 from ...spec.stream import Floats, Ints
 from ..lib.compiled import compiled
 
-GAP, FAILED, AMPLITUDES = 0, 1, 2
-"""The array's columns: the distance from the pulse before, whether its fit failed, and from there on its amplitudes."""
+GAP, FAILED, PHASE, AMPLITUDES = range(4)
+"""The array's columns: the distance from the pulse before, whether its fit failed, its phase, and its amplitudes."""
 
 
 @compiled
-def remember(history: Ints | Floats, serial: int, gap: int, failed: bool, amplitudes: Ints | Floats) -> None:
+def remember(
+    history: Ints | Floats, serial: int, gap: int, failed: bool, phase: int, amplitudes: Ints | Floats
+) -> None:
     row = serial & (len(history) - 1)
-    history[row, GAP], history[row, FAILED] = gap, failed
+    history[row, GAP], history[row, FAILED], history[row, PHASE] = gap, failed, phase
     for k in range(len(amplitudes)):
         history[row, AMPLITUDES + k] = amplitudes[k]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...spec.constants import COARSE_VARIANCE_BITS, MIDDLE_PHASE, PHASE_BITS
 from ...spec.events import CLIPPED, MISFIT, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN
 from ...spec.stream import Ints
 from ..frontend.windower import Window
@@ -40,7 +41,8 @@ def report(
         height, slope = pulse[AMPLITUDES], pulse[AMPLITUDES + 1] << constants.slope_shift
         exponent = constants.variance_shift + window.noise_level - 2 * exponents[column]
         inverse = max(rescale(solution[column, 1 + column], exponent, constants.variance_bits + 1)[0], 0)
-        pulse[VARIANCE] = round_off(inverse * constants.variance_scale, constants.scale_fraction)
+        variance = round_off(inverse * constants.variance_scale, constants.scale_fraction)
+        pulse[VARIANCE] = variance << COARSE_VARIANCE_BITS * constants.coarse_variance
 
         timed = abs(slope) < height << (constants.shift_bits - constants.time_fraction)
         distance = (abs(slope) << constants.time_fraction) // height if timed else 0
@@ -53,6 +55,7 @@ def report(
             height += round_off((share - constants.mean_correction) * height, constants.correction_fraction)
         pulse[HEIGHT], too_high = rescale(height, 0, constants.amplitude_bits)
         nominal = (window.start + window.offsets[index] + constants.arrival) << constants.time_fraction
+        nominal -= (window.phases[index] - MIDDLE_PHASE) << constants.time_fraction - PHASE_BITS
         arrival = nominal + (distance if slope < 0 else -distance)
         pulse[ARRIVAL] = arrival & (1 << constants.time_bits + constants.time_fraction) - 1
         pulse[BASELINE] = (origin << constants.amplitude_fraction) + (-level if constants.invert else level)
@@ -62,6 +65,6 @@ def report(
             | TRUNCATED * (window.length - window.offsets[index] <= constants.rise)
             | MISTIMED * mistimed
             | MISFIT * (misfits >> index & 1)
-            | UNCERTAIN * (pulse[VARIANCE] > constants.max_variance)
+            | UNCERTAIN * (variance > constants.max_variance)
         )
     return reports, carry

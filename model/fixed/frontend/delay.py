@@ -15,8 +15,6 @@ from ..lib.compiled import Records, compiled, record
 from .marks import BREAK, CLIP, PULSE, marked
 from .trigger import Marked
 
-_HIGHEST = 0xFFFF
-
 
 @dataclass(frozen=True)
 class Delayed:
@@ -55,20 +53,17 @@ class Delay:
 
     def __init__(self, delay: int, guard: int) -> None:
         self._state = record(_State, delay=delay, guard=guard, fired=-guard)
-        self._held = np.zeros(delay, np.uint16)
 
     def push(self, given: Marked) -> Delayed:
-        values = np.concatenate([self._held, given.values])
-        self._held = values[-len(self._held) :]
-        return Delayed(*_delay(values, given.marks, given.skipped, self._state))
+        return Delayed(*_delay(given.values, given.clipped, given.marks, given.skipped, self._state))
 
 
 @compiled
-def _delay(values: Ints, given: Ints, skipped: int, states: Records[_State]) -> tuple[Ints, Ints, Ints]:
+def _delay(values: Ints, clipped: Ints, given: Ints, skipped: int, states: Records[_State]) -> tuple[Ints, Ints, Ints]:
     """Return the fields of `Delayed`. `values` start `delay` samples before the marks, so one index serves for both."""
     state, places = states[0], marked(given)
     most = len(given) + (len(places) + 1) * state.delay
-    levels, marks = np.empty(most, np.int32), np.zeros(most, np.uint8)
+    levels, marks = np.empty(most, np.int32), np.zeros(most, np.uint16)
     runs = np.empty((2 * len(places) + 2, 3), np.int64)
     runs[0, 0], runs[0, 1], runs[0, 2] = 0, state.time - state.delay, state.origin
     n, sent, place, run = 0, 0, 0, 1
@@ -77,18 +72,18 @@ def _delay(values: Ints, given: Ints, skipped: int, states: Records[_State]) -> 
             place += 1
             if given[n] & BREAK:
                 if state.time - state.fired < state.guard:
-                    sent = _send(values[n : n + state.delay], state.origin, levels, marks, sent)
+                    sent = _send(values[n : n + state.delay], clipped[n:], state.origin, levels, marks, sent)
                 state.age, state.fired = 0, -state.guard
             else:
                 marks[sent], state.fired = given[n], state.time if given[n] & PULSE else state.fired
         if state.age > state.delay:
             count = (places[place] if place < len(places) else len(given)) - n
-            sent = _send(values[n : n + count], state.origin, levels, marks, sent)
+            sent = _send(values[n : n + count], clipped[n:], state.origin, levels, marks, sent)
             n, state.time = n + count, state.time + count
             continue
         if state.age == state.delay:
             state.origin = values[n]
-            _send(values[n : n + 1], state.origin, levels, marks, sent)
+            _send(values[n : n + 1], clipped[n:], state.origin, levels, marks, sent)
         levels[sent], marks[sent] = 0, marks[sent] | BREAK
         state.time += 1 + (skipped if n == 0 else 0)
         n, sent, state.age = n + 1, sent + 1, state.age + 1
@@ -99,11 +94,11 @@ def _delay(values: Ints, given: Ints, skipped: int, states: Records[_State]) -> 
 
 
 @compiled
-def _send(values: Ints, origin: int, levels: Ints, marks: Ints, sent: int) -> int:
+def _send(values: Ints, clipped: Ints, origin: int, levels: Ints, marks: Ints, sent: int) -> int:
     """Append these values to the `sent` outputs so far, and return the new count."""
     levels, marks = levels[sent:], marks[sent:]
     for n in range(len(values)):
         levels[n] = values[n] - origin
     for n in range(len(values)):
-        marks[n] |= CLIP * ((values[n] == 0) | (values[n] == _HIGHEST))
+        marks[n] |= CLIP * clipped[n]
     return sent + len(values)

@@ -5,6 +5,12 @@ it exceeds the threshold and nothing higher follows for `hold` samples. So the t
 starts, whatever its height. It re-arms below half the threshold. The convex tail of a large pulse looks like a small
 pulse, so a share of each peak, the *shadow*, is added to the threshold and then fades.
 
+For small or slow pulses the convolution x is first *smoothed*, as y += (x - y)/2**smoothing, and y is the output. What
+the division leaves over is carried to the next sample, so rounding has neither a bias nor a dead band.
+
+A parabola through the peak b and the outputs a and c on either side of it gives the pulse's *phase*, which is the whole
+part of PHASES (b - c)/((b - a) + (b - c)). If those three make no peak, it is `MIDDLE_PHASE`.
+
 With the *retrigger correction* the trigger re-arms at once, and subtracts its own response to the pulse that it has
 just seen: that pulse's peak times a table. A second pulse then stands out even where the first, whose rising edge bends
 over, holds the output far below zero. A peak that fires while the correction is lifting the output ends that correction
@@ -13,7 +19,7 @@ and starts none of its own, so a glitch cannot set off a chain of triggers.
 The trigger also follows the noise. Between pulses it looks at every 8th sample. A counter goes up by 7 if the output
 is over a quarter of the threshold, and otherwise down by 1. It stays near 0 until the noise is 1.3 times what the
 threshold was set for. The counter's top bits are the *noise level*, and each step of that raises the threshold by
-about √2.
+about √2. A smoothed output stays high for many samples together, so the counter then takes smaller steps.
 """
 
 from dataclasses import dataclass
@@ -21,15 +27,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...spec.calibration import ChannelCalibration, TriggerSettings
-from ...spec.constants import LISTEN_EVERY, NOISE_COUNT_FRACTION, NOISE_COUNT_RISE, PEAK_BITS
+from ...spec.constants import (
+    BRISK_SMOOTHING,
+    LISTEN_EVERY,
+    MIDDLE_PHASE,
+    MOST_SMOOTHING,
+    NOISE_COUNT_FRACTION,
+    NOISE_COUNT_RISE,
+    PEAK_BITS,
+    PHASES,
+)
+from ...spec.errors import MultipulseError
 from ...spec.parameters import Parameters
 from ...spec.stream import Block, Floats, Ints, Marks, place
 from ..lib.compiled import Records, compiled, record
-from .marks import BREAK, CLIP, NOISE_LEVEL, PULSE
+from .marks import BREAK, NOISE_LEVEL, PHASE, PULSE, marked
+from .unwrap import UnwrapState, restart, unwrap
 
-_MOST_NOISE_COUNT = (1 << NOISE_COUNT_FRACTION + Parameters.loudness_bits) - 1
+_NOISE_FRACTION = NOISE_COUNT_FRACTION + MOST_SMOOTHING - BRISK_SMOOTHING
+_MOST_NOISE_COUNT = (1 << _NOISE_FRACTION + Parameters.loudness_bits) - 1
 _SHADOW_FRACTION, _RETRIGGER_FRACTION = Parameters.shadow_fraction, Parameters.echo_fraction
-_CHUNK = 4096
+_CHUNK = 2048
 
 
 def kernel(length: int) -> Ints:
@@ -52,10 +70,27 @@ def unit_kernel(length: int) -> Floats:
     return weights / weights[0]
 
 
-def least_height(calibration: ChannelCalibration) -> int:
+def impulse_response(length: int, smoothing: int = 0) -> Floats:
+    """Return the trigger's output, in counts, after one sample of one count. It ends once it has fallen by e⁻¹⁶."""
+    share = 2.0**-smoothing
+    return np.convolve(unit_kernel(length), share * (1 - share) ** np.arange(16 << smoothing if smoothing else 1))
+
+
+def least_height(calibration: ChannelCalibration, parameters: Parameters) -> int:
     """Return a height a little below the one that reaches the threshold. Noise had a part in firing any lower event."""
-    response = np.convolve(calibration.template, unit_kernel(calibration.trigger.length)).max()
-    return int(min(0.85 * calibration.trigger.threshold / response, 4095))
+    settings = calibration.trigger
+    response = np.convolve(calibration.template, impulse_response(settings.length, settings.smoothing)).max()
+    return int(min(0.85 * settings.threshold / response, 65535 if parameters.full_range else 4095))
+
+
+def for_core(calibration: ChannelCalibration, parameters: Parameters) -> ChannelCalibration:
+    """Return the calibration as a core uses it, or refuse one whose trigger the core lacks."""
+    if calibration.trigger.smoothing and not parameters.smoothing:
+        raise MultipulseError(
+            f"the calibration of channel {calibration.channel} smooths the trigger's output, which this core cannot "
+            "do; build a core with smoothing 1, or calibrate with the paper's trigger"
+        )
+    return calibration if parameters.has_phases else calibration.without_phases()
 
 
 @dataclass(frozen=True)
@@ -72,9 +107,12 @@ class TriggerWords:
     fade: int
     use_echo: int
     echo_stride: int
+    smoothing: int
+    use_phases: int
 
     @classmethod
-    def of(cls, settings: TriggerSettings) -> "TriggerWords":
+    def of(cls, calibration: ChannelCalibration) -> "TriggerWords":
+        settings = calibration.trigger
         weight = int(kernel(settings.length)[0])
         return cls(
             trigger_length=settings.length,
@@ -86,6 +124,8 @@ class TriggerWords:
             fade=settings.fade,
             use_echo=int(settings.echo is not None),
             echo_stride=settings.echo.stride if settings.echo else 0,
+            smoothing=settings.smoothing,
+            use_phases=int(calibration.heads is not None),
         )
 
 
@@ -100,7 +140,11 @@ class TriggerState:
 
     output: int = 0  # The convolution at the last sample.
     slope: int = 0  # Its change from the sample before.
+    smoothed: int = 0  # The smoothed output, times 2**smoothing.
     age: int = 0  # Samples since the last break.
+    last: int = 0  # The last output, less any retrigger correction.
+    rise: int = 0  # How far the waiting peak is above the output before it.
+    phase: int = 0  # That peak's phase.
     best: int = 0  # The peak that is waiting to fire, or 0.
     waited: int = 0  # Samples since that peak.
     disarmed: int = 0  # 1 from a firing until the output falls below half the threshold.
@@ -116,7 +160,9 @@ class Marked:
     """Samples after the trigger."""
 
     values: Ints
-    """From 0 to 65535, with pulses going upwards."""
+    """Unwrapped, with pulses going upwards. They start the trigger's `delay` samples before the marks."""
+    clipped: Ints
+    """1 for each of the `values` that is clipped."""
     marks: Ints
     """The bits of `model.fixed.frontend.marks`."""
     skipped: int
@@ -126,65 +172,94 @@ class Marked:
         return self.marks & PULSE != 0
 
 
-class Trigger:
-    """One channel's trigger. The first sample that it sees is a break."""
+class _Input:
+    flip: int  # The bits to invert in a sample, to make it unsigned with pulses going upwards.
+    full_range: int
 
-    def __init__(self, calibration: ChannelCalibration) -> None:
-        settings, words = calibration.trigger, TriggerWords.of(calibration.trigger)
-        self._words, self._state = record(TriggerWords, words), record(TriggerState)
-        self._flip = np.uint16(0x8000 * calibration.signed ^ 0xFFFF * (calibration.polarity < 0))
+
+class Trigger:
+    """One channel's trigger, in the default core unless `parameters` are given. Its first sample is a break."""
+
+    def __init__(self, calibration: ChannelCalibration, parameters: Parameters | None = None) -> None:
+        settings, words = calibration.trigger, TriggerWords.of(calibration)
+        self._words, self._state, self._wraps = record(TriggerWords, words), record(TriggerState), record(UnwrapState)
+        flip = 0x8000 * calibration.signed ^ 0xFFFF * (calibration.polarity < 0)
+        self._input, self._delay = record(_Input, parameters or Parameters(), flip=flip), settings.delay
         self._bends = np.convolve(kernel(settings.length), [1, -2, 1]).astype(np.int32)
-        self._recent = np.zeros(len(self._bends) - 1, np.uint16)
+        held = max(len(self._bends) - 1, settings.delay)
+        self._recent = np.zeros(held, np.int32), np.zeros(held, np.uint8)
         self._response = np.repeat(np.trim_zeros(retrigger_words(settings), "b"), 1 << words.echo_stride)
 
     def push(self, block: Block) -> Marked:
-        marks, held = block.breaks.view(np.uint8).copy(), len(self._recent)
-        values = np.empty(held + len(marks), np.uint16)
-        values[:held] = self._recent
-        np.bitwise_xor(block.samples.astype(np.uint16, copy=False), self._flip, out=values[held:])
-        self._recent = values[-held:]
-        _fire(values, marks, self._bends, self._response, self._state, self._words)
-        return Marked(values[held:], marks, block.skipped)
+        marks, held = block.breaks.astype(np.uint16), len(self._recent[0])
+        values, clipped = np.empty(held + len(marks), np.int32), np.zeros(held + len(marks), np.uint8)
+        values[:held], clipped[:held] = self._recent
+        records = (self._input, self._wraps, self._state, self._words)
+        samples = np.ascontiguousarray(block.samples.astype(np.uint16, copy=False))
+        _fire(samples, values, clipped[held:], marks, self._bends, self._response, *records)
+        self._recent = values[-held:].copy(), clipped[-held:].copy()
+        return Marked(values[held - self._delay :], clipped[held - self._delay :], marks, block.skipped)
 
 
 @compiled
 def _fire(
-    values: Ints, marks: Ints, bends: Ints, response: Ints, state: Records[TriggerState], words: Records[TriggerWords]
+    samples: Ints,
+    values: Ints,
+    clipped: Ints,
+    marks: Ints,
+    bends: Ints,
+    response: Ints,
+    inputs: Records[_Input],
+    wraps: Records[UnwrapState],
+    states: Records[TriggerState],
+    settings: Records[TriggerWords],
 ) -> None:
-    """Add the firings and the clipped samples to `marks`, in chunks that stay in the processor's first cache."""
-    output = np.empty(_CHUNK, np.int32)
-    if len(marks) and state[0].age == 0:
+    """Fill the end of `values`, and `clipped`, and add the firings to `marks`.
+
+    It works in chunks that stay in the processor's first cache. A chunk also ends at a break, and where blanking does.
+    """
+    state, words, flip, held = states[0], settings[0], inputs[0].flip, len(values) - len(marks)
+    if len(marks) and state.age == 0:
         marks[0] = BREAK
-    for start in range(0, len(marks), _CHUNK):
-        part = marks[start : start + _CHUNK]
-        _convolve(values[start:], bends, state[0], output[: len(part)])
-        _find_peaks(output[: len(part)], part, response, state[0], words[0])
-        _mark_wraps(values[start + len(bends) - 2 :], part)
+    breaks, buffer, n, place = marked(marks), np.empty(_CHUNK, np.int32), 0, 0
+    while n < len(marks):
+        if marks[n]:
+            state.age = state.best = state.waited = state.disarmed = state.shadow = state.faded = state.correcting = 0
+            restart(samples[n] ^ flip, wraps[0])
+            state.smoothed, place = 0, place + 1
+        blanked = state.age < words.blank
+        stop = min(n + _CHUNK, breaks[place] if place < len(breaks) else len(marks))
+        stop = min(stop, n + words.blank - state.age) if blanked else stop
+        output, part = buffer[: stop - n], marks[n:stop]
+        unwrap(samples[n:stop], flip, inputs[0].full_range != 0, wraps[0], values[held + n :], clipped[n:], part)
+        _convolve(values[held + n + 1 - len(bends) :], bends, 0 if blanked else words.smoothing, state, output)
+        if blanked:
+            output[:] = 0
+        _find_peaks(output, part, response, state, words)
+        state.age, n = state.age + len(output), stop
 
 
 @compiled
-def _mark_wraps(values: Ints, marks: Ints) -> None:
-    """Mark as clipped each leap between the range's top and bottom quarters. `values` start one sample earlier."""
-    later = values[1:]
-    for n in range(len(marks)):
-        low, high = min(values[n], later[n]), max(values[n], later[n])
-        marks[n] |= np.uint8(CLIP * ((low < 0x4000) & (high >= 0xC000) & (marks[n] != BREAK)))
-
-
-@compiled
-def _convolve(values: Ints, bends: Ints, state: TriggerState, output: Ints) -> None:
+def _convolve(values: Ints, bends: Ints, smoothing: int, state: TriggerState, output: Ints) -> None:
     """Convolve with the kernel's second difference, `bends`, which has five terms at any length, and sum twice."""
     last = len(bends) - 1
     a, b, c, d, e = values[last:], values[last - 1 :], values[last - 2 :], values[1:], values
     wa, wb, wc, wd, we = bends[0], bends[1], bends[2], bends[last - 1], bends[last]
     for n in range(len(output)):
         output[n] = wa * a[n] + wb * b[n] + wc * c[n] + wd * d[n] + we * e[n]
-    slope, total = state.slope, state.output
-    for n in range(len(output)):
-        slope += output[n]
-        total += slope
-        output[n] = total
-    state.slope, state.output = slope, total
+    slope, total, smoothed = state.slope, state.output, state.smoothed
+    if smoothing:
+        for n in range(len(output)):
+            slope += output[n]
+            total += slope
+            smoothed += total - (smoothed >> smoothing)
+            output[n] = smoothed >> smoothing
+    else:
+        for n in range(len(output)):
+            slope += output[n]
+            total += slope
+            output[n] = total
+    state.slope, state.output, state.smoothed = slope, total, smoothed
 
 
 @compiled
@@ -192,38 +267,38 @@ def _find_peaks(output: Ints, marks: Ints, response: Ints, state: TriggerState, 
     """Apply the rule above to each sample. `response` is the retrigger correction's table, with a word a sample."""
     n = 0
     while n < len(output):
-        if state.best == 0 and not state.disarmed and not state.correcting and state.age >= words.blank:
-            quiet = _count_quiet(output[n:], marks[n:], words.threshold)
+        if state.best == 0 and not state.disarmed and not state.correcting:
+            quiet = _count_quiet(output[n:], words.threshold)
             _skip_quiet(output[n : n + quiet], state, words)
             n += quiet
+            state.last = output[n - 1] if quiet else state.last
             if n == len(output):
                 break
-        if marks[n]:
-            state.age = state.best = state.waited = state.disarmed = state.shadow = state.faded = state.correcting = 0
-        value, fires = output[n] if state.age >= words.blank else 0, False
-        expected = 0
+        value, fires, expected = output[n], False, 0
         if state.correcting:
             expected = int(state.peak * response[-state.correcting]) >> _RETRIGGER_FRACTION
             value = min(value - expected, (1 << PEAK_BITS) - 1)
             state.correcting -= 1
-        state.age += 1
         threshold = _raised_threshold(words.threshold, state.noise_count)
         if state.best > 0:
             if value > state.best:
-                state.best, state.waited = value, 0
+                state.best, state.waited, state.rise = value, 0, value - state.last
             else:
+                if state.waited == 0:
+                    state.phase = _phase(state.rise, state.best - value) if words.use_phases else MIDDLE_PHASE
                 state.waited += 1
                 fires = state.waited == words.hold
         elif state.disarmed:
             state.disarmed = 2 * value >= threshold + state.shadow
         else:
             if value > threshold + state.shadow:
-                state.best, state.waited = value, 0
+                state.best, state.waited, state.rise = value, 0, value - state.last
             if state.faded % LISTEN_EVERY == LISTEN_EVERY - 1:
-                state.noise_count = _count_noise(state.noise_count, value > (threshold >> 2) + state.shadow)
-        state.faded += 1
+                high = value > (threshold >> 2) + state.shadow
+                state.noise_count = _count_noise(state.noise_count, high, _noise_step(words))
+        state.faded, state.last = state.faded + 1, value
         if fires:
-            marks[n] = PULSE | state.noise_count >> NOISE_COUNT_FRACTION << NOISE_LEVEL
+            marks[n] |= PULSE | state.noise_count >> _NOISE_FRACTION << NOISE_LEVEL | state.phase << PHASE
             state.shadow = max(state.shadow, state.best * words.shadow >> _SHADOW_FRACTION)
             corrects = words.use_echo != 0 and expected >= 0
             state.peak, state.correcting = state.best, len(response) * corrects
@@ -234,29 +309,40 @@ def _find_peaks(output: Ints, marks: Ints, response: Ints, state: TriggerState, 
 
 
 @compiled
+def _phase(rise: int, fall: int) -> int:
+    """Return the phase of a peak that is `rise` above the output before it, and `fall` above the one after."""
+    return min(PHASES * fall // (rise + fall), PHASES - 1) if rise >= 0 and rise + fall > 0 else MIDDLE_PHASE
+
+
+@compiled
 def _raised_threshold(threshold: int, noise_count: int) -> int:
     """Return the threshold times 1, 1½, 2, 3, 4, 6, 8 or 12, according to the noise level."""
-    noise_level = noise_count >> NOISE_COUNT_FRACTION
+    noise_level = noise_count >> _NOISE_FRACTION
     return threshold + (noise_level & 1) * (threshold >> 1) << (noise_level >> 1)
 
 
 @compiled
-def _count_noise(noise_count: int, high: bool) -> int:
-    return max(min(noise_count + (NOISE_COUNT_RISE + 1) * high - 1, _MOST_NOISE_COUNT), 0)
+def _noise_step(words: TriggerWords) -> int:
+    return 1 << MOST_SMOOTHING - max(words.smoothing, BRISK_SMOOTHING)
+
+
+@compiled
+def _count_noise(noise_count: int, high: bool, step: int) -> int:
+    return max(min(noise_count + (NOISE_COUNT_RISE * step if high else -step), _MOST_NOISE_COUNT), 0)
 
 
 @compiled
 def _skip_quiet(output: Ints, state: TriggerState, words: TriggerWords) -> None:
     """Do quickly what `_find_peaks` would do with samples that are all below the threshold."""
-    state.age, n, noise_count = state.age + len(output), 0, state.noise_count
+    n, noise_count, step = 0, state.noise_count, _noise_step(words)
     while n < len(output):
         stop, look = min(n + words.fade - state.faded, len(output)), n + (~state.faded & LISTEN_EVERY - 1)
         noise_level, high = -1, 0
         while look < stop:
-            if noise_count >> NOISE_COUNT_FRACTION != noise_level:
-                noise_level = noise_count >> NOISE_COUNT_FRACTION
+            if noise_count >> _NOISE_FRACTION != noise_level:
+                noise_level = noise_count >> _NOISE_FRACTION
                 high = (_raised_threshold(words.threshold, noise_count) >> 2) + state.shadow
-            noise_count, look = _count_noise(noise_count, output[np.uint64(look)] > high), look + LISTEN_EVERY
+            noise_count, look = _count_noise(noise_count, output[np.uint64(look)] > high, step), look + LISTEN_EVERY
         state.faded, n = state.faded + stop - n, stop
         if state.faded == words.fade:
             state.shadow, state.faded = state.shadow // 2, 0
@@ -264,16 +350,16 @@ def _skip_quiet(output: Ints, state: TriggerState, words: TriggerWords) -> None:
 
 
 @compiled
-def _count_quiet(output: Ints, marks: Ints, threshold: int) -> int:
-    """Count the samples before the first break or output over the threshold. Whole runs are tested as vectors."""
+def _count_quiet(output: Ints, threshold: int) -> int:
+    """Count the samples before the first output over the threshold. Whole runs are tested as vectors."""
     n, run, limit = 0, 64, np.int32(min(threshold, 0x7FFFFFFF))
     while n + run <= len(output):
-        values, breaks, found = output[n : n + run], marks[n : n + run], False
+        values, found = output[n : n + run], False
         for i in range(len(values)):
-            found |= (values[i] > limit) | (breaks[i] != 0)
+            found |= values[i] > limit
         if found:
             break
         n += run
-    while n < len(output) and output[n] <= limit and not marks[n]:
+    while n < len(output) and output[n] <= limit:
         n += 1
     return n

@@ -24,7 +24,7 @@ from ...spec.parameters import Parameters
 from ...spec.stream import Ints
 from ..lib.compiled import Records, compiled, layout_of, record
 from .delay import Delayed
-from .marks import BREAK, CLIP, NOISE_LEVEL, PULSE
+from .marks import BREAK, CLIP, PHASE, PULSE, noise_level_of
 
 
 class Window:
@@ -44,6 +44,7 @@ class Window:
     clipped: int  # 1 if any of its samples is clipped.
     noise_level: int  # The trigger's noise level at the last pulse.
     offsets: Annotated[Ints, (np.int64, (16,))]  # From the start to each pulse's onset.
+    phases: Annotated[Ints, (np.int8, (16,))]
 
 
 WINDOW = layout_of(Window)
@@ -98,7 +99,7 @@ class Windower:
         extent = window.extent(length, parameters.pulses, parameters.steps)
         self._rule, self._state = record(_Rule, window, extent, parameters), record(_State)
         self._ring = np.zeros((1 << extent.rows.bit_length(), 2), np.int64)
-        self._pending = np.zeros((parameters.pulses, 2), np.int64)
+        self._pending = np.zeros((parameters.pulses, 3), np.int64)
 
     def push(self, delayed: Delayed, whitened: Ints) -> Windows:
         """Return the windows that these samples close."""
@@ -122,7 +123,7 @@ def _cut(
     headers: Records[Window],
     bins: Ints,
 ) -> int:
-    """Fill `headers` and `bins`, and count the windows. `pending` has each unreported pulse's onset and first bin."""
+    """Fill `headers` and `bins`, and count the windows. `pending` has each pulse's onset, first bin and phase."""
     rule, state = rules[0], states[0]
     n = place = run = closed = stored = 0
     while n < len(whitened):
@@ -151,8 +152,9 @@ def _cut(
         if onset:
             state.gap = min(state.now - state.last_onset, rule.far) if state.count == 0 else state.gap
             pending[state.count, 0], pending[state.count, 1] = state.now, state.bins
+            pending[state.count, 2] = mark >> PHASE
             state.count, state.last_onset, state.limit = state.count + 1, state.now, 1
-            state.noise_level = mark >> NOISE_LEVEL
+            state.noise_level = noise_level_of(mark)
         if mark:
             state.last_clip, place = state.now if mark & CLIP else state.last_clip, place + 1
         stop = min(n + state.limit - state.filled, places[place] if place < len(places) else len(whitened))
@@ -173,7 +175,7 @@ def _close(window: Window, at_least: int, rule: _Rule, state: _State, ring: Ints
         window.length += ring[slot, 1]
     start, report = state.now - window.length, at_least
     for j in range(state.count):
-        window.offsets[j] = pending[j, 0] - start
+        window.offsets[j], window.phases[j] = pending[j, 0] - start, pending[j, 2]
         report = max(report, (j + 1) * (state.now - pending[j, 0] >= rule.settle))
     window.count, window.report, window.serial, window.gap = state.count, report, state.serial, state.gap
     window.age, window.clipped = min(start - state.last_break, rule.template_length), state.last_clip >= start
@@ -183,7 +185,8 @@ def _close(window: Window, at_least: int, rule: _Rule, state: _State, ring: Ints
         state.gap = pending[report, 0] - pending[report - 1, 0]
     state.count, state.serial, state.lead = state.count - report, state.serial + report, 0
     for j in range(state.count):
-        pending[j, 0], pending[j, 1] = pending[j + report, 0], pending[j + report, 1]
+        for field in range(pending.shape[1]):
+            pending[j, field] = pending[j + report, field]
 
 
 @compiled

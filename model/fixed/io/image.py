@@ -8,17 +8,21 @@ import numpy as np
 
 from ...spec import grid
 from ...spec.calibration import ChannelCalibration
+from ...spec.constants import COARSE_VARIANCE_BITS, PHASES
 from ...spec.errors import MultipulseError
 from ...spec.events import FRACTIONS
 from ...spec.parameters import Parameters
-from ...spec.registers import DATA_BITS, ECHO_SETTINGS, FIRST_APID, register_map, settings
+from ...spec.registers import CLEARED_BY, DATA_BITS, ECHO_SETTINGS, FIRST_APID, register_map, settings
 from ...spec.stream import Floats, Ints
 from ..fit.constants import Constants
-from ..frontend.trigger import TriggerWords, least_height, retrigger_words
-from ..frontend.whitener import Taps
+from ..frontend.trigger import TriggerWords, for_core, least_height, retrigger_words
+from ..frontend.whitener import MOST_DC_SHIFT, Taps
 from ..lib.compiled import Records, record
 from ..lib.curve import Curve, remaining
 from .bounds import largest_of_baseline, largest_of_pulse
+
+_LEAST_NOISE_STEPS = 16
+"""Rounding a whitened sample adds 0.02 % to noise that is this many of its steps."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Image:
     settings: dict[str, int]
     taps: Taps
     basis: list[Curve]
-    """Each whitened basis vector, summed from each lag to its end."""
+    """Each whitened basis vector, summed from each lag to its end. The lag counts `phases` to each sample."""
     step: Curve
     """The same for the transient of a whitened constant that starts at a break, in the baseline column's units."""
     levels: Curve
@@ -39,6 +43,7 @@ class Image:
     @classmethod
     def of(cls, calibration: ChannelCalibration, parameters: Parameters) -> "Image":
         """Round a calibration for a core. One that does not fit, or that could overflow a word, is refused."""
+        calibration = for_core(calibration, parameters)
         try:
             _check_fits(calibration, parameters)
             image = _quantise(calibration, parameters)
@@ -47,9 +52,15 @@ class Image:
         except MultipulseError as error:
             raise MultipulseError(f"the calibration of channel {calibration.channel} {error}") from None
 
+    @property
+    def phases(self) -> int:
+        return PHASES if self.settings.get("use_phases") else 1
+
     def constants(self) -> Records[Constants]:
         """Return the settings, and the word lengths that go with them, for compiled code."""
-        return record(Constants, SimpleNamespace(**self.settings), self.taps.parameters)
+        p, values = self.taps.parameters, self.settings
+        least = values["least_height"] | values.get("least_height_top", 0) << settings(p)["least_height"].bits
+        return record(Constants, SimpleNamespace(**values), p, least_height=least)
 
     def writes(self, parameters: Parameters) -> list[tuple[int, int]]:
         """Return the word addresses and data that load this channel. It is disabled first and enabled last."""
@@ -59,7 +70,7 @@ class Image:
         contents |= {"echo": self.echo.tolist()} if parameters.close_pairs else {}
         curves = {"step": self.step, "levels": self.levels} | {f"basis_{k}": c for k, c in enumerate(self.basis)}
         for name, curve in curves.items():
-            contents[name] = curve.knots[: parameters.knots].tolist()
+            contents[name] = curve.knots[: layout[name].words if self.phases > 1 else parameters.knots].tolist()
             if f"{name}_bends" in layout:
                 contents[f"{name}_bends"] = curve.bends[2 * parameters.table_steps :].tolist()
         words = [word for name, values in contents.items() for word in enumerate(values, layout[name].address)]
@@ -81,7 +92,10 @@ def load_sequence(
     layout = register_map(p)
     writes = [(layout["first_channel"].address, first), (layout["apid"].address, FIRST_APID + 2 * lane)] if lane else []
     for slot, calibration in enumerate(calibrations[first : first + p.channels]):
-        writes += [(layout["channel"].address, slot), *Image.of(calibration, p).writes(p)]
+        image = Image.of(calibration, p)
+        writes += [(layout["channel"].address, slot), *image.writes(p)]
+        if image.settings.keys() & CLEARED_BY:
+            writes[-1] = (layout["start"].address, 1)
     return [(4 * address, data) for address, data in writes]
 
 
@@ -100,63 +114,99 @@ def _check_bounds(image: Image, p: Parameters) -> None:
     words = {"the baseline's column": (largest_of_baseline(image.step, drop, coarsest), p.table_bits)}
     words["the baseline's table"] = (int(np.abs(image.step.knots).max()), p.table_bits)
     for k, curve in enumerate(image.basis):
-        words[f"the column of basis vector {k}"] = (largest_of_pulse(curve, p.steps, coarsest), p.table_bits)
+        words[f"the column of basis vector {k}"] = (
+            largest_of_pulse(curve, p.steps, coarsest, image.phases),
+            p.table_bits,
+        )
         words[f"the table of basis vector {k}"] = (int(np.abs(curve.values()).max()), p.knot_bits(k))
     for name, (largest, bits) in words.items():
         if largest >> (bits - 1):
             raise MultipulseError(f"could take {name} to {largest}, which overflows its {bits} bits")
 
 
+def _interleaved_sums(values: Floats) -> Floats:
+    """Return the `remaining` sums of phases × samples, with the phases of each sample side by side."""
+    return remaining(values).T.ravel()
+
+
 def _fraction_bits(values: Floats, lengths: Ints, knot_bits: int, p: Parameters) -> int:
     """Return the most fraction bits with which a vector's sums fit a knot, and any weighted bin of it fits a column.
 
-    `lengths` are those of the longest bins that can hold each sample.
+    `values` are phases × samples, and `lengths` are those of the longest bins that can hold each sample.
     """
-    sums = remaining(values)
+    sums = _interleaved_sums(values)
     fine = 2.0**32 / max(np.abs(sums).max(), 1e-30)
     # Between its knots a table can overshoot the samples that it was made from.
-    stored = np.diff(Curve.of(sums * fine, len(values), p.table_steps, 62).values())[: len(values)] / fine
+    stored = (
+        np.diff(Curve.of(sums * fine, values.size, p.table_steps, 62).by_phase(len(values)))[:, : len(lengths)] / fine
+    )
     column = (np.maximum(np.abs(values), np.abs(stored)) * np.sqrt(lengths)).max()
     return -1 - int(np.frexp(1.1 * max(np.abs(sums).max() / 2.0**knot_bits, column / 2**p.table_bits))[1])
 
 
 def _limit_settings(cal: ChannelCalibration, scale: float, fraction: int, p: Parameters) -> dict[str, int]:
-    """Return the registers of the χ² limit. A value too large for its register is capped, which can only flag more."""
+    """Return the registers of the χ² limit. A share too large for its register is capped, which can only flag more."""
     per_count = 2.0 ** (p.whitened_fraction + p.judged_fraction - fraction)
     norm = cal.whitened_norm * scale * 2.0 ** (fraction - p.judged_fraction + p.allowance_fraction)
-    values = {
+    shares = {f"allow_{name}": getattr(cal.tolerance, name) * norm for name in ("shape", "off_line", "pile_up")}
+    return {
         # Rounding the residual adds noise of its own.
-        "row_noise": cal.tolerance.noise * (scale * 2 ** (p.whitened_fraction - p.misfit_drop)) ** 2 + 1,
-        "typical": cal.typical_height * per_count / 2**p.typical_drop,
-        **{f"allow_{name}": getattr(cal.tolerance, name) * norm for name in ("shape", "off_line", "pile_up")},
+        "row_noise": round(cal.tolerance.noise * (scale * 2 ** (p.whitened_fraction - p.misfit_drop)) ** 2 + 1),
+        "typical": round(cal.typical_height * per_count / 2**p.typical_drop),
+        **{name: round(min(value, (1 << settings(p)[name].bits) - 1)) for name, value in shares.items()},
         "halving": cal.halving,
     }
-    return {name: round(min(value, (1 << settings(p)[name].bits) - 1)) for name, value in values.items()}
 
 
-def _taps(cal: ChannelCalibration, p: Parameters) -> Taps:
-    """Round the whitener, at a lower gain if the χ² limit for two overlapping typical pulses would not fit its word.
-
-    The noise stays over 64 steps of a whitened sample, so that rounding adds under 1 % of it.
-    """
-    taps = Taps.of(cal.whitener, p)
+def _first_halvings(cal: ChannelCalibration, taps: Taps, p: Parameters) -> int:
+    """Return how often to halve the whitener's gain, so that the χ² limit of two overlapping pulses fits its word."""
     scale = taps.scale * 2**p.whitened_fraction
     limit = (cal.tolerance.shape + cal.tolerance.pile_up) * cal.typical_height * cal.whitened_norm * scale
     wanted = np.ceil(np.log2(max(limit / 2 ** (p.misfit_drop + p.misfit_bits - 2), 1)))
-    halvings = int(min(wanted, np.log2(max(cal.whitener.noise_rms * scale / 64, 1))))
-    return Taps.of(cal.whitener, p, halvings) if halvings else taps
+    return int(min(wanted, np.log2(max(cal.whitener.noise_rms * scale / _LEAST_NOISE_STEPS, 1))))
+
+
+def _scaled(cal: ChannelCalibration, longest: Ints, p: Parameters) -> tuple[Taps, Floats, list[int]]:
+    """Return the whitener at the highest gain at which the χ² test fits its words, whatever the ADC's own gain.
+
+    With it come the whitened vectors × phases × samples, and the fraction bits that each vector has room for.
+    """
+    taps, bases, layout = Taps.of(cal.whitener, p), cal.bases.swapaxes(0, 1), settings(p)
+    halvings = _first_halvings(cal, taps, p)
+    while True:
+        taps = Taps.of(cal.whitener, p, halvings) if halvings else taps
+        basis = taps.filter(bases)
+        fractions = [_fraction_bits(vector, longest, p.knot_bits(k), p) for k, vector in enumerate(basis)]
+        limits = _limit_settings(cal, taps.scale, min(fractions), p)
+        noise, typical = ((limits[name] >> layout[name].bits).bit_length() for name in ("row_noise", "typical"))
+        if not (noise or typical) or taps.dc_shift == MOST_DC_SHIFT:
+            return taps, basis, fractions
+        halvings += max(-(-noise // 2), typical)
+
+
+def _variance_settings(cal: ChannelCalibration, gain: float, p: Parameters) -> dict[str, int]:
+    """Return the registers that scale and test a height's variance. A column is `gain` times the whitened template."""
+    unit, most = 2.0 ** FRACTIONS["variance"], (1 << p.variance_bits - 1) - 2
+    coarse = int(p.full_range and cal.max_sigma**2 * unit > most)
+    unit /= 1 << COARSE_VARIANCE_BITS * coarse
+    mantissa, exponent = np.frexp((cal.whitener.noise_rms * gain) ** 2 * unit)
+    return {
+        "max_variance": int(min(cal.max_sigma**2 * unit, most)),
+        "variance_shift": int(exponent) + p.inverse_headroom - p.solver_fraction,
+        "variance_scale": int(mantissa * (1 << p.scale_fraction)),
+        "coarse_variance": coarse,
+    }
 
 
 def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
-    taps, trigger = _taps(cal, p), asdict(TriggerWords.of(cal.trigger))
+    trigger, layout = asdict(TriggerWords.of(cal)), settings(p)
     extent, edges = cal.window.extent(cal.length, p.pulses, p.steps), grid.knots(cal.length, p.steps)
     longest = np.minimum(np.repeat(np.diff(edges), np.diff(edges))[: cal.length], 1 << extent.coarsest)
 
-    def curve(values: Floats, fraction: int, bend_bits: int = p.table_bits) -> Curve:
-        return Curve.of(values * 2.0**fraction, cal.length, p.table_steps, bend_bits)
+    def curve(values: Floats, fraction: int, bend_bits: int = p.table_bits, span: int = cal.length) -> Curve:
+        return Curve.of(values * 2.0**fraction, span, p.table_steps, bend_bits)
 
-    basis = taps.filter(np.array(cal.basis))
-    fractions = [_fraction_bits(vector, longest, p.knot_bits(k), p) for k, vector in enumerate(basis)]
+    taps, basis, fractions = _scaled(cal, longest, p)
     fraction = min(fractions)
     # A slow pulse's slope is a small part of its height, and would lose most of its bits.
     slope_shift = min(fractions[1] - fraction, 7)
@@ -166,8 +216,7 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
     sums, root = remaining(transient), 2 ** (extent.coarsest / 2)
     largest = 1.01 * max(np.abs(sums).max(), min(np.ptp(sums), np.abs(transient).max() * root) + root)
     unit = min(p.table_fraction - int(np.frexp(largest)[1]), 2 * grid.WEIGHT_FRACTION)
-    variance_unit = 2.0 ** FRACTIONS["variance"]
-    mantissa, exponent = np.frexp((cal.whitener.noise_rms * taps.scale * 2.0**fraction) ** 2 * variance_unit)
+    least_top, least = divmod(least_height(cal, p), 1 << layout["least_height"].bits)
     values = {
         "signed_input": int(cal.signed),
         "invert": int(cal.polarity < 0),
@@ -187,19 +236,19 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         "arrival": cal.arrival,
         "rise": cal.rise,
         "max_shift": int(cal.max_shift * (1 << p.time_fraction)),
-        "max_variance": int(min(cal.max_sigma**2 * variance_unit, (1 << p.variance_bits - 1) - 2)),
-        "variance_shift": int(exponent) + p.inverse_headroom - p.solver_fraction,
-        "variance_scale": int(mantissa * (1 << p.scale_fraction)),
+        **_variance_settings(cal, taps.scale * 2.0**fraction, p),
         "curvature": int(cal.curvature * (1 << p.curvature_fraction)),
         "mean_correction": round(cal.curvature * cal.mean_square_shift * (1 << p.correction_fraction)),
-        "least_height": least_height(cal),
+        "least_height": least,
+        "least_height_top": least_top,
         **_limit_settings(cal, taps.scale, fraction, p),
         **{name: trigger[name] for name in ECHO_SETTINGS if p.close_pairs},
     }
-    layout = settings(p)
+    # The optional settings go last, and only if they are not 0, since the others clear them.
+    values |= {name: value for name, value in [(name, values.pop(name)) for name in CLEARED_BY] if value}
     for name, value in values.items():
         if abs(value) >> (layout[name].bits - layout[name].signed) or (value < 0 and not layout[name].signed):
             raise MultipulseError(f"sets {name} to {value}, which does not fit its {layout[name].bits}-bit register")
     levels = curve(cal.levels.clip(-1, 1 - 2.0**-p.table_fraction), p.table_fraction)
-    vectors = [curve(vector, fraction) for vector in remaining(basis)]
+    vectors = [curve(_interleaved_sums(vector), fraction, span=vector.size) for vector in basis]
     return Image(values, taps, vectors, curve(sums, unit, 0), levels, retrigger_words(cal.trigger))

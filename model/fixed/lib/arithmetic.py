@@ -15,6 +15,12 @@ def round_off(value: _Value, bits: int) -> _Value:
 
 
 @compiled
+def round_column(value: int, bits: int, to_even: int) -> int:
+    """Drop low bits, rounding to nearest. Halves go upwards, or `to_even`, so that many tails add no bias."""
+    return (value + (1 << bits - 1) - (to_even & ~(value >> bits))) >> bits
+
+
+@compiled
 def saturate(value: int, bits: int) -> tuple[int, bool]:
     """Limit to a signed word, and say whether that changed it."""
     limited = max(-(1 << (bits - 1)), min(value, (1 << (bits - 1)) - 1))

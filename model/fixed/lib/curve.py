@@ -6,6 +6,8 @@ import numpy as np
 
 from ...spec import grid
 from ...spec.stream import Floats, Ints
+from .arithmetic import magnitude_bits, round_off
+from .compiled import compiled
 
 
 def remaining(values: Floats) -> Floats:
@@ -35,10 +37,21 @@ class Curve:
         bends = np.rint(middles - (knots[:-1] + knots[1:]) / 2).clip(-most, most) * (np.diff(edges) > 1)
         return cls(knots.astype(np.int64), bends.astype(np.int64), edges)
 
+    def by_phase(self, phases: int) -> Ints:
+        """Return phases × samples, for a curve whose lag is `phases` times the sample plus the phase."""
+        return np.pad(self.values()[:-1].reshape(-1, phases).T, ((0, 0), (0, 1)))
+
     def values(self) -> Ints:
-        """Return the value that the core interpolates at each sample, up to the last edge."""
-        lengths = np.diff(self.edges)
-        index = np.repeat(np.arange(len(lengths)), lengths)
-        u, h = np.arange(len(index)) - self.edges[index], lengths[index]
-        rise = np.diff(self.knots)[index] * u * h + 4 * self.bends[index] * u * (h - u)
-        return np.append(self.knots[index] + (rise + h * h // 2) // (h * h), 0)
+        """Return the value that the core interpolates at each lag, up to the last edge."""
+        return _interpolate(self.knots, self.bends, self.edges)
+
+
+@compiled
+def _interpolate(knots: Ints, bends: Ints, edges: Ints) -> Ints:
+    values = np.zeros(edges[-1] + 1, np.int64)
+    for i in range(len(bends)):
+        h, part = edges[i + 1] - edges[i], values[edges[i] :]
+        slope, bend, bits = knots[i + 1] - knots[i], bends[i], 2 * magnitude_bits(h - 1)
+        for u in range(h):
+            part[u] = knots[i] + round_off(slope * u * h + 4 * bend * u * (h - u), bits)
+    return values

@@ -1,0 +1,83 @@
+"""Unwrapping: following a signal whose ADC code runs off one end of its range and comes back at the other.
+
+Codes here are from 0 to 65535, with pulses going upwards. A *leap* is a step between the top and bottom quarters of the
+range. It is taken as a wrap, so it moves the signal on by one *turn* of 65,536 counts. The first sample after a break
+is the *origin*, at turn 0. The signal is followed:
+
+* at turn 1, until it is 65,536 counts above the origin, which is more than a level can hold;
+* at turn -1, as far as noise or an undershoot takes it: while its code is in the top quarter, and the origin's is not.
+
+Beyond that it is put back to turn 0, and the sample is marked as clipped. So a real step that was mistaken for a wrap
+does no lasting harm.
+
+A code of 0 or 65535 is a *rail*, and is clipped too, unless the channel was *seen to wrap* in the last `WRAP_MEMORY`
+samples and has not been put back since. A leap between a rail and any other code does not count as seen, because an
+ADC that saturates or drops out makes those. On a channel that is seen to wrap, an origin that is a leap away from the
+last one is moved by a turn, its *lap*, so that a baseline at the end of the range does not jump between records.
+"""
+
+import numpy as np
+
+from ...spec.constants import WRAP_MEMORY
+from ...spec.stream import Ints
+from ..lib.compiled import compiled
+from .marks import CLIP
+
+_TURN, _LOW, _HIGH, _TOP = 0x10000, 0x4000, 0xC000, 0xFFFF
+
+
+class UnwrapState:
+    """What one channel's unwrapping remembers from sample to sample."""
+
+    code: int = 0  # The last sample's.
+    origin: int = 0  # The origin's code.
+    lap: int = 0
+    turn: int = 0
+    seen: int = 0  # Samples for which the channel still counts as seen to wrap.
+
+
+@compiled
+def restart(code: int, state: UnwrapState) -> None:
+    """Make this code the origin, before it is unwrapped."""
+    last = state.origin + _TURN * state.lap
+    state.lap = (state.seen > 0) * (int(code < _LOW and last >= _HIGH) - int(code >= _HIGH and last < _LOW))
+    state.code, state.origin, state.turn = code, code, 0
+
+
+@compiled
+def unwrap(
+    samples: Ints, flip: int, follows: bool, state: UnwrapState, values: Ints, clipped: Ints, marks: Ints
+) -> None:
+    """Fill `values` and `clipped` from samples with no break among them. Their codes are `samples ^ flip`.
+
+    A core that never `follows` a leap puts `CLIP` in its `marks`.
+    """
+    mask, offset, low, high = np.uint16(flip), np.int32(_TURN * state.lap), np.uint16(state.code), np.uint16(state.code)
+    for n in range(len(samples)):
+        code = np.uint16(samples[n] ^ mask)
+        values[n], low, high = code + offset, min(low, code), max(high, code)
+    if state.turn == 0 and low > 0 and high < _TOP and (low >= _LOW or high < _HIGH):
+        state.code, state.seen = samples[-1] ^ mask, max(state.seen - len(samples), 0)
+        return
+    last, turn, seen, origin = state.code, state.turn, state.seen, state.origin
+    for n in range(len(samples)):
+        code = np.int64(samples[n] ^ mask)
+        leap, rail = int(last >= _HIGH and code < _LOW) - int(last < _LOW and code >= _HIGH), _is_rail(code)
+        lost, seen = False, max(seen - 1, 0)
+        if not follows:
+            marks[n] |= CLIP * (leap != 0)
+        elif leap or turn:
+            turn += leap
+            lost = not (turn == 0 or (turn == 1 and code < origin) or (turn == -1 and code >= _HIGH > origin))
+            if lost:
+                turn = seen = 0
+            elif leap and rail == _is_rail(last):
+                seen = WRAP_MEMORY
+            values[n] += _TURN * turn
+        clipped[n], last = lost or (rail and seen == 0), code
+    state.code, state.turn, state.seen = last, turn, seen
+
+
+@compiled
+def _is_rail(code: int) -> bool:
+    return code == 0 or code == _TOP
