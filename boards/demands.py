@@ -30,6 +30,8 @@ class Demands:
     """The time after a pulse in which no other can trigger. The default is for the shortest kernel on a fast rise."""
     each: tuple[tuple[WindowSettings, int], ...] = ()
     """Each channel's own window and template length. A shorter template has shorter bins, and can need more of them."""
+    smoothing: int = 0
+    """1 if any channel's trigger is smoothed."""
 
     def extent(self, pulses: int, steps: int) -> Extent:
         """Return the most samples and the most bins that any channel's window can have, on a core of these sizes."""
@@ -52,6 +54,7 @@ class Demands:
             close_pairs=int(any(c.trigger.echo for c in channels)),
             dead_time=min(c.trigger.delay for c in channels),
             each=tuple(dict.fromkeys((c.window, c.length) for c in channels)),
+            smoothing=int(any(c.trigger.smoothing for c in channels)),
         )
 
     @classmethod

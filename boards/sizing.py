@@ -29,7 +29,7 @@ _ECONOMIES: tuple[dict[str, int], ...] = (
     {},
     {"tails": 0, "steps": 4, "rows": 0},
     {"table_steps": 32, "template_length": 0},
-    {"table_steps": 16},
+    {"table_steps": 16, "phases": 0, "smoothing": 0, "full_range": 0},
     {"pulses": 4, "trigger_length": 0, "delay_length": 0, "order": 4},
     {"table_steps": 8},
     {"pulses": 3, "order": 0},
@@ -137,6 +137,7 @@ def _candidates(
     least = {
         "tails": next((n for n in (4, 8, 16, 32, 64, 128) if special.pdtrc(n, mean_tails) < _FORGOTTEN), 256),
         "order": demands.order,
+        "smoothing": demands.smoothing,
         "template_length": max(1 << (demands.length - 1).bit_length(), 256),
         "trigger_length": (1 << demands.trigger_length.bit_length()) - 1,
         "delay_length": max(1 << demands.delay.bit_length(), 4),

@@ -18,12 +18,16 @@ from ..model.spec.calibration import ChannelCalibration
 from ..model.spec.errors import MultipulseError
 from ..model.spec.events import EXTRAS, WORDS, Table, extended
 from ..model.spec.link import Command
-from ..model.spec.parameters import Parameters
+from ..model.spec.parameters import OPTIONAL, Parameters
 from ..model.spec.stream import Advance, Block, Recording
 from .files.telemetry import Packets
 
 PATIENCE = 10.0
 """Seconds of silence after which a board counts as gone."""
+
+
+class _RefusedError(MultipulseError):
+    """The board understood a command, but its core refused it."""
 
 
 @contextmanager
@@ -55,7 +59,15 @@ class Link:
         self._map = registers.register_map(Parameters())
         if self.read("identity") != registers.IDENTITY:
             raise self._error("the board's firmware is of another release; build and load it again")
-        self.parameters = Parameters(**{field.name: self.read(f"size_{field.name}") for field in fields(Parameters)})
+        self.parameters = Parameters(**{field.name: self._size(field.name) for field in fields(Parameters)})
+
+    def _size(self, name: str) -> int:
+        try:
+            return self.read(f"size_{name}")
+        except _RefusedError:
+            if name in OPTIONAL:
+                return 0
+            raise
 
     def _error(self, cause: str) -> MultipulseError:
         return MultipulseError(f"{self._device.port}: {cause}")
@@ -93,7 +105,8 @@ class Link:
         if int.from_bytes(reply[4:]) != packets.crc(command):
             raise damaged
         if first[0] == link.REFUSED:
-            raise self._error(f"the board refused {Command(command[0]).name} {int.from_bytes(command[1:4]):#x}")
+            what = f"{Command(command[0]).name} {int.from_bytes(command[1:4]):#x}"
+            raise _RefusedError(f"{self._device.port}: the board refused {what}")
         self._value = int.from_bytes(reply[:4])
 
     def send(self, code: Command, target: int, value: int = 0, data: bytes = b"") -> None:

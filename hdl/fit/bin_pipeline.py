@@ -5,9 +5,10 @@ from amaranth.lib import data, stream
 from amaranth.lib.memory import ReadPort
 
 from ...model.spec import grid
-from ..lib.arithmetic import data_reg, overflows, round_off, saturate, wire
+from ..lib.arithmetic import data_reg, overflows, round_column, round_off, saturate, wire
 from ..lib.block import ConfigurableBlock
 from ..lib.curve import interpolate
+from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, fields
 from ..lib.storage import ram
 
@@ -38,6 +39,7 @@ class BinPipeline:
             "slot": range(p.tails + p.pulses + 1),
             "used": range(p.columns + 1),
             "lag": p.span_bits + 1,
+            **Payloads(p).phase,
             "total": signed(p.carry_bits),
             "extra": p.coarsest,
         }
@@ -45,7 +47,11 @@ class BinPipeline:
         self.advance, self.saturated = Signal(name="advance"), Signal(name="saturated")
         vectors = [f"basis_{k}" for k in range(p.basis_vectors)]
         entered = Stage(m, "bin", self.advance, self.step.pulse | self.step.finish, **fields(self.step))
-        issued = entered.then(entered.names)
+        use_phases, fine = settings.use_phases if p.has_phases else Const(0), {}
+        if p.has_phases:
+            phased = entered["pulse"] & use_phases
+            fine = {"fine": phased, "position": Mux(phased, Cat(entered["phase"], entered["lag"]), entered["lag"])}
+        issued = entered.then(entered.names, **fine)
         # These hold for the whole window, so they need no registers on the way.
         issued.has(channel=channel, length=settings.length)
         labels = ("pulse", "slot", "used", "carried", "last")
@@ -76,7 +82,11 @@ class BinPipeline:
         constant = weighted["area"].shift_left(grid.WEIGHT_FRACTION + 1) >> settings.step_drop
         rounded = weighted.then(
             passed,
-            **{n: round_off(weighted[n], grid.WEIGHT_FRACTION)[: p.table_bits].as_signed() for n in (*vectors, "step")},
+            **{
+                name: round_column(weighted[name], grid.WEIGHT_FRACTION, use_phases)[: p.table_bits].as_signed()
+                for name in vectors
+            },
+            step=round_off(weighted["step"], grid.WEIGHT_FRACTION)[: p.table_bits].as_signed(),
             **{f"amplitude_{k}": amplitude for k, amplitude in enumerate(amplitudes.data)},
             total=round_off(weighted["total"], grid.WEIGHT_FRACTION),
             area=constant[: p.table_bits + 1],

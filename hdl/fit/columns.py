@@ -36,7 +36,7 @@ class Columns(ConfigurableBlock):
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
-        self._amplitudes = payloads.amplitudes
+        self._amplitudes, self._phase = payloads.amplitudes, payloads.phase
         ports = {
             "windows": sink(payloads.window),
             "sums": sink(payloads.summed),
@@ -49,8 +49,10 @@ class Columns(ConfigurableBlock):
 
     def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
-        store = configured(m, self, "store", ChannelStore(p, ("length", "basis_shift", "step_drop", "coarsest")))
-        m.submodules.history = history = History(p, data.StructLayout({"amplitudes": self._amplitudes, "failed": 1}))
+        names = ("length", "basis_shift", "step_drop", "coarsest", *["use_phases"] * p.has_phases)
+        store = configured(m, self, "store", ChannelStore(p, names))
+        entry = data.StructLayout({"amplitudes": self._amplitudes, "failed": 1, **self._phase})
+        m.submodules.history = history = History(p, entry)
         window, settings, fitted = self.summaries.payload, store.settings, self.fitted.payload
         carry_write, carry_read = ram(
             m, "carries", data.StructLayout({"total": fitted.carry.shape(), "failed": 1}), p.channels
@@ -60,13 +62,14 @@ class Columns(ConfigurableBlock):
         # The window's pulses in order of time: tails up to index `tails`, new pulses from there. Those before `oldest`
         # have died out.
         slots = p.tails + p.pulses
-        offset_write, offset_read = ram(m, "offsets", signed(p.span_bits + 1), slots + 1, domain="comb")
+        start = data.StructLayout({"onset": signed(p.span_bits + 1), **self._phase})
+        offset_write, offset_read = ram(m, "offsets", start, slots + 1, domain="comb")
         amplitude_write, amplitude_read = ram(m, "amplitudes", self._amplitudes, p.tails)
         oldest, stop, cursor = (Signal(range(slots + 1), name=name) for name in ("oldest", "stop", "cursor"))
         time, listed = Signal(p.span_bits), Signal.like(window.count, name="listed")
         carried, left = Signal.like(window.bins, name="carried"), Signal.like(window.bins, name="left")
         pipeline = BinPipeline(m, self, self.bins, window.channel, settings, amplitude_read)
-        step, lag = pipeline.step, wire(m, time - offset_read.data, "lag")
+        step, lag = pipeline.step, wire(m, time - offset_read.data.onset, "lag")
         priming, carrying = Signal(), Signal()
         total, extra = data_reg(step.total.shape(), "total"), data_reg(step.extra.shape(), "extra")
         query, found = history.query.payload, history.found.payload
@@ -78,7 +81,7 @@ class Columns(ConfigurableBlock):
             query.limit.eq(window.offsets[0] + settings.length),
             history.add.valid.eq(taken(self.fitted)),
             *(history.add.payload[name].eq(fitted[name]) for name in ("channel", "serial", "gap")),
-            history.add.payload.entry.eq(Cat(fitted.amplitudes, fitted.failed)),
+            *(history.add.payload.entry[name].eq(fitted[name]) for name in entry.members),
             carry_write.en.eq(taken(self.fitted)),
             carry_write.addr.eq(fitted.channel),
             carry_write.data.eq(Cat(fitted.carry, fitted.failed | fitted.misfit)),
@@ -87,6 +90,7 @@ class Columns(ConfigurableBlock):
             amplitude_write.addr.eq(oldest - 1),
             amplitude_write.data.eq(found.entry.amplitudes),
             step.slot.eq(cursor),
+            *(step[name].eq(offset_read.data[name]) for name in self._phase),
             step.total.eq(total),
             step.extra.eq(extra),
             step.used.eq(1 + Mux(cursor > p.tails, cursor - p.tails, 0) * p.basis_vectors),
@@ -113,7 +117,8 @@ class Columns(ConfigurableBlock):
                 m.d.sync += carried.eq(Mux(carry_read.data.failed, 0, window.carried))
                 with m.If(history.found.valid):
                     m.d.comb += [offset_write.en.eq(1), amplitude_write.en.eq(1), offset_write.addr.eq(oldest - 1)]
-                    m.d.comb += offset_write.data.eq(window.offsets[0] - found.distance)
+                    m.d.comb += offset_write.data.onset.eq(window.offsets[0] - found.distance)
+                    m.d.comb += [offset_write.data[name].eq(found.entry[name]) for name in self._phase]
                     m.d.sync += oldest.eq(oldest - 1)
                     with m.If(found.entry.failed & (found.distance < settings.length)):
                         flag(Flag.BAD_TAIL)
@@ -125,7 +130,8 @@ class Columns(ConfigurableBlock):
                 m.d.comb += [
                     offset_write.en.eq(1),
                     offset_write.addr.eq(stop),
-                    offset_write.data.eq(window.offsets[listed]),
+                    offset_write.data.onset.eq(window.offsets[listed]),
+                    *(offset_write.data[name].eq(window.phases[listed]) for name in self._phase),
                 ]
                 m.d.sync += [stop.eq(stop + 1), listed.eq(listed + 1), cursor.eq(oldest)]
                 with m.If(listed + 1 == window.count):

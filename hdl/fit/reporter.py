@@ -7,6 +7,7 @@ from amaranth.hdl._ast import Assign
 from amaranth.lib import stream
 from amaranth.lib.wiring import Out
 
+from ...model.spec.constants import COARSE_VARIANCE_BITS, MIDDLE_PHASE, PHASE_BITS
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import EXPONENT, Divider, data_reg, overflows, rescale, round_off, saturate, wire
@@ -60,7 +61,8 @@ class Reporter(ConfigurableBlock):
 
     def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
-        store = configured(m, self, "store", ChannelStore(p, _SETTINGS))
+        names = _SETTINGS + ("least_height_top", "coarse_variance") * p.full_range
+        store = configured(m, self, "store", ChannelStore(p, names))
         m.submodules.divider = divider = Divider(p, p.amplitude_bits - 1, p.shift_bits)
         window = data_reg(self.verdicts.payload.shape(), "window")
         settings, unknown = store.settings, self.unknowns.payload
@@ -89,6 +91,20 @@ class Reporter(ConfigurableBlock):
             report.amplitude.eq(height),
             *(report[name].eq(fitted.amplitudes[k]) for k, name in enumerate(p.extras, 2)),
         ]
+
+        # These two are ready long before they are used. `origin` is in the ADC's counts, and `onset` in phases.
+        origin, onset = (
+            data_reg(signed(p.sample_bits + 3), "origin"),
+            data_reg(signed(p.span_bits + PHASE_BITS + 2), "onset"),
+        )
+        upright = Cat(window.origin, window.origin[-3:].all()).as_signed() if p.full_range else window.origin
+        phase = window.phases[0] if p.has_phases else MIDDLE_PHASE
+        m.d.sync += [
+            origin.eq(Mux(settings.invert, 0xFFFF - upright, upright) - (settings.signed_input << p.sample_bits - 1)),
+            onset.eq((window.offsets[0] + settings.arrival).shift_left(PHASE_BITS) + (MIDDLE_PHASE - phase)),
+        ]
+        if p.has_phases:
+            m.d.comb += fitted.phase.eq(phase)
 
         def flag(which: Flag, condition: Value, flags: Value = report.flags) -> None:
             with m.If(condition):
@@ -127,9 +143,8 @@ class Reporter(ConfigurableBlock):
                 flag(Flag.SINGULAR, saturated, window.flags)
                 m.next = "add origin"
             with m.State("add origin"):
-                code = window.origin ^ settings.invert.replicate(p.sample_bits)
-                origin = (code - (settings.signed_input << p.sample_bits - 1)).shift_left(p.amplitude_fraction)
-                m.d.sync += report.baseline.eq(Mux(settings.invert, origin - factor, origin + factor))
+                level = origin.shift_left(p.amplitude_fraction)
+                m.d.sync += report.baseline.eq(Mux(settings.invert, level - factor, level + factor))
                 m.next = "fetch variance"
             power = settings.variance_shift + window.noise_level - (unknown.exponent << 1)
             compute("fetch variance", "scale variance", 2, value.eq(unknown.inverse), exponent.eq(power))
@@ -154,6 +169,9 @@ class Reporter(ConfigurableBlock):
                 m.d.sync += steepness.eq(abs(slope) << settings.slope_shift)
                 flag(Flag.TRUNCATED, (window.length - window.offsets[0])[: p.span_bits] <= settings.rise)
                 flag(Flag.UNCERTAIN, report.variance > settings.max_variance)
+                if p.full_range:
+                    with m.If(settings.coarse_variance):
+                        m.d.sync += report.variance.eq(report.variance.shift_left(COARSE_VARIANCE_BITS))
                 m.next = "start division"
             with m.State("start division"):
                 m.d.comb += divider.start.eq(1)
@@ -164,9 +182,10 @@ class Reporter(ConfigurableBlock):
                 with m.If(~divider.busy):
                     m.next = "time"
             with m.State("time"):
-                low = height.shift_right(p.amplitude_fraction) < settings.least_height
+                least = Cat(settings.least_height, *[settings.least_height_top] if p.full_range else [])
+                low = height.shift_right(p.amplitude_fraction) < least
                 mistimed = ~timed | (distance > settings.max_shift) | low
-                nominal = (window.start + window.offsets[0] + settings.arrival).shift_left(p.time_fraction)
+                nominal = (window.start.shift_left(PHASE_BITS) + onset).shift_left(p.time_fraction - PHASE_BITS)
                 m.d.sync += [
                     report.arrival.eq(nominal + Mux(slope < 0, distance, -distance)),
                     chain.eq(settings.curvature),
@@ -198,6 +217,8 @@ class Reporter(ConfigurableBlock):
                         window.report.eq(window.report - 1),
                         window.serial.eq(window.serial + 1),
                     ]
+                    if p.has_phases:
+                        m.d.sync += window.phases.eq(window.phases.as_value()[PHASE_BITS:])
                     m.next = "fetch variance"
                     with m.If(window.report == 1):
                         m.next = "wait"

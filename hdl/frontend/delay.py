@@ -30,9 +30,10 @@ class Delay(Block):
     def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
         slot_bits = (p.delay_length - 1).bit_length()
-        layout = {"time": p.time_bits, "age": slot_bits + 1, "slot": slot_bits, "origin": p.sample_bits}
+        value_bits, found = len(self.i.payload.value), ("noise_level", *Payloads(p).phase)
+        layout = {"time": p.time_bits, "age": slot_bits + 1, "slot": slot_bits, "origin": value_bits}
         m.submodules.store = store = ChannelStore(p, (), layout)
-        line_write, line_read = ram(m, "line", p.sample_bits, p.channels << slot_bits)
+        line_write, line_read = ram(m, "line", value_bits + 1, p.channels << slot_bits)
         head, advance = inlet(m, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
         issuing, flushed = Signal(), Signal(slot_bits)
 
@@ -41,7 +42,7 @@ class Delay(Block):
         with m.If(issuing):
             m.d.sync += flushed.eq(Mux(real, 0, flushed + 1))
         entered = Stage(m, "stage", advance, issuing, **fields(head.payload), real=real)
-        sample = ("channel", "value", "fire", "noise_level", "wrapped", "delay", "skipped", "real")
+        sample = ("channel", "value", "fire", *found, "clipped", "wrapped", "delay", "skipped", "real")
         loaded = entered.then(sample, back=(entered["delay"] - flushed)[:slot_bits], restart=entered["restart"] & real)
         loaded.has(**fields(store.state))
         age = wire(m, Mux(loaded["restart"], 0, loaded["age"]), "age")
@@ -51,13 +52,13 @@ class Delay(Block):
             void=loaded["real"] & (age < loaded["delay"]),  # No sample since the break has come through yet.
             first=loaded["real"] & (age == loaded["delay"]),
         )
-        held, restart = line_read.data, wire(m, read["void"] | read["first"], "restart")
+        held, restart = line_read.data[:-1], wire(m, read["void"] | read["first"], "restart")
         done = read.then(
-            ("channel", "origin", "noise_level"),
-            level=Mux(restart, 0, held - read["origin"]),
+            ("channel", "origin", *found),
+            level=Mux(restart, 0, (held - read["origin"])[: p.level_bits].as_signed()),
             restart=restart,
             onset=read["real"] & read["fire"],
-            clipped=read["wrapped"] | (~read["void"] & (held.all() | ~held.any())),
+            clipped=read["wrapped"] | (~read["void"] & line_read.data[-1]),
             time=(read["time"] - read["back"])[: p.time_bits],
         )
         m.d.comb += [
@@ -69,7 +70,7 @@ class Delay(Block):
             line_read.addr.eq(Cat((loaded["slot"] - loaded["back"])[:slot_bits], loaded["channel"])),
             line_write.en.eq(store.save),
             line_write.addr.eq(Cat(read["slot"], read["channel"])),
-            line_write.data.eq(read["value"]),
+            line_write.data.eq(Cat(read["value"], read["clipped"])),
             store.save.eq(read.valid & read["real"]),
             store.save_channel.eq(read["channel"]),
             store.updated.time.eq(read["time"] + read["skipped"] + 1),

@@ -48,6 +48,7 @@ class Replay(Block):
             "onset_noise": p.loudness_bits,
         }
         job |= {"slot": range(p.rows), "lead": bins, "later_bins": bins, "lead_rows": bins, "coarsest": 4}
+        job |= {"phases": window["phases"].width} if p.has_phases else {}
         write = data.StructLayout({"channel": payloads.channel, "slot": range(p.rows), "bin": payloads.summed})
         ports = {
             "write": sink(write, always_ready=True),
@@ -98,6 +99,8 @@ class Replay(Block):
             window.age.eq(Mux(age < p.template_length, age, p.template_length)),
             window.flags.eq(Mux(job.since_clip <= length, Flag.CLIPPED.value, 0)),
         ]
+        for j, phase in enumerate(window.phases if p.has_phases else ()):
+            m.d.comb += phase.eq(Mux(j < job.count, job.phases.word_select(j, len(phase)), 0))
         with m.FSM() as fsm:
             with m.State("wait"):
                 new = self.jobs.payload

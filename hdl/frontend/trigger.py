@@ -1,10 +1,19 @@
 """The trigger. `model.fixed.frontend.trigger` describes the rule."""
 
-from amaranth.hdl import Cat, Module, Mux, Signal, Value
+from amaranth.hdl import Array, Cat, Const, Module, Mux, Shape, Signal, Value
 from amaranth.lib import data, stream
 from amaranth.lib.wiring import Out
 
-from ...model.spec.constants import LISTEN_EVERY, NOISE_COUNT_FRACTION, NOISE_COUNT_RISE, PEAK_BITS
+from ...model.spec.constants import (
+    BRISK_SMOOTHING,
+    LISTEN_EVERY,
+    MIDDLE_PHASE,
+    MOST_SMOOTHING,
+    NOISE_COUNT_FRACTION,
+    NOISE_COUNT_RISE,
+    PEAK_BITS,
+    PHASE_BITS,
+)
 from ...model.spec.parameters import Parameters
 from ...model.spec.registers import ECHO_SETTINGS, tables
 from ..lib.arithmetic import count_up, saturate, wire
@@ -12,6 +21,7 @@ from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, busy_with, fields, inlet
 from ..lib.storage import ChannelStore, Table, configured, ram, with_readback
+from .unwrap import unwrap, unwrap_state
 
 _KERNEL = ("enable", "signed_input", "invert", "trigger_length", "trigger_weight", "blank")
 _PEAKS = ("threshold", "hold", "shadow", "fade", "guard", "delay")
@@ -20,14 +30,15 @@ _SINCE_BITS = (Parameters.echo_length - 1).bit_length() + 7
 
 
 class Trigger(ConfigurableBlock):
-    """Makes samples unsigned with pulses going up, and marks the one on which each pulse fires.
+    """Unwraps samples, with pulses going up, and marks the one on which each pulse fires.
 
     The kernel's weights lie on a line, so the convolution is two running sums, whatever its length. Every sample of a
     disabled channel is a break, and so is the first after it is enabled. Samples for a channel that the core does not
     have are discarded.
 
-    It takes a sample a cycle from `i`, but one channel's only every 5, and offers it on `o` 8 cycles later, or 9 with
-    `close_pairs`. As each sample leaves, `activity` tells the housekeeping counters of it.
+    It takes a sample a cycle from `i`, but one channel's only every 5, and offers it on `o` 8 cycles later. That is 1
+    more with `close_pairs`, 2 with `smoothing` and 3 with phases. As each sample leaves, `activity` tells the
+    housekeeping counters of it.
     """
 
     i: stream.Interface
@@ -49,16 +60,19 @@ class Trigger(ConfigurableBlock):
         m, p = Module(), self.parameters
         slot_bits = p.trigger_length.bit_length()
         excess_bits = p.level_bits + 2 * slot_bits + 1
+        wraps, value = unwrap_state(p), Shape(p.sample_bits + 2 * p.full_range, bool(p.full_range))
         layout = {
             "age": max(p.span_bits, slot_bits),  # Samples since the break. 0 only while disabled.
             "slot": slot_bits,
-            "quarter": 2,  # The quarter of the ADC's range in which the last sample lay.
-            "total": p.sample_bits + slot_bits,  # Σ value[n - i], for i from 1 to m
-            "moment": p.sample_bits + 2 * slot_bits,  # Σ i × value[n - i]
+            "total": Shape(value.width + slot_bits, value.signed),  # Σ value[n - i], for i from 1 to m
+            "moment": excess_bits
+            if p.full_range
+            else p.sample_bits + 2 * slot_bits,  # Σ i × value[n - i], modulo its range
+            **wraps,
         }
         sums = configured(m, self, "sums", ChannelStore(p, _KERNEL, layout))
         head, advance = inlet(m, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
-        line_write, line_read = ram(m, "line", p.sample_bits, p.channels << slot_bits)
+        line_write, line_read = ram(m, "line", value, p.channels << slot_bits)
 
         entered = Stage(m, "stage", advance, taken(head) & (head.payload.channel < p.channels), **fields(head.payload))
         loaded = entered.then(entered.names)
@@ -70,27 +84,25 @@ class Trigger(ConfigurableBlock):
         read = loaded.then(
             (*passed, *kernel),
             restart=fresh,
-            quarter=sums.state.quarter,
-            value=offset_binary ^ loaded["invert"].replicate(p.sample_bits),
+            **{name: sums.state[name] for name in wraps},
+            code=offset_binary ^ loaded["invert"].replicate(p.sample_bits),
             **{name: Mux(fresh, 0, sums.state[name]) for name in ("age", "total", "moment")},
         )
-        # A leap between the lowest and highest quarters of the range means that the ADC's code has wrapped.
-        leap = Cat(read["quarter"], read["value"][-2:])
-        passed += ("restart", "value")
+        passed += ("restart",)
         held = read.then(
             (*passed, *kernel, "age", "total", "moment"),
             oldest=Mux(read["age"] >= read["trigger_length"], line_read.data, 0),
-            wrapped=~read["restart"] & ((leap == 0b0011) | (leap == 0b1100)),
+            **unwrap(m, p, read),
         )
-        passed += ("wrapped",)
+        passed += ("passed_on", "clipped", "wrapped")
         multiplied = held.then(
-            (*passed, "slot", "age"),
+            (*passed, *wraps, "slot", "age"),
             newest_term=held["trigger_weight"] * held["value"],
             total_term=Cat(1, held["trigger_length"]) * held["total"],
             oldest_term=(held["trigger_length"] + 1) * held["oldest"],
             tripled=(held["moment"] << 1) + held["moment"],
             moment=(held["moment"] + held["total"] + held["value"])[: layout["moment"]],
-            total=(held["total"] + held["value"] - held["oldest"])[: layout["total"]],
+            total=(held["total"] + held["value"] - held["oldest"])[: len(sums.state.total)],
             may_fire=held["enable"] & (held["age"] >= held["blank"]),
         )
         convolved = multiplied["newest_term"] - multiplied["total_term"] + multiplied["tripled"]
@@ -107,12 +119,18 @@ class Trigger(ConfigurableBlock):
             sums.save_channel.eq(multiplied["channel"]),
             sums.updated.age.eq(Mux(multiplied["enable"], count_up(multiplied["age"]), 0)),
             sums.updated.slot.eq(multiplied["slot"] + 1),
-            sums.updated.quarter.eq(multiplied["value"][-2:]),
+            *(sums.updated[name].eq(multiplied[name]) for name in wraps),
             sums.updated.total.eq(multiplied["total"]),
             sums.updated.moment.eq(multiplied["moment"] - multiplied["oldest_term"]),
         ]
 
-        # The peak finder. `excess` is the kernel's output: how far a sample lies above the line through those before.
+        # `excess` is the trigger's output: how far a sample lies above the line through those before, smoothed.
+        front, excess = [held, multiplied], Mux(multiplied["may_fire"], convolved[:excess_bits].as_signed(), 0)
+        if p.smoothing:
+            excess = self._smooth(m, front, passed, excess)
+        before, now = front[-2:]
+
+        # The peak finder.
         peak_bits = PEAK_BITS if p.close_pairs else excess_bits - 1
         layout = {
             "best": peak_bits,  # The highest output of the peak that has yet to fire, or 0 if there is none.
@@ -124,34 +142,38 @@ class Trigger(ConfigurableBlock):
         }
         # The retrigger correction needs the last pulse's peak, and the samples since it fired.
         layout |= {"peak": peak_bits, "since": _SINCE_BITS} if p.close_pairs else {}
-        noise_count = {"noise_count": NOISE_COUNT_FRACTION + p.loudness_bits}
+        fraction = NOISE_COUNT_FRACTION + (MOST_SMOOTHING - BRISK_SMOOTHING) * p.smoothing
+        noise_count = {"noise_count": fraction + p.loudness_bits}
         names = _PEAKS + ECHO_SETTINGS * p.close_pairs
         peaks = configured(m, self, "peaks", ChannelStore(p, names, layout | noise_count))
-        m.d.comb += [peaks.load.eq(advance), peaks.channel.eq(held["channel"])]
-        multiplied.has(**fields(peaks.settings))
+        m.d.comb += [peaks.load.eq(advance), peaks.channel.eq(before["channel"])]
+        now.has(**fields(peaks.settings))
         passed += ("delay",)
         picking = ("hold", "fade", "guard", *["use_echo"] * p.close_pairs)
-        recalled = multiplied.then(
-            (*passed, *picking, "threshold", "shadow"),
-            excess=Mux(multiplied["may_fire"], convolved[:excess_bits].as_signed(), 0),
-            flush=multiplied["restart"] & (peaks.state.recent != 0),
-            noise_count=Mux(multiplied["enable"], peaks.state.noise_count, 0),
-            **{name: Mux(multiplied["restart"], 0, peaks.state[name]) for name in layout},
+        recalled = now.then(
+            (*passed, *picking, "threshold", "shadow", *["noise_step"] * p.smoothing),
+            excess=excess,
+            flush=now["restart"] & (peaks.state.recent != 0),
+            noise_count=Mux(now["enable"], peaks.state.noise_count, 0),
+            **{name: Mux(now["restart"], 0, peaks.state[name]) for name in layout},
         )
         waiting, excess = [recalled], recalled["excess"]
         if p.close_pairs:
-            expected = self._previous_response(m, multiplied, peaks.state, recalled)
+            expected = self._previous_response(m, now, peaks.state, recalled)
             recalled = recalled.then(recalled.names, expected=expected)
             waiting.append(recalled)
             picking += ("expected",)
             excess = saturate(recalled["excess"] - recalled["expected"], peak_bits + 1)
-        threshold, noise_level = recalled["threshold"], recalled["noise_count"][NOISE_COUNT_FRACTION:]
+        threshold, noise_level = recalled["threshold"], recalled["noise_count"][fraction:]
         # Each step of the noise level raises the threshold by about √2.
         raised = wire(m, threshold + Mux(noise_level[0], threshold[1:], 0) << noise_level[1:], "raised")
+        step = recalled["noise_step"] if p.smoothing else Const(1)
         compared = recalled.then(
             (*passed, *picking, *layout, "noise_count", "flush"),
             excess=excess,
             limit=raised + recalled["lift"],
+            risen=recalled["noise_count"] + NOISE_COUNT_RISE * step,
+            fallen=recalled["noise_count"] - step,
             noise_limit=raised[2:] + recalled["lift"],
             new_lift=(recalled["best"] * recalled["shadow"])[p.shadow_fraction :],
         )
@@ -166,15 +188,92 @@ class Trigger(ConfigurableBlock):
                     after.since.eq(0),
                     after.disarmed.eq(~corrects),
                 ]
-        noise_at_firing = Mux(fire, compared["noise_count"][NOISE_COUNT_FRACTION:], 0)
-        done = compared.then((*passed, "flush"), fire=fire, noise_level=noise_at_firing)
+        noise_at_firing = Mux(fire, compared["noise_count"][fraction:], 0)
+        back = [compared.then((*passed, "flush"), fire=fire, noise_level=noise_at_firing)]
+        if p.has_phases:
+            self._find_phase(m, recalled, compared, back)
+        done = back[-1]
+        done.has(value=done["passed_on"])
         done.send(self.o)
         note = self.activity.payload
         m.d.comb += [self.activity.valid.eq(taken(self.o)), note.live.eq(done["enable"] & ~done["shed"])]
         m.d.comb += [note[name].eq(done[name]) for name in ("channel", "fire", "shed", "skipped")]
-        stages = (head, loaded, read, held, multiplied, *waiting, compared, done)
+        stages = (head, loaded, read, *front, *waiting, compared, *back)
         m.d.comb += self.idle.eq(~Cat(stage.valid for stage in stages).any())
         return with_readback(m, self)
+
+    def _smooth(self, m: Module, stages: list[Stage], passed: tuple[str, ...], output: Value) -> Value:
+        """Append two `stages`, and return at the last of them the smoothed form of what was the `output` before."""
+        before, now = stages[-2:]
+        layout = {"smoothed": output.shape(), "left": MOST_SMOOTHING}  # What the last division left over.
+        store = configured(m, self, "smoothing", ChannelStore(self.parameters, ("smoothing",), layout))
+        state = {name: Mux(now["may_fire"], store.state[name], 0) for name in layout}
+        recalled = now.then(passed, output=output, smoothing=store.settings.smoothing, **state)
+        steps = (1 << MOST_SMOOTHING - max(k, BRISK_SMOOTHING) for k in range(MOST_SMOOTHING + 1))
+        ready = recalled.then(
+            (*passed, "smoothed", "smoothing"),
+            change=(recalled["output"] - recalled["smoothed"] + recalled["left"])[: len(output) + 1].as_signed(),
+            noise_step=Array(steps)[recalled["smoothing"]],
+        )
+        smoothed = (ready["smoothed"] + (ready["change"] >> ready["smoothing"]))[: len(output)].as_signed()
+        smoothed = wire(m, smoothed, "smoothed")
+        m.d.comb += [
+            store.load.eq(now.advance),
+            store.channel.eq(before["channel"]),
+            store.save.eq(ready.valid),
+            store.save_channel.eq(ready["channel"]),
+            store.updated.smoothed.eq(smoothed),
+            store.updated.left.eq(ready["change"] & Cat(bit < ready["smoothing"] for bit in range(MOST_SMOOTHING))),
+        ]
+        stages += [recalled, ready]
+        return smoothed
+
+    def _find_phase(self, m: Module, before: Stage, now: Stage, stages: list[Stage]) -> None:
+        """Append `stages` that add the phase to a firing. `now` is the peak finder's, and the one stage so far follows.
+
+        The phase is worked out on the sample after each peak, by non-restoring division, and kept until that fires.
+        """
+        (first,), p, excess = stages, self.parameters, now["excess"]
+        layout = {"last": excess.shape(), "fall": Shape(len(excess) + 1, signed=True)}
+        slopes = configured(m, self, "slopes", ChannelStore(p, ("use_phases",), layout))
+        m.submodules.phases = phases = ChannelStore(p, (), {"phase": PHASE_BITS})
+        peak = now.then(
+            ("excess",),
+            fall=slopes.state.last - excess,
+            fall_before=slopes.state.fall,
+            after_peak=now["best"].any() & ~now["waited"].any(),
+            use_phases=slopes.settings.use_phases,
+        )
+        halves = first.then(
+            first.names,
+            after_peak=peak["after_peak"],
+            defined=peak["use_phases"] & (peak["fall_before"] <= 0) & (peak["fall"] != peak["fall_before"]),
+            divisor=peak["fall"] - peak["fall_before"],
+            remainder=peak["fall"] + peak["fall_before"],
+        )
+
+        def divide(at: Stage) -> Value:
+            """The next remainder. Each bit of the phase is 1 if its remainder is not negative."""
+            doubled, adds = at["remainder"].shift_left(1), at["remainder"][-1]
+            return (doubled + (at["divisor"] ^ (~adds).replicate(len(at["divisor"]))) + ~adds)[: len(at["remainder"])]
+
+        carry = (*first.names, "after_peak", "defined", "divisor")
+        last = halves.then(carry, remainder=divide(halves), top=halves["remainder"][-1])
+        found = Mux(last["defined"], ~Cat(divide(last)[-1], last["remainder"][-1], last["top"]), MIDDLE_PHASE)
+        phase = wire(m, Mux(last["after_peak"], found, phases.state.phase), "phase")
+        m.d.comb += [
+            *(store.load.eq(now.advance) for store in (slopes, phases)),
+            slopes.channel.eq(before["channel"]),
+            slopes.save.eq(first.valid),
+            slopes.save_channel.eq(first["channel"]),
+            slopes.updated.last.eq(peak["excess"]),
+            slopes.updated.fall.eq(peak["fall"]),
+            phases.channel.eq(halves["channel"]),
+            phases.save.eq(last.valid),
+            phases.save_channel.eq(last["channel"]),
+            phases.updated.phase.eq(phase),
+        ]
+        stages += [halves, last, last.then(first.names, phase=Mux(last["fire"], phase, 0))]
 
     def _previous_response(self, m: Module, before: Stage, state: data.View, now: Stage) -> Value:
         """The trigger's response to the previous pulse, at the stage `now`. Its table is addressed a stage `before`."""
@@ -206,9 +305,9 @@ class Trigger(ConfigurableBlock):
             with m.If(now["excess"] > now["limit"]):
                 m.d.comb += [updated.best.eq(now["excess"]), updated.waited.eq(0)]
             with m.If(now["faded"][: LISTEN_EVERY.bit_length() - 1].all()):
-                risen = wire(m, now["noise_count"] + NOISE_COUNT_RISE, "risen")
-                higher = risen[:-1] | risen[-1].replicate(len(now["noise_count"]))
-                lower = now["noise_count"] - now["noise_count"].any()
+                bits = len(now["noise_count"])
+                higher = now["risen"][:bits] | now["risen"][bits].replicate(bits)
+                lower = Mux(now["fallen"] < 0, 0, now["fallen"])
                 m.d.comb += updated.noise_count.eq(Mux(now["excess"] > now["noise_limit"], higher, lower))
 
         with m.If(fire):

@@ -73,7 +73,7 @@ class Whitener(ConfigurableBlock):
         loaded = Stage(
             m, "stage", advance, holding, **fields(sample), first=phase == 0, final=final, dc_shift=settings.dc_shift
         )
-        marks = ("channel", "time", "origin", "restart", "onset", "clipped", "noise_level")
+        marks = ("channel", "time", "origin", "restart", "onset", "clipped", "noise_level", *Payloads(p).phase)
         passed = (*marks, "level", "first", "final", "dc_shift")
         chosen = loaded.then(
             passed,

@@ -99,7 +99,8 @@ class Windower(ConfigurableBlock):
     def _cut(self, m: Module, head: stream.Interface, loaded: Stage, jobs: stream.Interface) -> tuple[Stage, ...]:
         """Keep the list of pulses not yet reported, and close windows. Returns the stages."""
         p, span = self.parameters, self.parameters.span_bits
-        entry = data.StructLayout({"onset": span, "bin": p.rows.bit_length()})
+        phase = Payloads(p).phase
+        entry = data.StructLayout({"onset": span, "bin": p.rows.bit_length(), **phase})
         layout = {
             "pending": data.ArrayLayout(entry, p.pulses),
             "count": range(p.pulses + 1),
@@ -113,7 +114,7 @@ class Windower(ConfigurableBlock):
         loaded.has(**fields(store.settings), **fields(store.state))
 
         pending = layout["pending"](loaded["pending"])
-        sample = ("channel", "time", "origin", "restart", "onset", "noise_level")
+        sample = ("channel", "time", "origin", "restart", "onset", "noise_level", *phase)
         binning = ("edge", "slot", "counted", "coarsest", "since_break", "since_onset", "since_clip")
         passed = (*sample, *binning, *layout, "lead_rows")
         aged = loaded.then(
@@ -151,6 +152,9 @@ class Windower(ConfigurableBlock):
                     m.d.comb += shifted.eq(now["pending"].shift_left(entry.size * (1 - report_count)))
         lead_grows = now["edge"] & (now["count"] == 0) & (now["lead"] < now["lead_rows"])
         gap = Mux(now["close"], shifted[1].onset - shifted[0].onset, now["gap"])
+        newest = Cat(now["time"][:span], now["counted"], *(now[name] for name in phase))
+        if phase:
+            now.has(phases=Cat(pulse.phase for pulse in layout["pending"](now["pending"])))
         m.d.comb += [
             store.save.eq(now.valid),
             store.save_channel.eq(now["channel"]),
@@ -159,10 +163,7 @@ class Windower(ConfigurableBlock):
             updated.onset_noise.eq(Mux(now["onset"], now["noise_level"], now["onset_noise"])),
             updated.lead.eq(Mux(now["close"] | now["restart"], 0, now["lead"] + lead_grows)),
             updated.gap.eq(Mux(now["left"] == 0, now["since_onset"], gap)),
-            *(
-                updated.pending[j].eq(Mux(now["left"] == j, Cat(now["time"][:span], now["counted"]), shifted[j + 1]))
-                for j in range(p.pulses)
-            ),
+            *(updated.pending[j].eq(Mux(now["left"] == j, newest, shifted[j + 1])) for j in range(p.pulses)),
             jobs.valid.eq(now.valid & now["close"]),
             *(target.eq(now[name]) for name, target in fields(jobs.payload).items()),
         ]

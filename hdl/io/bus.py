@@ -1,5 +1,7 @@
 """The AXI4-Lite slave. `model.spec.registers` has the map."""
 
+from dataclasses import replace
+
 from amaranth.hdl import Module, Mux, Signal, Value
 from amaranth.lib import data, stream, wiring
 from amaranth.lib.wiring import In, Out
@@ -27,6 +29,12 @@ AXI_LITE = wiring.Signature(
 """The AXI4-Lite signals, with their directions as the master sees them."""
 
 
+def _shared(parameters: Parameters) -> dict[str, registers.Register]:
+    """The registers below the calibration. `start` holds nothing, since a write to it goes to `enable`."""
+    found = registers.controls(parameters) | registers.counters()
+    return {name: replace(r, access="r") if name == "start" else r for name, r in found.items()}
+
+
 class Bus(Block):
     """Serves one `axi` transfer at a time, reads and writes in turn, in about 10 cycles whatever the core is doing.
 
@@ -50,7 +58,7 @@ class Bus(Block):
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
-        writable = {name: r.bits for name, r in registers.controls(parameters).items() if "w" in r.access}
+        writable = {name: r.bits for name, r in _shared(parameters).items() if "w" in r.access}
         resets = {name: registers.controls(parameters)[name].reset for name in writable}
         ports = {
             "axi": In(AXI_LITE),
@@ -68,7 +76,7 @@ class Bus(Block):
         m, p, axi, request = Module(), self.parameters, self.axi, self.config.payload
         writing, whole, refused, drained = Signal(), Signal(), Signal(), Signal()
         enabled, left = Signal(p.channels), Signal(range(READ_CYCLES + 1))
-        shared = registers.controls(p) | registers.counters()
+        shared = _shared(p)
         m.d.comb += [
             request.channel.eq(self.controls.channel),
             axi.bresp.eq(refused * _SLAVE_ERROR),
@@ -88,6 +96,9 @@ class Bus(Block):
                 with m.If(writing):
                     m.d.comb += [axi.awready.eq(1), axi.wready.eq(1)]
                     m.d.sync += [request.address.eq(axi.awaddr[2:]), request.data.eq(axi.wdata)]
+                    if "start" in shared:
+                        with m.If(axi.awaddr[2:] == shared["start"].address):
+                            m.d.sync += request.address.eq(registers.settings(p)["enable"].address)
                 with m.Else():
                     m.d.comb += axi.arready.eq(1)
                     m.d.sync += request.address.eq(axi.araddr[2:])

@@ -16,6 +16,11 @@ def round_off(value: Value, bits: Value | int) -> Value:
     return (kept + 1).shift_right(1)
 
 
+def round_column(value: Value, bits: int, to_even: Value) -> Value:
+    """The same, but halves go to the even neighbour while `to_even` is high."""
+    return value.shift_right(bits) + (value[bits - 1] & (value[: bits - 1].any() | value[bits] | ~to_even))
+
+
 def overflows(value: Value, bits: int) -> Value:
     """Whether a signed value needs more than `bits`."""
     top = value[bits - 1 :]

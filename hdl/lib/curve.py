@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from amaranth.hdl import Const, Module, Mux, Signal, Value
 
 from ...model.spec import grid
+from ...model.spec.constants import PHASES
 from ...model.spec.registers import tables
 from .arithmetic import round_off
 from .block import ConfigurableBlock
@@ -19,20 +20,26 @@ def interpolate(
 
     `stage` must have the `channel`, the `lag` in samples at which to read, and the `length` from which on the result
     is 0. The last stage has a value named after each table. All six have the values in `carry`.
+
+    To read basis tables at a phase, `stage` also has `fine`, which is high if it does so, and the `position` to read:
+    the lag with the phase below it, or else the lag alone.
     """
-    p, registers, lag = block.parameters, tables(block.parameters), stage["lag"]
-    most = grid.doublings(p.template_length - 1, p.table_steps)
+    p, registers, phased = block.parameters, tables(block.parameters), "fine" in stage.names
+    lag, knots = (stage["position"], p.basis_knots) if phased else (stage["lag"], p.knots)
+    most = grid.doublings(p.template_length * (PHASES if phased else 1) - 1, p.table_steps)
     bent = [name for name in names if f"{name}_bends" in registers]
 
     # `index` is the knot at or before the lag, and `share` is the fraction of the way from there to the next.
-    index, share = Signal(range(p.knots + 1)), Signal(most)
+    index, share = Signal(range(knots + 1)), Signal(most)
     m.d.comb += index.eq(lag)
     for power in range(1, most + 1):
         with m.If(lag[p.table_steps.bit_length() - 1 + power :].any()):
             interval = lag[power:][: p.table_steps.bit_length()]
             m.d.comb += [index.eq(interval + power * p.table_steps), share.eq(lag[:power] << most - power)]
-    addressed = stage.then((*carry, "channel"), index=index, share=share, inside=lag < stage["length"])
-    read = addressed.then((*carry, "index", "share", "inside"))
+    inside = stage["lag"] < stage["length"]
+    addressed = stage.then((*carry, "channel", *["fine"] * phased), index=index, share=share, inside=inside)
+    end = Mux(addressed["fine"], knots - 1, p.knots - 1) if phased else knots - 1
+    read = addressed.then((*carry, "index", "share", "inside"), at_end=addressed["index"] == end)
 
     def word(name: str, index: Value, *bank: int) -> Value:
         table = configured(m, block, "_".join([name, *map(str, bank[1:])]), Table(p, registers[name], *bank))
@@ -45,7 +52,7 @@ def interpolate(
         # Even and odd knots are in two memories, so that both ends of an interval come in one cycle.
         even, odd = word(name, (addressed["index"] + 1)[1:], 2, 0), word(name, addressed["index"][1:], 2, 1)
         words[f"{name}_left"] = Mux(inside, Mux(index[0], odd, even), 0)
-        words[f"{name}_right"] = Mux(inside & (index != p.knots - 1), Mux(index[0], even, odd), 0)
+        words[f"{name}_right"] = Mux(inside & ~read["at_end"], Mux(index[0], even, odd), 0)
         if name in bent:
             words[f"{name}_bend"] = Mux(inside, word(f"{name}_bends", addressed["index"] - 2 * p.table_steps), 0)
     fetched = read.then((*carry, "share"), arch=(share * (-share)[:most])[: 2 * most - 1], **words)

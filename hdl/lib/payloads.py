@@ -3,6 +3,7 @@
 from amaranth.hdl import signed
 from amaranth.lib import data
 
+from ...model.spec.constants import COARSE_VARIANCE_BITS, PHASE_BITS
 from ...model.spec.events import FLAG_BITS, FRACTIONS, WIDTHS
 from ...model.spec.packets import EVENT_COUNTS, SAMPLE_COUNTS, UPSET_COUNTS
 from ...model.spec.parameters import Parameters
@@ -14,15 +15,18 @@ class Payloads:
 
     A `break` marks a sample that does not follow on from the one before, and `skipped` counts the samples lost there. A
     bin is the sum of consecutive whitened samples. A `serial` numbers a channel's reported pulses, and a `gap` is the
-    number of samples from the previous pulse.
+    number of samples from the previous pulse. Only a core that `has_phases` has the fields `phase` and `phases`. An
+    unwrapped `value` or `origin` is given modulo 2¹⁷.
     """
 
     def __init__(self, p: Parameters) -> None:
         self.channel = channel = max((p.channels - 1).bit_length(), 1)
         level, amplitude = signed(p.level_bits), signed(p.amplitude_bits)
         pulses, columns = range(p.pulses + 1), range(p.columns + 1)
-        marks = {"time": p.time_bits, "origin": p.sample_bits, "break": 1, "onset": 1, "clipped": 1}
-        marks["noise_level"] = p.loudness_bits  # At an onset, and else 0.
+        unwrapped = p.sample_bits + p.full_range
+        self.phase = phase = {"phase": PHASE_BITS} if p.has_phases else {}
+        marks = {"time": p.time_bits, "origin": unwrapped, "break": 1, "onset": 1, "clipped": 1}
+        marks |= {"noise_level": p.loudness_bits, **phase}  # At an onset, and else 0.
         serial = range(p.tails)
         self.amplitudes = data.ArrayLayout(amplitude, p.basis_vectors)
 
@@ -40,11 +44,13 @@ class Payloads:
         self.marked = data.StructLayout(
             {
                 "channel": channel,
-                "value": p.sample_bits,
+                "value": unwrapped,
                 "break": 1,
                 "fire": 1,
                 "noise_level": p.loudness_bits,
-                "wrapped": 1,  # The ADC's code leapt from one end of its range to the other.
+                **phase,
+                "clipped": 1,
+                "wrapped": 1,  # The ADC's code leapt from one end of its range to the other, and was not unwrapped.
                 "flush": 1,  # The delay must send the samples that it holds before this break.
                 "delay": range(p.delay_length),
                 "skipped": p.skip_bits,
@@ -58,6 +64,7 @@ class Payloads:
                 "start": p.time_bits,
                 "length": p.span_bits,
                 "offsets": data.ArrayLayout(p.span_bits, p.pulses),  # Onsets from the start; 0 beyond `count`.
+                **({"phases": data.ArrayLayout(PHASE_BITS, p.pulses)} if phase else {}),  # Likewise 0.
                 "count": pulses,  # The pulses to fit.
                 "report": pulses,  # How many of those, from the first, become events.
                 "serial": serial,
@@ -65,7 +72,7 @@ class Payloads:
                 "carried": range(p.rows + 1),  # Further bins, which repeat the last window's baseline.
                 "gap": p.span_bits,
                 "age": p.span_bits,  # Samples from the last break to the start.
-                "origin": p.sample_bits,
+                "origin": unwrapped,
                 "noise_level": p.loudness_bits,
                 "flags": FLAG_BITS,
             }
@@ -97,6 +104,7 @@ class Payloads:
                 "serial": serial,
                 "gap": p.span_bits,
                 "amplitudes": self.amplitudes,
+                **phase,
                 "carry": signed(p.carry_bits),  # The baseline's sum over a bin, for the next window's carried bins.
                 "failed": 1,
                 "misfit": 1,
@@ -107,7 +115,7 @@ class Payloads:
             "channel": channel,
             "arrival": p.time_bits + p.time_fraction,
             "height": amplitude,
-            "variance": p.variance_bits,
+            "variance": p.variance_bits + COARSE_VARIANCE_BITS * p.full_range,
             "baseline": signed(p.amplitude_bits + 1),
             "flags": FLAG_BITS,
             **dict.fromkeys(p.extras, amplitude),

@@ -12,7 +12,7 @@ from amaranth.lib.memory import Memory, ReadPort, WritePort
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.parameters import Parameters
-from ...model.spec.registers import BENDS, DATA_BITS, Register, settings, tables
+from ...model.spec.registers import BENDS, CLEARED_BY, DATA_BITS, Register, settings, tables
 from .block import ConfigurableBlock
 from .payloads import Payloads
 
@@ -131,7 +131,11 @@ class ChannelStore(ConfigurableBlock):
         for name, setting in self._settings.items():
             write = self.config.payload
             chosen = write.address == setting.address
-            port = store(name, self.settings[name], self.config.valid & chosen, write.channel, write.data)
+            written, value = chosen, write.data
+            if name in CLEARED_BY:
+                written = chosen | (write.address == settings(self.parameters)[CLEARED_BY[name]].address)
+                value = Mux(chosen, write.data, 0)
+            port = store(name, self.settings[name], self.config.valid & written, write.channel, value)
             self.readbacks.append(_read_back(m, name, port, chosen))
         return with_readback(m, self) if self._settings else m
 

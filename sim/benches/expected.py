@@ -13,8 +13,9 @@ from ...model.fixed.fit.columns import build_columns
 from ...model.fixed.fit.rounder import round_event
 from ...model.fixed.fit.solver import solve
 from ...model.fixed.fit.tail_level import prior_level
-from ...model.fixed.frontend.marks import BREAK, CLIP, NOISE_LEVEL, PULSE
+from ...model.fixed.frontend.marks import BREAK, CLIP, PHASE, PULSE, noise_level_of
 from ...model.fixed.frontend.windower import edges_of, gap_before
+from ...model.spec.constants import PHASE_BITS
 from ...model.spec.events import WORDS, Flag
 from ...model.spec.parameters import Parameters
 from ...model.spec.stream import Block, Ints
@@ -79,18 +80,22 @@ class Expected:
         streams["samples"].append(common | {"sample": int(block.samples[0]), "break": int(block.breaks[0]), "shed": 0})
         common["fire"] = mark & PULSE != 0
         streams["activity"].append(common | {"live": 1, "shed": 0})
-        held = {"flush": len(whitened) > 1, "delay": channel.image.settings["delay"], "value": int(marked.values[0])}
-        bits = {"break": mark & BREAK, "wrapped": mark & CLIP != 0, "noise_level": mark >> NOISE_LEVEL}
-        streams["marked"].append(common | held | bits)
+        held = {"flush": len(whitened) > 1, "delay": channel.image.settings["delay"], "value": int(marked.values[-1])}
+        bits = {"break": mark & BREAK, "wrapped": mark & CLIP != 0, "clipped": int(marked.clipped[-1])}
+        streams["marked"].append(common | held | bits | self._found(mark))
         _, time, origin = delayed.runs[0].tolist()
         for n, mark in enumerate(delayed.marks.tolist()):
             bits = {"break": mark & BREAK, "onset": mark & PULSE != 0, "clipped": mark & CLIP != 0}
-            bits |= {"channel": slot, "time": time + n, "origin": origin, "noise_level": mark >> NOISE_LEVEL}
+            bits |= {"channel": slot, "time": time + n, "origin": origin, **self._found(mark)}
             streams["delayed"].append(bits | {"level": int(delayed.levels[n])})
             streams["whitened"].append(bits | {"value": int(whitened[n])})
         windows = channel.windower.push(delayed, whitened)
         for window in windows.headers:
             self._window(channel, window, windows.rows)
+
+    def _found(self, mark: int) -> dict[str, int]:
+        """The fields in which a mark holds what the trigger found."""
+        return {"noise_level": noise_level_of(mark)} | ({"phase": mark >> PHASE} if self.parameters.has_phases else {})
 
     def _window(self, channel: _Channel, window: np.void, bins: Ints) -> None:
         """Push a closed window through the model's fit, and record what each block passes on."""
@@ -102,6 +107,7 @@ class Expected:
             "bins": int(window["rows"]),
             "offsets": _pack(window["offsets"], p.span_bits),
         }
+        header |= {"phases": _pack(window["phases"], PHASE_BITS)} if p.has_phases else {}
         streams["windows"].append(header | {"flags": Flag.CLIPPED * int(window["clipped"])})
         streams["sums"] += [{"total": t, "extra": n - 1} for t, n in bins[window["first"] :][: window["rows"]].tolist()]
         columns, flags = build_columns(
@@ -136,10 +142,12 @@ class Expected:
             tail_level = prior_level(place["serial"], place["gap"], c, channel.levels, channel.history, found)
             words, extras = np.zeros(1, WORDS), np.zeros(len(p.extras), np.int64)
             round_event(pulse, tail_level, c, words[0], extras)
-            history.remember(channel.history, place["serial"], place["gap"], failed, amplitudes)
+            phase = int(window["phases"][index])
+            history.remember(channel.history, place["serial"], place["gap"], failed, phase, amplitudes)
             misfit = misfits >> index & 1
             channel.carry[:] = carry, not (failed or misfit)
             fitted = {"amplitudes": _pack(amplitudes, p.amplitude_bits), "carry": carry, "failed": failed}
+            fitted |= {"phase": phase} if p.has_phases else {}
             streams["fitted"].append(place | fitted | {"misfit": misfit, "last": index == len(reports) - 1})
             streams["reports"].append(event | place | {"amplitude": int(amplitudes[0])})
             streams["measured"].append(event | {"channel": channel.slot, "prior_level": tail_level})

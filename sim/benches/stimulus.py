@@ -9,6 +9,7 @@ from ...model.calibration.noise import MeasuredNoise
 from ...model.calibration.retrigger import choose_echo
 from ...model.calibration.settings import choose_trigger, curvature, max_shift
 from ...model.calibration.shape import Shape
+from ...model.fixed.frontend.trigger import impulse_response
 from ...model.fixed.frontend.whitener import Taps
 from ...model.spec.calibration import (
     ChannelCalibration,
@@ -16,9 +17,11 @@ from ...model.spec.calibration import (
     PairError,
     Resolution,
     Tolerance,
+    TriggerSettings,
     Whitener,
     WindowSettings,
 )
+from ...model.spec.constants import MIDDLE_PHASE, MOST_SMOOTHING, PHASES
 from ...model.spec.errors import MultipulseError
 from ...model.spec.parameters import Parameters
 from ...model.spec.stream import Block, Floats, Ints, place
@@ -41,10 +44,17 @@ def _whitener(random: np.random.Generator, order: int, parameters: Parameters) -
             return whitener
 
 
+def _smoothed(trigger: TriggerSettings, template: Floats, smoothing: int) -> TriggerSettings:
+    weights = impulse_response(trigger.length, smoothing)
+    peak, threshold = int(np.convolve(template, weights).argmax()), 6 * _NOISE * float(np.linalg.norm(weights))
+    return trigger.model_copy(update={"smoothing": smoothing, "peak": peak, "threshold": threshold})
+
+
 def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[ChannelCalibration, Block]:
     """A calibration with short pulses and a random whitener, and samples that take it through every corner.
 
-    Channels differ in shape, polarity, sign, order and kernel. `index` 0 has the highest order.
+    Channels differ in shape, polarity, sign, order and kernel. `index` 0 has the highest order. 0 and 1 have heads,
+    and 1 fires on the sample after each peak. 0 and 2 are smoothed, if the core can do that.
     """
     p, random = parameters, np.random.default_rng([seed, index])
     length = int(random.integers(48, min(p.template_length, 110) + 1))
@@ -67,6 +77,11 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
     noise = MeasuredNoise(np.full(65, _NOISE**2), 0)
     sigma = _NOISE / float(np.linalg.norm(whitener.apply(shape.values)))
     trigger = choose_trigger(shape, noise, min([5, 2, 9, 5][index % 4], p.trigger_length))
+    if p.smoothing and index % 2 == 0:
+        trigger = _smoothed(trigger, shape.values, 1 if index % 4 == 0 else 3 + seed % (MOST_SMOOTHING - 2))
+    trigger = trigger.model_copy(update={"hold": 1} if index % 4 == 1 else {})
+    fine = (np.arange(12 * PHASES) - MIDDLE_PHASE) / PHASES - 1
+    earlier, head, later = (detector.shape(fine + lag) / values.max() for lag in (-0.5, 0, 0.5))
     if p.close_pairs and index % 4 != 3:
         echo = choose_echo(shape.values, trigger).model_copy(update={"stride": index % 4})
         trigger = trigger.model_copy(update={"echo": echo})
@@ -76,6 +91,7 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
         polarity=polarity,
         signed=signed,
         basis=tuple(map(tuple, [*shape.basis, *extra])),
+        heads=(tuple(head), tuple(later - earlier)) if index % 4 < 2 else None,
         arrival=shape.arrival,
         curvature=curvature(shape, whitener, window),
         mean_square_shift=1 / 12,
@@ -91,7 +107,7 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
         resolution=Resolution(sigma=sigma / 2, sigma_exact=sigma / 2, sigma_by_order={}),
         pair_errors=dict.fromkeys((2, 3, 4), PairError(noise=sigma, shape=0)),
     )
-    block = _samples(random, detector, length, p.pulses)
+    block = _samples(random, detector, length, p.pulses, trigger)
     return calibration, Block(block.samples - 32768 * signed, block.breaks)
 
 
@@ -99,7 +115,9 @@ def example_recording(block: Block) -> GappedRecording:
     return GappedRecording(block.samples, 1.0, frames=np.arange(len(block.samples)) + np.cumsum(block.breaks))
 
 
-def _samples(random: np.random.Generator, detector: Detector, length: int, pulses: int) -> Block:
+def _samples(
+    random: np.random.Generator, detector: Detector, length: int, pulses: int, trigger: TriggerSettings
+) -> Block:
     def stretch(samples: int, arrivals: Floats, low: float = 300, high: float = 9000) -> Ints:
         heights = random.uniform(low, high, len(arrivals))
         return detector.record(samples, arrivals, heights, int(random.integers(1 << 30))).recording.samples
@@ -110,6 +128,17 @@ def _samples(random: np.random.Generator, detector: Detector, length: int, pulse
     loud = stretch(1100, np.array([500.0, 1040.0])) + np.resize(
         random.integers(0, 3, 7) + 14 * (-1) ** np.arange(7), 1100
     )
+    if trigger.smoothing:
+        # Smoothing hides that noise, but not the arcs of a parabola, on which the output is constant.
+        arcs = (np.arange(1100) % 275 - 137.0) ** 2
+        output = np.convolve(arcs, impulse_response(trigger.length))[100]
+        loud = stretch(1100, np.array([500.0, 1040.0])) + np.rint(0.6 * trigger.threshold / output * arcs).astype(int)
+
+    def wrapped(samples: int, arrivals: list[float], level: int, high: float = 9000) -> Ints:
+        """Pulses on a baseline that is `level` counts short of the end of the range that they go towards."""
+        moved = stretch(samples, np.array(arrivals), high / 2, high) - round(detector.baseline)
+        return (moved + (-level if detector.polarity > 0 else level - 1)) % 65536
+
     records = [
         stretch(8 * length, random.uniform(0, 8 * length, 14)),
         stretch(int(burst[-1]) + 2 * length, burst, 2000, 4000),  # More pulses than a window holds.
@@ -118,6 +147,9 @@ def _samples(random: np.random.Generator, detector: Detector, length: int, pulse
         stretch(1, np.zeros(0)),
         stretch(length, np.array([1.0, 30.0])),  # Rising as the record starts.
         loud,
+        # Noise across the ends of the range, with origins on both sides, and then pulses through them.
+        *(wrapped(length // 2, [20.0], level) for level in (2, -6, -1, 7, 0)),
+        wrapped(2 * length, [20.0, 20 + length / 3], 1500, 20000),
         # The worst for the whitener, and then a constant, on which it must come to rest.
         np.concatenate([extremes, np.full(3 * length, 30000), stretch(2 * length, np.array([40.0]))]),
         stretch(1, np.zeros(0)),

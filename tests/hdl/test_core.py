@@ -24,6 +24,8 @@ UNUSUAL = Parameters(
     table_bits=16,
     solver_fraction=25,
     close_pairs=1,
+    smoothing=0,
+    full_range=0,
 )
 
 
@@ -47,5 +49,14 @@ def test_the_stimulus_reaches_every_flag_and_fills_a_window():
     assert any(window["carried"] for window in usual["windows"])
     assert any(window["noise_level"] for window in usual["windows"])
     assert any(0 < verdict["misfits"] < (1 << verdict["report"]) - 1 for verdict in usual["verdicts"])
-    assert any(sample["wrapped"] for sample in usual["marked"])
+    assert any(sample["wrapped"] for sample in unusual["marked"])
+    for channel in {sample["channel"] for sample in usual["marked"]}:
+        own = [sample for sample in usual["marked"] if sample["channel"] == channel]
+        assert min(sample["value"] for sample in own) < 0 and max(sample["value"] for sample in own) > 65535
+        assert {sample["clipped"] for sample in own if sample["value"] in (0, 65535)} == {0, 1}
+    assert any(not 0 <= window["origin"] <= 65535 for window in usual["windows"])
+    assert {pulse["phase"] for pulse in usual["fitted"]} == set(range(8))
+    # Of the first three channels, in the order in which they are loaded, two are smoothed.
+    slots = list(dict.fromkeys(write["channel"] for write in usual["config"]))
+    assert {window["channel"] for window in usual["windows"] if window["noise_level"]} >= {slots[0], slots[2]}
     assert any(sample["flush"] for sample in usual["marked"])

@@ -40,6 +40,7 @@ from ...spec.constants import (
 from ...spec.errors import MultipulseError
 from ...spec.parameters import Parameters
 from ...spec.stream import Block, Floats, Ints, Marks, place
+from ..lib.arithmetic import saturate
 from ..lib.compiled import Records, compiled, record
 from .marks import BREAK, NOISE_LEVEL, PHASE, PULSE, marked
 from .unwrap import UnwrapState, restart, unwrap
@@ -277,7 +278,7 @@ def _find_peaks(output: Ints, marks: Ints, response: Ints, state: TriggerState, 
         value, fires, expected = output[n], False, 0
         if state.correcting:
             expected = int(state.peak * response[-state.correcting]) >> _RETRIGGER_FRACTION
-            value = min(value - expected, (1 << PEAK_BITS) - 1)
+            value = saturate(value - expected, PEAK_BITS + 1)[0]
             state.correcting -= 1
         threshold = _raised_threshold(words.threshold, state.noise_count)
         if state.best > 0:
