@@ -1,3 +1,4 @@
+import io
 import os
 
 import numpy as np
@@ -8,7 +9,8 @@ from bench.support.detector_files import FAST_PULSES, fast_calibration, real
 from multipulse import emulate, fit, self_test
 from multipulse.ground import link
 from multipulse.model import Calibration, MultipulseError, Parameters, fit_fixed
-from multipulse.model.spec.link import Command
+from multipulse.model.spec import packets, registers
+from multipulse.model.spec.link import DONE, REFUSED, Command
 
 BOARD = Parameters(channels=2, pulses=3)
 
@@ -58,6 +60,28 @@ def test_a_byte_damaged_on_the_way_is_noticed(port):
 def test_too_many_channels_for_the_board_are_refused(port, calibration):
     with link.connect(port) as board, pytest.raises(MultipulseError, match="3 channels to load, but the core has 2"):
         board.load([calibration] * 3)
+
+
+def test_a_board_that_refuses_the_sizes_of_the_options_is_taken_to_lack_them():
+    plain = Parameters(channels=5, smoothing=0, phases=0, full_range=0)
+    words = {4 * register.address: register.reset for register in registers.controls(plain).values()}
+    known = {address: word for address, word in words.items() if address <= 4 * 0x35}
+
+    class Board(io.BytesIO):
+        port = "board"
+
+        def write(self, command):
+            command = command[-8:]
+            address = int.from_bytes(command[1:4])
+            value = command[4:] if command[0] == Command.RESET else known.get(address, 0).to_bytes(4)
+            self.seek(0)
+            super().write(bytes([DONE if address in known else REFUSED]) + value + packets.crc(command).to_bytes(2))
+            self.seek(0)
+
+        def read_until(self, _):
+            return self.read()
+
+    assert link.Link(Board()).parameters == plain
 
 
 def test_a_silent_or_missing_port_is_reported(monkeypatch, tmp_path):

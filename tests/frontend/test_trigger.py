@@ -1,8 +1,18 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from multipulse import simulate
-from multipulse.model.fixed.frontend.trigger import Trigger, TriggerState, _convolve, kernel, unit_kernel
+from multipulse.model import Parameters
+from multipulse.model.fixed.frontend.marks import PHASE, noise_level_of
+from multipulse.model.fixed.frontend.trigger import (
+    Trigger,
+    TriggerState,
+    _convolve,
+    impulse_response,
+    kernel,
+    unit_kernel,
+)
 from multipulse.model.fixed.lib.compiled import record
 from multipulse.model.spec.stream import Block, excerpt
 from multipulse.sim import PRESETS
@@ -63,3 +73,51 @@ def test_the_retrigger_correction_separates_equal_pulses_one_rise_time_apart_and
 @pytest.mark.slow
 def test_the_hardware_equals_the_model_under_random_stalls():
     assert simulate("trigger") == {"trigger": None}
+
+
+def unbroken(samples):
+    return Block(np.rint(samples).astype(int), np.zeros(len(samples), bool))
+
+
+def retuned(calibration, **settings):
+    trigger = calibration.trigger.model_copy(update={"shadow": 0.0, **settings})
+    return calibration.model_copy(update={"trigger": trigger, "heads": ((0.0,) * 8,) * 2})
+
+
+@pytest.mark.parametrize("smoothing", [1, 4, 7])
+def test_the_smoothed_output_is_a_first_order_filter_of_the_kernels(smoothing):
+    values, share = np.random.default_rng(0).integers(0, 60, 4000).astype(np.int32), 2.0**-smoothing
+    exact = lfilter([share], [1, share - 1], np.convolve(values, kernel(9))[:4000])
+    output, bends = np.empty(4000, np.int32), np.convolve(kernel(9), [1, -2, 1]).astype(np.int32)
+    _convolve(np.append(np.zeros(11, np.int32), values), bends, smoothing, record(TriggerState)[0], output)
+    assert np.abs(output - exact).max() < 1 and abs(np.mean(output - exact)) < 0.02
+    np.testing.assert_allclose(36 * np.convolve(values, impulse_response(9, smoothing))[:4000], exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("hold", [1, 3])
+def test_the_phase_is_where_a_parabola_through_the_peak_is_highest(calibration, hold):
+    time = np.arange(200) - 100 + np.linspace(0, 1, 50)[:, None]
+    samples = np.rint(1000 + 20_000 / (1 + np.exp(-time / 2)) * np.exp(-(time.clip(0) ** 2) / 600)).ravel()
+    marks = Trigger(retuned(calibration, length=5, threshold=1000.0, hold=hold)).push(unbroken(samples)).marks
+    peaks, output = np.flatnonzero(marks)[1:] - hold, np.convolve(samples, unit_kernel(5))
+    bends, slopes, _ = np.polyfit([-1, 0, 1], output[peaks + np.array([[-1], [0], [1]])], 2)
+    phases = marks[peaks + hold] >> PHASE
+    assert set(phases) == set(range(8))
+    np.testing.assert_array_equal(phases, np.floor(8 * (0.5 + slopes / bends / 2)).clip(0, 7))
+
+
+@pytest.mark.parametrize("smoothing", [0, 3, 5, 7])
+def test_the_noise_level_stays_down_on_calibrated_noise_and_follows_louder_noise(calibration, smoothing):
+    # Slow noise keeps a smoothed output correlated for longest.
+    noise = lfilter([1], [1, -0.995], np.random.default_rng(0).normal(0, 5, 1_000_000))
+    sigma, probes = np.convolve(noise, impulse_response(63, smoothing), "valid").std(), np.arange(len(noise)) % 5000
+    cal = retuned(calibration, length=63, smoothing=smoothing, threshold=6 * sigma, hold=3)
+    for gain, levels in ((1, {0}), (3, {2, 3, 4})):
+        marked = Trigger(cal).push(unbroken(9000 + gain * noise + 9000 * (probes == 4999)))
+        assert {noise_level_of(mark) for mark in marked.marks[marked.fires][-150:]} <= levels
+        assert marked.fires.sum() >= 199
+
+
+@pytest.mark.slow
+def test_the_hardware_equals_the_model_with_the_retrigger_correction_too():
+    assert simulate("trigger", seed=4, parameters=Parameters(channels=4, close_pairs=1)) == {"trigger": None}

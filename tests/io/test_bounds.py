@@ -23,6 +23,18 @@ def test_no_bin_under_a_later_pulse_exceeds_the_bound_and_that_fits_its_word(see
         assert np.abs(bins).max() - 0.5 <= largest_of_pulse(curve, p.steps, coarsest) < 2 ** (bits - 1)
 
 
+@given(seed=st.integers(0, 10_000), second=st.integers(0, 110), phase=st.integers(0, 7))
+def test_the_bound_holds_at_every_phase(seed, second, phase):
+    p = Parameters(steps=4, table_steps=16)
+    loaded = Image.of(example_channel(seed % 2, seed, p)[0], p)
+    coarsest = loaded.settings["coarsest"]
+    lengths = np.minimum(np.diff(grid.knots(200, p.steps)), 1 << coarsest)
+    for curve in loaded.basis:
+        sums = np.append(curve.values(), np.zeros(4000, int))[8 * (second + np.append(0, np.cumsum(lengths))) + phase]
+        bins = -np.diff(sums) * grid.WEIGHTS[lengths] / 2**grid.WEIGHT_FRACTION
+        assert np.abs(bins).max() - 0.5 <= largest_of_pulse(curve, p.steps, coarsest, 8) < 2 ** (p.table_bits - 1)
+
+
 def test_calibration_refuses_tables_that_could_overflow(monkeypatch, detector):
     safe = image._fraction_bits
     monkeypatch.setattr(image, "_fraction_bits", lambda *arguments: safe(*arguments) + 2)

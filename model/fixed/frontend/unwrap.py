@@ -61,7 +61,7 @@ def unwrap(
         return
     last, turn, seen, origin = state.code, state.turn, state.seen, state.origin
     for n in range(len(samples)):
-        code = np.int64(samples[n] ^ mask)
+        code = int(samples[n] ^ flip)
         leap, rail = int(last >= _HIGH and code < _LOW) - int(last < _LOW and code >= _HIGH), _is_rail(code)
         lost, seen = False, max(seen - 1, 0)
         if not follows:
