@@ -6,7 +6,6 @@ from ..reference.exact import model_matrix
 from ..spec.calibration import ChannelCalibration, PairError
 from ..spec.events import MISFIT, Table
 from ..spec.stream import Block, Floats, Ints, place
-from .survey import shifts_of
 from .variation import features, learn_variation
 
 _MOST_VECTORS = 4
@@ -20,18 +19,18 @@ _SPARE = 1e-5
 
 
 def learn_basis(
-    cal: ChannelCalibration, upright: Block, onsets: Ints, fits: Table
+    cal: ChannelCalibration, upright: Block, onsets: Ints, fits: Table, shifts: Floats
 ) -> tuple[Floats, dict[int, PairError]]:
     """Return four basis vectors, and the predicted errors of a close pair with the first two, three and four.
 
     The arguments are those of `learn_variation`.
     """
-    shapes = _beyond(learn_variation(cal, upright, onsets, fits), np.array(cal.basis), cal)
+    shapes = _beyond(learn_variation(cal, upright, onsets, fits, shifts), np.array(cal.basis), cal)
     usable = (fits["flags"] & ~MISFIT == 0) & (fits["height"] > 0)
     usable |= not usable.any()
     random = np.random.default_rng(0)
     heights = random.choice(fits["height"][usable], _DRAWS).clip(0, 2 * cal.typical_height)
-    shifts = random.choice(shifts_of(fits, onsets, cal)[usable], _DRAWS).clip(-1, 1)
+    shifts = random.choice(shifts[usable], _DRAWS).clip(-1, 1)
     # The regression is not trusted on higher tails than it saw.
     highest = max(float(np.quantile(fits["prior_level"][usable], 0.99)), 0)
     tail_levels = np.minimum(random.exponential(_PILE_UP * np.roll(heights, 1)), highest)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..engines.floating import EVIDENCE
 from ..spec import grid
 from ..spec.calibration import ChannelCalibration, Tolerance, Whitener
 from ..spec.events import MISFIT, Table
@@ -13,12 +12,12 @@ _NOISE_MARGIN = 2.5
 """The trigger's noise level can lag the true variance by a factor of 1.7. The rest of this margin is for chance."""
 _MARGIN, _QUANTILE = 2.2, 0.85
 """Signal faults spoil up to a tenth of the pulses, so each term of the limit is a multiple of a lower quantile."""
+_GLITCH = 8
+"""Nonlinearity changes like pulses alike. One that fits this many times worse than their median has a glitch."""
 _FEW = 10
 _LEAST_SHAPE, _LEAST_PILE_UP, _UNSEEN_OFF_LINE = 0.003, 0.01, 0.05
 """The first two are floors, which cover the errors of the firmware's tables. The last serves where a run has only one
 line, and is about what real sensors show."""
-_LATEST = 0.6
-"""The shift from the trigger, in samples, that noise and rounding give the pulses of a fast rise."""
 
 
 def lenient(whitener: Whitener, noise: MeasuredNoise) -> Tolerance:
@@ -34,30 +33,22 @@ def lenient(whitener: Whitener, noise: MeasuredNoise) -> Tolerance:
 
 def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolerance:
     """Learn the limit from the float engine's results, each term from the pulses to which it matters most."""
-    assert evidence.dtype == EVIDENCE
     usable = fits["flags"] & ~MISFIT == 0
-    heights, (misfit, largest, overlaps) = (
-        fits["height"][usable],
-        (evidence[n][usable] for n in ("misfit", "largest", "overlaps")),
-    )
+    heights = fits["height"][usable]
+    misfit, largest, overlaps = (evidence[name][usable] for name in ("misfit", "largest", "overlaps"))
     own, off_line = np.maximum(heights, largest / 4), np.minimum(np.abs(heights - cal.typical_height), heights)
     alone, near_line = overlaps < 0.1 * heights, off_line < 0.1 * heights
 
     def share(scale: Floats, chosen: Marks, allowed: Floats | float, unseen: float) -> float:
+        if chosen.any():
+            shares = misfit / np.maximum(scale, 1e-9)
+            chosen = chosen & (shares <= _GLITCH * np.median(shares[chosen]) + _LEAST_SHAPE)
         if chosen.sum() < _FEW:
             return unseen
         needed = (_MARGIN * misfit - allowed)[chosen] / scale[chosen]
         return float(np.clip(np.quantile(needed, _QUANTILE), 0, 1))
 
-    shape = max(share(own, alone & near_line, 0, 0), _between_samples(cal), _LEAST_SHAPE)
+    shape = max(share(own, alone & near_line, 0, 0), _LEAST_SHAPE)
     slope = share(off_line, alone & ~near_line, shape * own, _UNSEEN_OFF_LINE)
     close = share(overlaps, overlaps > 0.3 * own, shape * own + slope * off_line, min(2 * (shape + slope), 1))
     return Tolerance(noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=max(close, _LEAST_PILE_UP))
-
-
-def _between_samples(cal: ChannelCalibration) -> float:
-    """The share of a shifted pulse that the template and its slope leave unexplained."""
-    basis, bend = cal.whitener.apply(np.array(cal.basis)), np.convolve(cal.template, [0.5, -1, 0.5])[1:-1]
-    bend = cal.whitener.apply(bend)
-    left = bend - np.linalg.lstsq(basis.T, bend)[0] @ basis
-    return float(min(_LATEST**2 * np.linalg.norm(left) / np.linalg.norm(basis[0]), 1))

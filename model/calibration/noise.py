@@ -5,11 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import fft, ndimage, signal
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..spec.errors import MultipulseError
 from ..spec.stream import Block, Floats, Ints, Marks
-from .shape import Shape
-from .survey import robust_sigma, segment_bounds
+from .template.shape import Shape
+from .template.survey import robust_sigma, segment_bounds
 
 _SHORTEST = 16
 
@@ -21,6 +22,8 @@ class MeasuredNoise:
     power: Floats
     """Counts² per unit of cycles/sample, two-sided, from 0 to half the sample rate."""
     samples: int
+    from_file: bool = False
+    """It is from a run of noise alone, and not from the samples before triggers."""
 
     @property
     def autocovariance(self) -> Floats:
@@ -31,6 +34,17 @@ class MeasuredNoise:
         size = 2 * (len(self.power) - 1)
         terms = np.abs(np.asarray(fft.rfft(weights, size))) ** 2 * self.power
         return (2 * terms.sum(axis=-1) - terms[..., 0] - terms[..., -1]) / size
+
+    def solve(self, values: Floats) -> Floats:
+        """Multiply consecutive samples by the inverse of their covariance, in time that grows as N log N."""
+
+        def filtering(gains: Floats) -> LinearOperator:
+            def apply(x: Floats) -> Floats:
+                return np.asarray(fft.irfft(fft.rfft(x, 2 * (len(gains) - 1)) * gains))[: len(x)]
+
+            return LinearOperator((len(values),) * 2, apply, dtype=float)
+
+        return cg(filtering(self.power), values, rtol=1e-8, maxiter=300, M=filtering(1 / self.power))[0]
 
 
 def stretches(samples: Floats, breaks: Marks, usable: Marks) -> list[Floats]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..fixed.frontend.trigger import kernel
+from ..fixed.frontend.trigger import impulse_response
 from ..spec.calibration import Echo, TriggerSettings
 from ..spec.parameters import Parameters
 from ..spec.stream import Floats, Ints, place
@@ -27,7 +27,7 @@ def choose_echo(
 
     Past its positive lobe it is never above 0, so the trigger still sees all that it would see without it.
     """
-    response = np.convolve(template, kernel(trigger.length))[: len(template)]
+    response = np.convolve(template, impulse_response(trigger.length, trigger.smoothing))[: len(template)]
     curve, lags = CubicSpline(np.arange(len(response)), response), np.arange(trigger.delay + 1, len(response) - 1)
     shifts = np.linspace(-1, 1, 9) * max(_JITTER, trigger.hold / 8)
     upper = np.max([curve(lags + shift) / curve(trigger.peak + shift) for shift in shifts], axis=0)

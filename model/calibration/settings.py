@@ -1,72 +1,15 @@
-"""Trigger and window settings, and the template's length, all scaled from the pulse shape and the noise."""
+"""The window, the template's length and the limits on a pulse's shift, all of which follow from its shape."""
 
 import numpy as np
 
-from ..fixed.frontend.trigger import unit_kernel
 from ..reference.exact import model_matrix
-from ..spec.calibration import TriggerSettings, Whitener, WindowSettings
+from ..spec.calibration import Whitener, WindowSettings
 from ..spec.parameters import Parameters
-from ..spec.stream import Floats, place
-from .noise import MeasuredNoise
-from .shape import LONGEST, Shape
+from ..spec.stream import place
+from .template.shape import Shape
+from .template.spline import LONGEST
 
-MOST_CURVATURE = 0.06
-_LENGTHS = (5, 10, 20, 40, 63)
-_THRESHOLD_SIGMAS = 6.0
-_CLEAR = 50.0
-"""A typical pulse this far above the noise lets the trigger see pulses an eighth of its size."""
-
-
-def _response(shape: Shape, length: int) -> tuple[Floats, Floats]:
-    """Return the trigger's kernel, and its output for a pulse of height 1."""
-    weights = unit_kernel(length)
-    return weights, np.convolve(shape.values, weights)[: len(shape.values)]
-
-
-def excess_noise(noise: MeasuredNoise, length: int, residual: Floats) -> float:
-    """Return how many times more rms noise the trigger sees in the `residual` than in `noise`, or 1 if not clearly so.
-
-    The residual is the pulse data less its fitted pulses.
-    """
-    weights = unit_kernel(length)
-    # The quietest quarter of a Gaussian lies within 0.319 σ, and pulses that are left hardly reach into it.
-    seen = float(np.quantile(np.abs(np.convolve(residual, weights, "valid")), 0.25)) / 0.319
-    ratio = seen / float(np.sqrt(noise.variance(weights)))
-    return ratio if ratio > 1.25 else 1.0
-
-
-def choose_trigger_length(shape: Shape, noise: MeasuredNoise) -> int:
-    """Choose the paper's length of kernel, unless pulses rise too slowly for it to see them clearly."""
-    signal_to_noise = {}
-    for length in _LENGTHS:
-        weights, response = _response(shape, length)
-        signal_to_noise[length] = shape.height * response.max() / np.sqrt(noise.variance(weights))
-    enough = min(_CLEAR, 0.75 * max(signal_to_noise.values()))
-    return min(length for length in _LENGTHS if signal_to_noise[length] >= enough)
-
-
-def choose_trigger(shape: Shape, noise: MeasuredNoise, length: int) -> TriggerSettings:
-    """Choose the trigger's other settings from the noise, and from the kernel's response to the template."""
-    weights, response = _response(shape, length)
-    peak = int(np.argmax(response))
-    lobe_end = peak + int(np.argmax(response[peak:] < response[peak] / 2))
-    ringing = response[lobe_end:] - 4 * shape.error * np.linalg.norm(weights)
-    ringing[: int(np.argmax(ringing <= 0))] = 0
-    lags = np.arange(len(ringing)) + lobe_end - peak
-    fade = int(max(shape.decay, lags[ringing >= ringing.max() / 2].max(initial=0))) + 1
-    # Half as much again as the template rings, since a sensor's large pulses ring more than its small ones.
-    shadow = 1.5 * np.max(ringing * 2.0 ** np.minimum(lags // fade, 3)) / response[peak]
-    sigma = float(np.sqrt(noise.variance(weights)))
-    # However quiet the data, the template's own errors are not pulses.
-    threshold = max(_THRESHOLD_SIGMAS * sigma, 0.01 * shape.height * response[peak])
-    return TriggerSettings(
-        length=length,
-        threshold=float(threshold),
-        peak=peak,
-        hold=max(lobe_end - peak, 2),
-        shadow=float(np.clip(shadow, 0, 0.5)),
-        fade=fade,
-    )
+_MOST_CURVATURE = 0.06
 
 
 def choose_window(decay: float, rise: int) -> WindowSettings:
@@ -111,4 +54,4 @@ def curvature(shape: Shape, whitener: Whitener, window: WindowSettings) -> float
     bend = np.convolve(shape.values, [0.5, -1, 0.5])[1:-2]
     columns = whitener.apply(model_matrix(shape.basis, [window.lead], window.lead + window.reach).T)
     data = whitener.apply(place(bend, window.lead, window.lead + window.reach))
-    return float(np.clip(-np.linalg.lstsq(columns.T, data, rcond=None)[0][1], -MOST_CURVATURE, MOST_CURVATURE))
+    return float(np.clip(-np.linalg.lstsq(columns.T, data, rcond=None)[0][1], -_MOST_CURVATURE, _MOST_CURVATURE))

@@ -11,7 +11,7 @@ from ..spec.calibration import ChannelCalibration
 from ..spec.events import MISFIT, Table
 from ..spec.stream import Block, Floats, Ints, Marks
 from .binned_fit import Bins, solve
-from .survey import segment_edges, shifts_of
+from .template.survey import segment_edges
 
 _GROWTH, _SETTLED = 1.4, 5
 """The splines' knots are spaced by the first factor, and run for the second number of decay times."""
@@ -44,14 +44,15 @@ def _splines(cal: ChannelCalibration, seen: float) -> Floats:
     return np.vstack([values[1:-2], values[-2:].sum(axis=0)]) * np.exp(-time / decay)
 
 
-def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits: Table) -> Floats:
+def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits: Table, shifts: Floats) -> Floats:
     """Return the change of shape that goes with each term of `features`, as terms × samples.
 
     A pulse is modelled as its fit with two vectors, plus its `features` times these shapes. `fits` are the float
-    engine's, with two vectors, of the pulses at `onsets`.
+    engine's, with two vectors, of the pulses at `onsets`, which it moved by `shifts`. The samples of `upright` may
+    have had pulses of the template's shape taken off.
     """
     starts = segment_edges(upright)
-    shifts = shifts_of(fits, onsets, cal).clip(-cal.max_shift, cal.max_shift)
+    shifts = shifts.clip(-cal.max_shift, cal.max_shift)
     terms = features(fits["height"], fits["prior_level"], shifts, cal.typical_height)
     good = (fits["flags"] & ~MISFIT == 0) & (np.diff(onsets, prepend=-cal.length) > cal.rise)
     good &= np.append(good[1:], True)

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import optimize
 from scipy.signal import lfilter
 
-from ..reference.exact import ToeplitzNoise, model_matrix
+from ..reference.exact import model_matrix
 from ..spec.calibration import Resolution, Whitener, WindowSettings
 from ..spec.parameters import Parameters
 from ..spec.stream import Floats
 from .noise import MeasuredNoise
-from .shape import Shape
+from .template.shape import Shape
 
 _HIGHEST_ORDER = 6
 _GOOD_ENOUGH = 1.01
@@ -42,8 +42,8 @@ class _Sandwich:
 
     def exact(self) -> Floats:
         """The height variances of Toeplitz least squares."""
-        toeplitz = ToeplitzNoise(self._noise.autocovariance)
-        return np.array([np.linalg.inv(toeplitz.gram(model.T))[-2, -2] for model in self._models])
+        grams = (model @ np.array([self._noise.solve(column) for column in model]).T for model in self._models)
+        return np.array([np.linalg.inv(gram)[-2, -2] for gram in grams])
 
     def variances(self, ar: Floats, ma: Floats) -> tuple[Floats, Floats]:
         """The true height variances with this whitener, and those that it predicts if it leaves unit white noise."""

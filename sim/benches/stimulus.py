@@ -7,8 +7,9 @@ import numpy as np
 from ...model.calibration.chi_squared_limit import lenient
 from ...model.calibration.noise import MeasuredNoise
 from ...model.calibration.retrigger import choose_echo
-from ...model.calibration.settings import choose_trigger, curvature, max_shift
-from ...model.calibration.shape import Shape
+from ...model.calibration.settings import curvature, max_shift
+from ...model.calibration.template.shape import Shape
+from ...model.calibration.trigger import choose_trigger
 from ...model.fixed.frontend.trigger import impulse_response
 from ...model.fixed.frontend.whitener import Taps
 from ...model.spec.calibration import (

@@ -3,31 +3,21 @@
 Data are *upright* when they have been multiplied by the polarity, so that pulses go upwards.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
 
-from ..spec.calibration import ChannelCalibration
-from ..spec.errors import MultipulseError
-from ..spec.events import Table
-from ..spec.stream import Block, Floats, Ints, Marks, as_signed
+from ...spec.errors import MultipulseError
+from ...spec.stream import Block, Floats, Ints, as_signed
 
 
-@dataclass(frozen=True)
-class Pulses:
+class Pulses(NamedTuple):
     """Pulses in order of time."""
 
     anchors: Ints
-    """The position of the same point on each pulse, such as its steepest or its onset."""
+    """The steepest point of each."""
     heights: Floats
-    usable: Marks
-    """False for those known to be odd."""
-
-
-def shifts_of(fits: Table, onsets: Ints, cal: ChannelCalibration) -> Floats:
-    """Return how many samples later each pulse was fitted than its trigger put it."""
-    return np.asarray(fits["position"] - onsets - cal.arrival, float)
 
 
 def segment_edges(data: Block) -> Ints:
@@ -44,6 +34,7 @@ def segment_bounds(data: Block, positions: Ints) -> tuple[Ints, Ints]:
 
 def robust_sigma(values: Floats) -> float:
     """The standard deviation of the Gaussian core, and no less than an ADC's rounding adds."""
+    values = values[:: len(values) // 200_000 + 1]
     deviations = np.abs(values - np.median(values))
     return max(float(np.quantile(deviations, 0.6827)), 0.4)
 
@@ -99,17 +90,12 @@ def find_pulses(upright: Block) -> tuple[Pulses, int]:
     best = max(clarity for _, _, clarity in found.values())
     lag = min(lag for lag, (_, _, clarity) in found.items() if clarity >= 0.7 * best)
     peaks, sizes, _ = found[lag]
-    return Pulses(peaks, sizes, np.ones(len(peaks), bool)), lag
+    return Pulses(peaks, sizes), lag
 
 
-def typical(heights: Floats, wanted: int) -> Marks:
-    """Marks the pulses of the strongest line, widened until there are `wanted` of them or no more within reach.
-
-    A sensor's pulse shape changes with height, so the template is best taken where most of the signal is.
-    """
-    logs = np.log(heights)
-    ordered = np.sort(logs)
-    near = np.searchsorted(ordered, logs + 0.03) - np.searchsorted(ordered, logs - 0.03)
-    distance = np.abs(logs - logs[np.argmax(near * np.sqrt(heights))])
-    needed = np.sort(distance)[min(wanted, (len(logs) + 1) // 2) - 1]
-    return distance <= np.clip(needed, 0.04, 1.0)
+def typical_height(heights: Floats) -> float:
+    """Return the height of the strongest line. A sensor's pulse shape changes with height, and matters most there."""
+    logs = np.sort(np.log(heights))
+    near = np.searchsorted(logs, logs + 0.03) - np.searchsorted(logs, logs - 0.03)
+    line = np.abs(logs - logs[np.argmax(near * np.exp(logs / 2))]) <= 0.04
+    return float(np.exp(np.median(logs[line])))

@@ -1,0 +1,89 @@
+"""The template as a function of continuous time, with no assumption about the sign or the form of its tail."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ...spec.errors import MultipulseError
+from ...spec.stream import Floats
+
+LONGEST = 32768
+"""The most samples that a template can have."""
+DEGREE = 5
+_GROWTH = 0.2
+"""Knots are this share of their distance from the pulse's foot apart. That follows any tail to a part in 10⁴."""
+_MANY = 100
+"""With this many pulses, samples fall at enough different times to set knots a quarter of a sample apart."""
+
+
+@dataclass(frozen=True)
+class Scales:
+    """A pulse's time scales, in samples."""
+
+    foot: float
+    """When it passes 1 % of its peak."""
+    rise: float
+    """How long it takes from 10 to 90 %."""
+    peak: float
+    decay: float
+    """How long it takes to fall by a factor e, from 60 %."""
+
+    def after(self, decays: float) -> float:
+        return min(self.peak + decays * self.decay, LONGEST)
+
+    def knots(self, end: float, pulses: int) -> Floats:
+        """Return knots up to `end`, which are close together at the foot and ever further apart along the tail."""
+        finest, knots = max(self.rise / 24, 0.25 if pulses >= _MANY else 0.5), [0.0]
+        while knots[-1] < end:
+            growth = _GROWTH if knots[-1] < self.after(6) else 1.5 * _GROWTH
+            knots.append(knots[-1] + max(finest, growth * abs(knots[-1] - self.foot)))
+        return np.concatenate([np.zeros(DEGREE), knots[:-2], np.full(DEGREE + 1, end)])
+
+
+@dataclass(frozen=True)
+class Spline:
+    """The template T, held as its running sum S(x) = T(x) + T(x + 1) + ...
+
+    The sum of the samples in any bin is then the difference of two values of S, whatever the bin's length.
+    """
+
+    sums: BSpline
+
+    @property
+    def end(self) -> float:
+        return float(self.sums.t[-1])
+
+    def __call__(self, time: Floats, derivative: int = 0) -> Floats:
+        inside = (time >= 0) & (time + 1 <= self.end)
+        return np.where(inside, self.sums(time, derivative) - self.sums(time + 1, derivative), 0)
+
+    def norm(self, time: Floats) -> Floats:
+        """For a spline of many curves, return their root sum of squares."""
+        return np.linalg.norm(self.sums(time) - self.sums(time + 1), axis=-1)
+
+    def scaled(self, factor: float) -> "Spline":
+        return Spline(BSpline(self.sums.t, self.sums.c * factor, DEGREE))
+
+    @cached_property
+    def _outline(self) -> tuple[Floats, Floats]:
+        time = np.append(np.arange(0, 16, 0.125), np.geomspace(16, max(self.end, 17), 1500))
+        return time[time + 1 <= self.end], self(time[time + 1 <= self.end])
+
+    @property
+    def height(self) -> float:
+        return float(self._outline[1].max())
+
+    @cached_property
+    def scales(self) -> Scales:
+        time, values = self._outline[0], self._outline[1] / self.height
+        top = int(np.argmax(values))
+        foot, low, high = (time[np.flatnonzero(np.append(True, values[1:top] < v))[-1]] for v in (0.01, 0.1, 0.9))
+        early, late = (top + int(np.argmax(np.append(values[top:-1], 0) < level)) for level in (0.6, 0.6 / np.e))
+        if late <= early or values[late] >= values[early]:
+            raise MultipulseError(
+                "pulses do not fall to half their height before their record ends; calibrate on longer records"
+            )
+        decay = (time[late] - time[early]) / np.log(max(values[early], 0.55) / max(values[late], 0.5 / np.e))
+        return Scales(float(foot), max(high - low, 0.5), float(time[top]), float(np.clip(decay, 2, LONGEST / 8)))
