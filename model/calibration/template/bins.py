@@ -15,6 +15,9 @@ from .survey import robust_sigma, segment_edges
 
 _AT_ONCE = 300_000
 """Pairs of a pulse and a bin under it that are held in memory together."""
+_PULSES_PER_GROWTH = 4000
+"""Bins grow with the time since a pulse, by the number of pulses over this. Few pulses get fine bins."""
+_GOLDEN = (5**0.5 - 1) / 2
 _BEFORE = np.array([0.25, 1, 3])
 """Bins also end this many decay times before each pulse, to show the level that it starts from."""
 _STEADY, _RECORD = 4, 16
@@ -46,12 +49,16 @@ class Bins:
     def __init__(self, stream: Stream, times: Floats, scales: Scales) -> None:
         self._times, self._ends, starts = times, stream.ends(times), stream.starts
         onsets = np.ceil(times).astype(int)
-        lags, anchors = [0], np.union1d(onsets, starts)
+        anchors, growth = np.union1d(onsets, starts), float(np.clip(len(times) / _PULSES_PER_GROWTH, 0.06, 0.25))
+        lags = [0]
         while lags[-1] < starts[-1]:
-            growth = 0.2 if lags[-1] < scales.after(3) else 0.3
-            lags.append(lags[-1] + int(max(scales.rise / 16, growth * abs(lags[-1] - scales.foot), 1)))
+            share = growth if lags[-1] < scales.after(8) else 0.3
+            lags.append(lags[-1] + int(max(scales.rise / 16, share * abs(lags[-1] - scales.foot), 1)))
         counts = np.searchsorted(lags, np.diff(anchors))
-        after = np.repeat(anchors[:-1], counts) + np.array(lags)[_ranges(counts)]
+        # Each pulse's edges are moved on by its own share of a bin, so that together they sample the whole spline.
+        indices, dither = _ranges(counts), np.repeat(np.arange(len(counts)) * _GOLDEN % 1, counts)
+        after = np.array(lags)[indices] + (dither * (indices > 0) * np.diff(lags)[indices]).astype(int)
+        after = np.minimum(np.repeat(anchors[:-1], counts) + after, np.repeat(anchors[1:], counts))
         before = np.maximum(onsets[:, None] - (scales.decay * _BEFORE).astype(int), 0)
         self.edges = edges = np.unique(np.concatenate([after, before.ravel(), starts]))
         self.lengths, self.sums = np.diff(edges), np.diff(stream.running[edges])

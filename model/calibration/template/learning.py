@@ -20,6 +20,8 @@ _MOST_STEPS, _SETTLED = 4, 0.002
 """The last steps end once they move the pulses by under this share of the rise time."""
 _SIGNIFICANT, _NEGLIGIBLE = 4, 0.1
 """The tail matters while it is over this many standard errors, and a typical pulse's over this share of the noise."""
+_NONLINEAR = 0.3
+"""A step just after a pulse is taken for another only if it is over this share of the first."""
 _RUN, _HELD = 10, 5
 """One in `_HELD` runs of `_RUN` pulses is held out, to check the template."""
 _ROWS = 32
@@ -143,10 +145,10 @@ def _with_missed_pulses(stream: Stream, estimate: Estimate) -> Estimate:
     own = steps(estimate.spline(np.arange(-2 * lag, scales.peak + 2 * lag)))
     times, heights = peaks - (np.argmax(own) - 2.0 * lag), changes[peaks] / own.max()
     neighbours = np.clip(np.searchsorted(estimate.times, times)[:, None] + [-1, 0], 0, len(estimate.times) - 1)
-    # A sensor's nonlinearity leaves steps too: on a rising edge, and of a few per cent along a tail.
-    new = (np.abs(times[:, None] - estimate.times[neighbours]).min(axis=1) > 1.5 * scales.rise) & (
-        heights > 0.05 * np.abs(laid[peaks])
-    )
+    new = np.abs(times[:, None] - estimate.times[neighbours]).min(axis=1) > 1.5 * scales.rise
+    # A sensor's nonlinearity leaves steps too, along the tail of each pulse.
+    since = np.abs(times - estimate.times[neighbours[:, 0]]) / scales.decay
+    new &= heights > _NONLINEAR * estimate.heights[neighbours[:, 0]] * np.exp(-since / 3)
     new &= times >= segment_bounds(stream.block, peaks)[0]
     times, heights = np.append(estimate.times, times[new]), np.append(estimate.heights, heights[new])
     weights = np.append(estimate.weights, np.full(new.sum(), 0.1))

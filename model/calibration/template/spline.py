@@ -12,8 +12,8 @@ from ...spec.stream import Floats
 LONGEST = 32768
 """The most samples that a template can have."""
 DEGREE = 5
-_GROWTH = 0.2
-"""Knots are this share of their distance from the pulse's foot apart. That follows any tail to a part in 10⁴."""
+_FINEST, _COARSEST = 0.06, 0.4
+"""The range of the knots' spacing, as a share of their distance from the pulse's foot."""
 _MANY = 100
 """With this many pulses, samples fall at enough different times to set knots a quarter of a sample apart."""
 
@@ -33,13 +33,21 @@ class Scales:
     def after(self, decays: float) -> float:
         return min(self.peak + decays * self.decay, LONGEST)
 
-    def knots(self, end: float, pulses: int) -> Floats:
-        """Return knots up to `end`, which are close together at the foot and ever further apart along the tail."""
-        finest, knots = max(self.rise / 24, 0.25 if pulses >= _MANY else 0.5), [0.0]
+    def knots(self, end: float, pulses: int, clarity: float) -> Floats:
+        """Return knots up to `end`, which are close together at the foot and ever further apart along the tail.
+
+        `clarity` is the root sum of squares of all heights over the noise. The higher it is, the more detail shows, such
+        as the kinks in a real sensor's tail.
+        """
+        growth = float(np.clip(3 / np.sqrt(clarity), _FINEST, _COARSEST))
+        finest, knots = max(self.rise / 24, 0.25 if pulses >= _MANY else 0.5, 3 * growth), [0.0]
         while knots[-1] < end:
-            growth = _GROWTH if knots[-1] < self.after(6) else 1.5 * _GROWTH
-            knots.append(knots[-1] + max(finest, growth * abs(knots[-1] - self.foot)))
-        return np.concatenate([np.zeros(DEGREE), knots[:-2], np.full(DEGREE + 1, end)])
+            share = growth if knots[-1] < self.after(8) else max(growth, 0.25)
+            # Only the foot gets several knots to a sample. Further on they would let the fit warp the arrival times.
+            since = max(knots[-1] - self.foot, 0)
+            knots.append(knots[-1] + max(finest, min(0.4 * since, 1), 0.15 * min(since, self.rise), share * since))
+        return np.concatenate([np.zeros(DEGREE), knots[: max(len(knots) - 2, 2)], np.full(DEGREE + 1, end)])
+
 
 
 @dataclass(frozen=True)
@@ -79,6 +87,8 @@ class Spline:
     def scales(self) -> Scales:
         time, values = self._outline[0], self._outline[1] / self.height
         top = int(np.argmax(values))
+        if time[top] < 1 or not self.height > -self._outline[1].min():
+            raise MultipulseError("what stands out from the noise does not rise and fall as a pulse does; is this a noise file?")
         foot, low, high = (time[np.flatnonzero(np.append(True, values[1:top] < v))[-1]] for v in (0.01, 0.1, 0.9))
         early, late = (top + int(np.argmax(np.append(values[top:-1], 0) < level)) for level in (0.6, 0.6 / np.e))
         if late <= early or values[late] >= values[early]:
