@@ -16,7 +16,6 @@ from ..model.spec.stream import Advance
 from .support.progress import SILENT, Progress
 from .support.workers import Task, Workers, conclude, file_identity, require_some, work_folder
 
-_FEW_PULSES = 20
 _log = logging.getLogger("multipulse")
 
 
@@ -30,6 +29,7 @@ def calibrate(
     trigger_length: int | None = None,
     basis: int = 2,
     close_pairs: bool = False,
+    strict: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
     progress: Progress = SILENT,
@@ -39,6 +39,8 @@ def calibrate(
     Without `noise` files, the noise is measured on the samples before each trigger. The whitener's `order` and the
     `trigger_length` are chosen from the data unless they are given. Each pulse is fitted with `basis` vectors.
     With `close_pairs` the trigger also looks for a second pulse on a rising edge.
+
+    Each channel checks itself, and gets a `verdict`. A doubtful one is kept, with a warning, unless `strict` fails it.
     """
     pool, failures = Workers(scheduler, workers), []
     check_options(order, trigger_length, basis)
@@ -53,7 +55,7 @@ def calibrate(
         if noise:
             quiet = open_recordings(noise, sample_period, noise=True, failures=failures)
             pairs = match_noise(recordings, quiet, failures)
-        calibration = _calibrate_all(pairs, learn, pool, folder, progress, failures)
+        calibration = _calibrate_all(pairs, learn, strict, pool, folder, progress, failures)
         if file is not None:
             write_calibration(calibration, file)
     return conclude(calibration, failures)
@@ -62,6 +64,7 @@ def calibrate(
 def _calibrate_all(
     pairs: Sequence[tuple[FileRecording, FileRecording | None]],
     learn: partial[ChannelCalibration],
+    strict: bool,
     pool: Workers,
     folder: Path,
     progress: Progress,
@@ -75,10 +78,14 @@ def _calibrate_all(
         paths = pool.run(tasks, folder, "processes", advance, failures)
     channels = []
     for task, path in zip(tasks, paths, strict=True):
-        if path is not None:
-            channels.append(ChannelCalibration.model_validate_json(path.read_bytes()))
-            if channels[-1].pulses_averaged < _FEW_PULSES:
-                _log.warning("%s: the template rests on only %d pulses", task.name, channels[-1].pulses_averaged)
+        channel = path and ChannelCalibration.model_validate_json(path.read_bytes())
+        if channel and channel.verdict == "doubtful":
+            doubt = f"{task.name}: the calibration is doubtful. {' '.join(channel.reasons)}"
+            if strict:
+                failures.append(doubt)
+                continue
+            _log.warning("%s", doubt)
+        channels += [channel] if channel else []
     require_some(channels, failures)
     return Calibration(channels=tuple(channels))
 

@@ -55,20 +55,24 @@ def run(
     trigger_length: int | None = None,
     basis: int = 2,
     close_pairs: bool = False,
+    strict: bool = False,
     parameters: Parameters | None = None,
     lines: Lines = (),
     progress: Progress = SILENT,
 ) -> Comparison:
     """Do `calibrate`, `compare`, `correct`, `spectrum` and `tradeoff` in turn, and return the comparison.
 
-    The results of them all, and `report.html`, are written into the folder `output`.
+    The results of them all, and `report.html`, are written into the folder `output`. With `strict`, a channel whose
+    calibration is doubtful fails.
     """
     parsed = parse_lines(lines)
     check_tools()
     with new_files(output) as folder:
         options, failures = {"sample_period": sample_period, "order": order, "trigger_length": trigger_length}, []
         try:
-            calibration = calibrate(pulses, noise, **options, basis=basis, close_pairs=close_pairs, progress=progress)
+            calibration = calibrate(
+                pulses, noise, **options, basis=basis, close_pairs=close_pairs, strict=strict, progress=progress
+            )
         except SomeChannelsFailed as some:
             calibration, failures = some.result, some.failures
         # The channels that failed have no calibration, and need not be reported twice.

@@ -1,5 +1,6 @@
 """Checking the Verilog against the bit-accurate model and the float reference: `compare`."""
 
+import logging
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from ..model.spec.events import Table
 from ..model.spec.parameters import Parameters
 from .support.channels import Channels, open_channels, simulate_core
 from .support.progress import SILENT, Progress
+
+_log = logging.getLogger("multipulse")
 
 
 def _model(engine: str, channels: Channels, parameters: Parameters, progress: Progress) -> list[Table]:
@@ -51,6 +54,8 @@ def compare_channels(
         ChannelResult(*channel, *events) for channel, *events in zip(channels, rtl.events, fixed, floating, strict=True)
     ]
     comparison = Comparison(results, parameters, rtl.cycles)
+    for disagreement in comparison.disagreements:
+        _log.warning("%s", disagreement)
     if folder is not None:
         from ..ground.report.plots import write_plots  # Matplotlib is slow to import, and most commands do not need it.
 

@@ -1,7 +1,8 @@
 """Finding and fitting the pulses in data files: `fit` and `fit_to_file`."""
 
 import hashlib
-from collections import deque
+import logging
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -19,13 +20,18 @@ from ..model.engines.streaming import stream_events
 from ..model.spec.calibration import Calibration, ChannelCalibration
 from ..model.spec.choices import Engine
 from ..model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
-from ..model.spec.events import Table
+from ..model.spec.events import Flag, Table
 from ..model.spec.link import BAUD
 from ..model.spec.parameters import Parameters
 from ..model.spec.stream import Advance, Floats
 from .support.channels import FileChannels, open_channels, simulate_core
 from .support.progress import SILENT, Progress
 from .support.workers import Task, Workers, conclude, file_identity, require_some, work_folder
+
+_FEWEST_EVENTS, _MORE_MISFITS = 20, 0.3
+"""Data no longer match their calibration if this share of the events that would have passed the χ² test now fail it."""
+
+_log = logging.getLogger("multipulse")
 
 
 @dataclass
@@ -70,11 +76,15 @@ def fit_to_file(
     where the calibration needs more. The sample period of a `.npy` file is by default that of the calibration.
     The `board` engine resets the board on the serial `port`, and uses the parameters that the board was built with.
     """
-    counts = Counts()
+    counts, totals, misfits = Counts(), Counter[int](), Counter[int]()
 
     def count(part: Table) -> Table:
         counts.events += len(part)
         counts.flagged += int(np.count_nonzero(part["flags"]))
+        for channel in np.unique(part["channel"]).tolist():
+            flags = part["flags"][part["channel"] == channel]
+            totals[channel] += len(flags)
+            misfits[channel] += int(np.count_nonzero(flags & Flag.MISFIT))
         if watch is not None:
             watch(part)
         return part
@@ -109,7 +119,21 @@ def fit_to_file(
             deque(labelled, maxlen=0)
         else:
             write_event_parts(labelled, file, timeline.good_times)
+    for recording, cal in channels:
+        _warn_of_mismatch(recording.name, cal, totals[recording.channel], misfits[recording.channel])
     return conclude(counts, failures)
+
+
+def _warn_of_mismatch(name: str, cal: ChannelCalibration, events: int, misfits: int) -> None:
+    usual = cal.misfit_share or 0
+    if events >= _FEWEST_EVENTS and misfits / events > usual + _MORE_MISFITS * (1 - usual):
+        _log.warning(
+            "%s: %.0f%% of the events fail the χ² test, so these data no longer match their calibration. The detector, "
+            "its noise or the rate has changed: calibrate again, on these data",
+            *(name, 100 * misfits / events),
+        )
+    elif cal.verdict == "doubtful":
+        _log.warning("%s: its calibration is doubtful. %s", name, " ".join(cal.reasons))
 
 
 def _fit_all(

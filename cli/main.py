@@ -40,13 +40,15 @@ def _root(
     """Multi-pulse fitting for microcalorimeters, from detector files to Verilog."""
 
 
-def _conclude(comparison: "Comparison", output: Path | None, *, report: bool = False) -> None:
+def _conclude(comparison: "Comparison", output: Path | None, *, report: bool = False, strict: bool = False) -> None:
     show(listings.engines(comparison))
     if output is not None:
         print(f"Results are in {output}" + f"; start with {output / 'report.html'}" * report)
     if comparison.first_difference is not None:
         raise MultipulseError(f"the Verilog differs from the bit-accurate model: {comparison.first_difference}")
     print(f"The Verilog equals the bit-accurate model in all {comparison.summary()['events']} events.")
+    if strict and comparison.disagreements:
+        raise MultipulseError(" ".join(comparison.disagreements))
 
 
 @app.command()
@@ -59,6 +61,9 @@ def demo(
     show_calibration([channel.calibration for channel in comparison.channels])
     show_truth(truths)
     _conclude(comparison, output, report=True)
+    if wrong := sum(truth.score.wrong for truth in truths):
+        raise MultipulseError(f"{wrong} of the simulated pulses came out wrong with no flag")
+    print("No simulated pulse came out wrong without a flag.")
 
 
 @app.command()
@@ -71,6 +76,7 @@ def run(
     trigger_length: o.TriggerLength = None,
     basis: o.Basis = 2,
     close_pairs: o.ClosePairs = False,
+    strict: o.Strict = False,
     line: o.Lines = None,
     pulses: o.WindowPulses = None,
     core: o.Core = None,
@@ -80,13 +86,13 @@ def run(
     It calibrates, streams the files through the Verilog, checks that against the model, and makes a spectrum.
     """
     options = {"sample_period": sample_period, "order": order, "trigger_length": trigger_length, "lines": line or ()}
-    options |= {"basis": basis, "close_pairs": close_pairs}
+    options |= {"basis": basis, "close_pairs": close_pairs, "strict": strict}
     parameters = core_from(core, pulses=pulses)
     with summarised(
         lambda: api.run(files, noise, output, **options, parameters=parameters, progress=TERMINAL)
     ) as comparison:
         show_calibration([channel.calibration for channel in comparison.channels])
-        _conclude(comparison, output, report=True)
+        _conclude(comparison, output, report=True, strict=strict)
 
 
 @app.command()
@@ -99,12 +105,13 @@ def calibrate(
     trigger_length: o.TriggerLength = None,
     basis: o.Basis = 2,
     close_pairs: o.ClosePairs = False,
+    strict: o.Strict = False,
     scheduler: o.Scheduler = None,
     workers: o.Workers = None,
 ) -> None:
     """Learn each channel's template, noise model and trigger."""
     options = {"order": order, "trigger_length": trigger_length, "scheduler": scheduler, "workers": workers}
-    options |= {"basis": basis, "close_pairs": close_pairs}
+    options |= {"basis": basis, "close_pairs": close_pairs, "strict": strict}
     with summarised(
         lambda: api.calibrate(files, noise, output, sample_period=sample_period, **options, progress=TERMINAL)
     ) as calibration:
@@ -143,6 +150,7 @@ def compare(
     sample_period: o.SamplePeriod = None,
     pulses: o.WindowPulses = None,
     core: o.Core = None,
+    strict: o.Strict = False,
 ) -> None:
     """Check the Verilog against the model, on your files.
 
@@ -152,7 +160,7 @@ def compare(
     comparison = api.compare(
         files, calibration, output, sample_period=sample_period, parameters=parameters, progress=TERMINAL
     )
-    _conclude(comparison, output)
+    _conclude(comparison, output, strict=strict)
 
 
 app.add_typer(analysis_commands.app)

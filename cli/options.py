@@ -83,6 +83,7 @@ Basis = Annotated[
     int, typer.Option("--basis", help="Vectors fitted to each pulse, from 2 to 4. More follow a shape that changes.")
 ]
 ClosePairs = Annotated[bool, typer.Option("--close-pairs", help="Also trigger on another pulse's rising edge.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Fail what would otherwise only be warned of as doubtful.")]
 Scheduler = Annotated[
     str | None,
     typer.Option(

@@ -36,7 +36,7 @@ def show(listing: listings.Listing) -> None:
 
 def show_calibration(channels: Sequence[ChannelCalibration]) -> None:
     show(listings.calibration(channels))
-    print(listings.basis_advice(channels))
+    print(listings.basis_advice(channels), *listings.self_check(channels), sep="\n")
 
 
 def show_truth(truths: Iterable[Truth]) -> None:

@@ -21,7 +21,7 @@ from multipulse.sim import Detector
 SOURCES = ("api", "ground", "model", "sim/detectors", "bench/support")
 METHOD = (
     "Good files are made from the simulated linear detector, and damaged at random from fixed seeds. Each copy goes to "
-    "the function behind `fit`, `correct`, `spectrum` or `decode`."
+    "the function behind `calibrate`, `fit`, `correct`, `spectrum` or `decode`."
 )
 SEEDS, MOST_SECONDS, MOST_BYTES = 770, 20, 2 << 30
 

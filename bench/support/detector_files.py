@@ -14,7 +14,7 @@ from bench.support.public_data import real
 from multipulse import correct
 from multipulse.ground import open_recordings
 from multipulse.model import calibrate_channel, fit_fixed
-from multipulse.model.calibration.settings import excess_noise
+from multipulse.model.calibration.trigger import excess_noise
 from multipulse.model.spec.stream import excerpt
 from multipulse.sim.detectors.trial import for_own_template
 

@@ -11,7 +11,7 @@ import numpy as np
 from bench.support.detector_files import write_ljh, write_ljh3
 from bench.support.event_tables import made_up_events
 from bench.support.peer_parser import crc16
-from multipulse import correct, decode, fit, spectrum
+from multipulse import calibrate, correct, decode, fit, spectrum
 from multipulse.ground import write_calibration, write_events
 from multipulse.ground.files.core import read_parameters
 from multipulse.model import Calibration, MultipulseError, Parameters
@@ -21,6 +21,10 @@ USES = {
     **dict.fromkeys(
         ("v20_chan0.ljh", "v21_chan0.ljh", "v22_chan0.ljh", "v3_chan0.ljh3", "samples.npy"),
         lambda path, data, engine: fit(path, data / "cal.json", engine=engine, workers=1),
+    ),
+    **dict.fromkeys(
+        ("pulses.npy", "pulses_chan0.ljh"),
+        lambda path, data, engine: calibrate(path, sample_period=12.8e-6, order=1, workers=1),
     ),
     "cal.json": lambda path, data, engine: fit(data / "v22_chan0.ljh", path, engine=engine, workers=1),
     "core.json": lambda path, data, engine: fit(
@@ -52,6 +56,8 @@ def write_good_files(folder, detector, calibration):
         write_ljh(folder / f"v2{minor}_chan0.ljh", samples, starts, 1000, version=f"2.{minor}.0", period=period)
     write_ljh3(folder / "v3_chan0.ljh3", samples, [(start, 1000) for start in starts], period)
     np.save(folder / "samples.npy", samples.astype("f4"))
+    np.save(folder / "pulses.npy", samples.astype("u2"))
+    write_ljh(folder / "pulses_chan0.ljh", samples, starts, 1000, period=period)
     write_calibration(Calibration(channels=(calibration,)), folder / "cal.json")
     (folder / "core.json").write_text(json.dumps({"parameters": asdict(Parameters())}))
     (folder / "run_experiment_state.txt").write_text("# ns, label\n1000000000000, START\n1000050000000, Mn\n")

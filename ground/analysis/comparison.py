@@ -13,6 +13,8 @@ from ..files.json_files import Json
 
 APART = 20
 """Fixed and float heights are compared only for pulses at least this many samples from both neighbours."""
+_BY_CHANCE = 0.01
+"""Rounding tips the flags of this share of events at most, or of one event: those that lie right on a limit."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,33 @@ class ChannelResult:
         return None
 
     @property
+    def different_flags(self) -> int:
+        """The events that the fixed and float engines flag differently. An event that only one found counts too."""
+        shared = min(len(self.fixed), len(self.floating))
+        different = np.count_nonzero(self.fixed["flags"][:shared] != self.floating["flags"][:shared])
+        return int(different) + abs(len(self.fixed) - len(self.floating))
+
+    @property
+    def disagreement(self) -> str | None:
+        """How fixed point changes the events found or their flags, or None if it does so no more than by chance."""
+        where, count = f"Channel {self.recording.channel}", len(self.fixed)
+        if count != len(self.floating):
+            return f"{where}: the fixed engine finds {count} events, but the float engine finds {len(self.floating)}."
+        if self.different_flags <= max(_BY_CHANCE * count, 1):
+            return None
+        changes = self.fixed["flags"] ^ self.floating["flags"]
+        flag = max(Flag, key=lambda flag: np.count_nonzero(changes & flag))
+        ours, theirs = (np.count_nonzero(events["flags"] & flag) for events in (self.fixed, self.floating))
+        return (
+            f"{where}: the fixed and float engines flag {self.different_flags} of {count} events differently. Fixed has "
+            f"{ours} as {flag.name} and float has {theirs}. This core's words or tables do not suit the detector."
+        )
+
+    @property
     def errors(self) -> Floats:
         """Fixed minus float heights, in units of sigma, for separated pulses whose equations were not singular."""
+        if len(self.fixed) != len(self.floating):
+            return np.zeros(0)
         near = np.abs(np.diff(self.floating["sample"], prepend=-np.inf, append=np.inf)) < APART
         solved = (self.fixed["flags"] | self.floating["flags"]) & Flag.SINGULAR == 0
         kept = solved & ~near[:-1] & ~near[1:]
@@ -64,6 +91,11 @@ class Comparison:
     def first_difference(self) -> str | None:
         return next(filter(None, (channel.first_difference for channel in self.channels)), None)
 
+    @property
+    def disagreements(self) -> list[str]:
+        """The channels in which fixed point changes the events found or their flags by more than chance."""
+        return [text for channel in self.channels if (text := channel.disagreement)]
+
     def summary(self) -> dict[str, Json]:
         """The content of `comparison.json`."""
         return {
@@ -71,6 +103,7 @@ class Comparison:
             "version": 1,
             "rtl_equals_fixed": self.first_difference is None,
             "first_difference": self.first_difference,
+            "disagreements": self.disagreements,
             **_summarise(self.channels),
             "clock_cycles": self.cycles,
             "parameters": asdict(self.parameters),
@@ -94,6 +127,8 @@ def _summarise(channels: Sequence[ChannelResult]) -> dict[str, Json]:
         "events": len(flags),
         "flagged": int(np.count_nonzero(flags)),
         "flags": {str(flag.name).lower(): int(np.count_nonzero(flags & flag)) for flag in Flag},
+        "float_events": sum(len(channel.floating) for channel in channels),
+        "different_flags": sum(channel.different_flags for channel in channels),
         "fixed_minus_float": {
             "events": len(errors),
             "rms_sigma": float(np.sqrt(np.mean(errors**2))) if len(errors) else None,

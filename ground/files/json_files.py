@@ -39,6 +39,7 @@ def read_json(path: Location, advice: str) -> Any:
 class JsonFormat(Generic[Content]):
     name: str
     version: int
+    """The one that is written. Earlier versions only lack keys, for which the schema has defaults."""
     schema: type[Content]
     command: str
     """The command that writes such files. Error messages suggest it."""
@@ -51,9 +52,9 @@ class JsonFormat(Generic[Content]):
         content = read_json(path, advice)
         if not isinstance(content, dict) or content.pop("format", None) != self.name:
             raise MultipulseError(f"{path}: not a {self.name}; {advice}")
-        if (version := content.pop("version", None)) != self.version:
+        if (version := content.pop("version", None)) not in range(1, self.version + 1):
             raise MultipulseError(
-                f"{path}: has format version {version!r}, but this release reads {self.version}; upgrade it"
+                f"{path}: has format version {version!r}, but this release reads up to {self.version}; upgrade it"
             )
         try:
             return self.schema.model_validate(content)

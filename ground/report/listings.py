@@ -47,6 +47,14 @@ def calibration(channels: Iterable[ChannelCalibration]) -> Listing:
     return Listing("Calibration (heights in ADC counts, negative if the pulses go down)", (*pulses, *fit), rows)
 
 
+def self_check(channels: Sequence[ChannelCalibration]) -> list[str]:
+    """Give the verdicts of the calibration's check of itself, and each doubtful channel's reasons."""
+    good, doubtful = (sum(c.verdict == verdict for c in channels) for verdict in ("good", "doubtful"))
+    counts = f"Calibration checked itself on pulses that it had not learned from: {good} good, {doubtful} doubtful."
+    reasons = [f"Channel {c.channel} is doubtful. {reason}" for c in channels for reason in c.reasons]
+    return [fill(text, _WIDTH) for text in (counts, *reasons)]
+
+
 def basis_advice(channels: Sequence[ChannelCalibration]) -> str:
     """Say whether more basis vectors would help. All channels of a core have the same number, so they are pooled."""
     sizes = sorted(channels[0].pair_errors)

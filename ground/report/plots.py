@@ -1,4 +1,4 @@
-"""The comparison's four figures."""
+"""The comparison's figures."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +19,7 @@ _MOST_CHANNELS = 8
 def write_plots(channels: Sequence[ChannelResult], folder: Path) -> None:
     figures = {
         "pileup": _pileup(max(channels, key=lambda channel: np.count_nonzero(channel.rtl["prior_level"]))),
+        "mean-residual": _mean_residual(channels),
         "noise": _noise(channels[:_MOST_CHANNELS]),
         "fixed-minus-float": _errors(channels),
         "spectrum": _spectrum(channels[:_MOST_CHANNELS]),
@@ -30,6 +31,23 @@ def write_plots(channels: Sequence[ChannelResult], folder: Path) -> None:
 def new_figure(title: str) -> Figure:
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     figure.suptitle(title)
+    return figure
+
+
+def _mean_residual(channels: Sequence[ChannelResult]) -> Figure:
+    """Plot the doubtful channels first."""
+    figure = new_figure("Mean residual of the pulses that were held out of the calibration")
+    axes, calibrations = figure.subplots(), [c.calibration for c in channels if c.calibration.mean_residual]
+    for cal in sorted(calibrations, key=lambda cal: cal.verdict != "doubtful")[:_MOST_CHANNELS]:
+        time = (np.arange(len(cal.mean_residual)) - cal.arrival) * cal.sample_period * 1e3
+        shares = np.array(cal.mean_residual) / cal.typical_height
+        axes.plot(time, 100 * shares, linewidth=1, label=f"Channel {cal.channel} ({cal.verdict})")
+    axes.set(xlabel="Time since the arrival (ms)", ylabel="Per cent of a typical pulse's height")
+    if calibrations:
+        axes.axhline(0, color="grey", linewidth=0.5)
+        axes.legend()
+    else:
+        axes.text(0.5, 0.5, "No pulses were held out", ha="center", transform=axes.transAxes)
     return figure
 
 

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 from ...model.reference.exact import model_matrix
 from ...model.spec.calibration import ChannelCalibration
+from ...model.spec.constants import MIDDLE_PHASE, PHASES
 from ...model.spec.events import Table
 from ...model.spec.stream import ArrayRecording, Floats, Ints, place
 from .linear import Simulation
@@ -17,8 +18,12 @@ _PREDICTOR_ORDER = 200
 
 
 def for_own_template(calibration: ChannelCalibration) -> ChannelCalibration:
-    """Adapt a calibration to pulses that are the template itself, not the sharper ones that were averaged into it."""
-    return calibration.model_copy(update={"mean_square_shift": 0.0})
+    """Adapt a calibration to the pulses of `pulses_over_noise`, which follow a cubic spline through its template."""
+    curve, time = CubicSpline(np.arange(calibration.length), calibration.template), np.arange(calibration.length)
+    fine = (np.arange(PHASES * (calibration.rise + 4)) - MIDDLE_PHASE) / PHASES
+    heads = tuple(tuple((curve(fine, derivative) * (fine >= 0)).tolist()) for derivative in (0, 1))
+    basis = (calibration.basis[0], tuple(curve(time, 1).tolist()), *calibration.basis[2:])
+    return calibration.model_copy(update={"mean_square_shift": 0.0, "basis": basis, "heads": heads})
 
 
 def pulses_over_noise(

@@ -1,4 +1,4 @@
-"""A sample of the campaign in bench/fuzz.py, and the limits on sizes."""
+"""A sample of the campaign in bench/accuracy/damaged_files.py, and the limits on sizes."""
 
 import os
 

@@ -49,7 +49,6 @@ class Scales:
         return np.concatenate([np.zeros(DEGREE), knots[: max(len(knots) - 2, 2)], np.full(DEGREE + 1, end)])
 
 
-
 @dataclass(frozen=True)
 class Spline:
     """The template T, held as its running sum S(x) = T(x) + T(x + 1) + ...
@@ -88,7 +87,9 @@ class Spline:
         time, values = self._outline[0], self._outline[1] / self.height
         top = int(np.argmax(values))
         if time[top] < 1 or not self.height > -self._outline[1].min():
-            raise MultipulseError("what stands out from the noise does not rise and fall as a pulse does; is this a noise file?")
+            raise MultipulseError(
+                "what stands out from the noise does not rise and fall as a pulse does; is this a noise file?"
+            )
         foot, low, high = (time[np.flatnonzero(np.append(True, values[1:top] < v))[-1]] for v in (0.01, 0.1, 0.9))
         early, late = (top + int(np.argmax(np.append(values[top:-1], 0) < level)) for level in (0.6, 0.6 / np.e))
         if late <= early or values[late] >= values[early]:
