@@ -13,7 +13,7 @@ from ..fixed.io.image import Image
 from ..spec.calibration import ChannelCalibration, Noise, PairError, Resolution
 from ..spec.errors import MultipulseError
 from ..spec.parameters import Parameters, check_limits
-from ..spec.stream import Block, Floats, Recording, as_signed, excerpt, place
+from ..spec.stream import Block, Floats, Recording, as_signed, excerpt, place, unwrapped
 from .basis import learn_basis
 from .chi_squared_limit import learn_limit, lenient
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
@@ -22,15 +22,13 @@ from .settings import choose_length, choose_window, curvature, fit_window, max_s
 from .template.learning import Learned, learn_template
 from .template.shape import sampled, start_of
 from .template.survey import Pulses, find_polarity, find_pulses, wraps
-from .trigger import aligned_start, choose_kernel, choose_trigger, excess_noise
+from .trigger import PAPER_LENGTH, aligned_start, choose_kernel, choose_trigger, excess_noise
 from .validation import fit_block, with_verdict
 from .whitener import fit_whitener
 
 # More data than this no longer improves a calibration, and reading no more bounds the time and memory that it takes.
 _MOST_SAMPLES = 1 << 22
 _MOST_PULSES = 4000
-_RARE, _MEASURABLE = 0.02, 12
-"""The trigger is to find all but the lowest `_RARE` of the pulses in the data that are `_MEASURABLE` σ high."""
 
 
 def calibrate_channel(
@@ -65,9 +63,10 @@ def calibrate_channel(
         with _blaming(noise or pulses):
             measured = _measure_noise(learned, data, quiet)
         with _blaming(pulses):
-            calibration = _assemble(learned, measured, pulses, order, trigger_length).model_copy(
-                update={"polarity": polarity, "signed": signed}
+            calibration = _changed(
+                _first_calibration(learned, measured, pulses, order), polarity=polarity, signed=signed
             )
+            calibration = _with_trigger(calibration, learned, measured, data, trigger_length)
             calibration = _complete(calibration, learned, data, basis, close_pairs)
             Image.of(calibration, Parameters().grown_for([calibration]))  # Refuses one that could overflow a word.
             return calibration
@@ -92,49 +91,39 @@ def _blaming(recording: Recording) -> Iterator[None]:
 
 def _learn_template(data: Block) -> tuple[int, Block, Learned]:
     """Return the pulses' polarity, as much of the data as is worth using, and the template."""
-    polarity = find_polarity(data)
-    found, scale = find_pulses(Block(polarity * data.samples, data.breaks))
+    polarity = find_polarity(unwrapped(data))
+    samples = polarity * unwrapped(data, polarity).samples.astype(np.int64)
+    found, scale = find_pulses(Block(samples, data.breaks))
     stop = found.anchors[_MOST_PULSES] if len(found.anchors) > _MOST_PULSES else None
     data, found = Block(data.samples[:stop], data.breaks[:stop]), Pulses(*(a[:_MOST_PULSES] for a in found))
-    return polarity, data, learn_template(Block(polarity * data.samples, data.breaks), found, scale)
+    return polarity, data, learn_template(Block(samples[:stop], data.breaks), found, scale)
 
 
 def _measure_noise(learned: Learned, data: Block, quiet: Block | None) -> MeasuredNoise:
     start = start_of(learned)
     shape, onsets = sampled(learned, start), np.clip(learned.times + start, 0, len(data.samples) - 1).astype(int)
-    pieces = without_pulses(quiet, shape) if quiet else before_triggers(data, learned.residual, onsets, shape)
-    window = choose_window(shape.decay, shape.rise)
+    pieces = (
+        without_pulses(unwrapped(quiet), shape) if quiet else before_triggers(data, learned.residual, onsets, shape)
+    )
+    window = choose_window(shape.span, shape.rise)
     return replace(measure_noise(pieces, window.lead + window.reach), from_file=quiet is not None)
 
 
-def _assemble(
-    learned: Learned, measured: MeasuredNoise, recording: Recording, order: int | None, trigger_length: int | None
+def _first_calibration(
+    learned: Learned, noise: MeasuredNoise, recording: Recording, order: int | None
 ) -> ChannelCalibration:
-    """Make a calibration for upright, unsigned samples, with two basis vectors and a loose χ² limit."""
-    start, period = start_of(learned), recording.sample_period
-    shape = sampled(learned, start)
-    window = choose_window(shape.decay, shape.rise)
-    whitener, resolution = fit_whitener(shape, measured, window, order)
-    if trigger_length is None:
-        present = learned.heights[(learned.weights > 0.5) & (learned.heights > _MEASURABLE * resolution.sigma)]
-        kernel = choose_kernel(shape, measured, whitener, np.quantile(np.append(present, shape.height), _RARE))
-    else:
-        kernel = trigger_length, 0
-    weights = impulse_response(*kernel)
-    shape = sampled(learned, aligned_start(learned.spline, start, weights))
-    # The firmware scales threshold, sigma and χ² limit together, so all three must start from the same noise.
-    excess = excess_noise(measured, weights, learned.residual)
-    noise = replace(measured, power=measured.power * excess**2)
-    whitener = whitener.model_copy(update={"noise_rms": whitener.noise_rms * excess})
+    """Make a calibration for upright samples, with two basis vectors, the paper's trigger and a loose χ² limit."""
+    shape, period = sampled(learned, start_of(learned)), recording.sample_period
+    window = choose_window(shape.span, shape.rise)
+    whitener, resolution = fit_whitener(shape, noise, window, order)
     length = choose_length(shape, whitener)
-    assert shape.heads is not None
     return ChannelCalibration(
         channel=recording.channel,
         sample_period=period,
         polarity=1,
         signed=False,
         basis=_stored(place(shape.basis, 0, length)),
-        heads=(_stored(shape.heads)[0], _stored(shape.heads)[1]),
+        heads=_heads(shape),
         arrival=shape.arrival,
         curvature=curvature(shape, whitener, window),
         mean_square_shift=0,
@@ -142,22 +131,40 @@ def _assemble(
         decay_time=shape.decay * period,
         typical_height=shape.height,
         pulses_averaged=shape.count,
-        trigger=choose_trigger(shape, noise, *kernel),
+        trigger=choose_trigger(shape, noise, PAPER_LENGTH),
         window=fit_window(window, length),
         whitener=whitener,
         tolerance=lenient(whitener, noise),
         noise=Noise(
-            source="noise file" if measured.from_file else "before triggers",
+            source="noise file" if noise.from_file else "before triggers",
             samples=noise.samples,
-            autocovariance=tuple(measured.autocovariance),
-            spectrum=tuple(2 * period * measured.power),
+            autocovariance=tuple(noise.autocovariance),
+            spectrum=tuple(2 * period * noise.power),
         ),
-        resolution=Resolution(
-            sigma=resolution.sigma * excess,
-            sigma_exact=resolution.sigma_exact * excess,
-            sigma_by_order={tried: sigma * excess for tried, sigma in resolution.sigma_by_order.items()},
-        ),
+        resolution=resolution,
         pair_errors=dict.fromkeys((2, 3, 4), PairError(noise=resolution.sigma, shape=0)),
+    )
+
+
+def _with_trigger(
+    cal: ChannelCalibration, learned: Learned, noise: MeasuredNoise, data: Block, length: int | None
+) -> ChannelCalibration:
+    """Choose the trigger, and sample the template again to suit its timing."""
+    # The firmware scales threshold, sigma and χ² limit together, so all three must start from the same noise.
+    excess = excess_noise(noise, impulse_response(length or PAPER_LENGTH), learned.residual)
+    noise, shape = replace(noise, power=noise.power * excess**2), sampled(learned, start_of(learned))
+    whitener = cal.whitener.model_copy(update={"noise_rms": cal.whitener.noise_rms * excess})
+    resolution = Resolution(
+        sigma=cal.resolution.sigma * excess,
+        sigma_exact=cal.resolution.sigma_exact * excess,
+        sigma_by_order={order: sigma * excess for order, sigma in cal.resolution.sigma_by_order.items()},
+    )
+    cal = _changed(cal, whitener=whitener, resolution=resolution, tolerance=lenient(whitener, noise))
+    kernel = (length, 0) if length else choose_kernel(cal, shape, noise, learned, data)
+    shape = sampled(learned, aligned_start(learned, impulse_response(*kernel)))
+    basis, trigger = _stored(place(shape.basis, 0, cal.length)), choose_trigger(shape, noise, *kernel)
+    return _changed(
+        cal, basis=basis, heads=_heads(shape), arrival=shape.arrival, typical_height=shape.height, trigger=trigger
     )
 
 
@@ -167,17 +174,26 @@ def _complete(
     """Add what is learned from the engine's own fit of the data: further vectors, the χ² limit and the verdict."""
     if close_pairs:
         weights = impulse_response(cal.trigger.length, cal.trigger.smoothing)
-        output = fftconvolve(cal.polarity * data.samples, weights)[: len(data.samples)]
+        output = fftconvolve(cal.polarity * unwrapped(data, cal.polarity).samples, weights)[: len(data.samples)]
         echo = choose_echo(cal.template, cal.trigger, output, np.flatnonzero(Trigger(cal).push(data).fires))
-        cal = cal.model_copy(update={"trigger": cal.trigger.model_copy(update={"echo": echo})})
+        cal = _changed(cal, trigger=cal.trigger.model_copy(update={"echo": echo}))
     fits, evidence = fit_block(cal, data)
     onsets = np.flatnonzero(Trigger(cal).push(data).fires) - cal.trigger.delay
     basis, errors = learn_basis(cal, Block(learned.residual, data.breaks), onsets, fits, evidence["shift"])
-    cal = cal.model_copy(update={"basis": _stored(basis[:size]), "pair_errors": errors})
+    cal = _changed(cal, basis=_stored(basis[:size]), pair_errors=errors)
     if size > 2:
         fits, evidence = fit_block(cal, data)
-    cal = cal.model_copy(update={"tolerance": learn_limit(cal, fits, evidence)})
-    return with_verdict(cal, learned, data)
+    return with_verdict(_changed(cal, tolerance=learn_limit(cal, fits, evidence)), learned, data)
+
+
+def _changed(cal: ChannelCalibration, **changes: object) -> ChannelCalibration:
+    """Unlike `model_copy`, this checks the result."""
+    return ChannelCalibration.model_validate(dict(cal) | changes)
+
+
+def _heads(shape: Shape) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    template, slope = _stored(shape.heads or ())
+    return template, slope
 
 
 def _stored(vectors: Iterable[Floats]) -> tuple[tuple[float, ...], ...]:

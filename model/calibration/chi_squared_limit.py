@@ -12,8 +12,9 @@ _NOISE_MARGIN = 2.5
 """The trigger's noise level can lag the true variance by a factor of 1.7. The rest of this margin is for chance."""
 _MARGIN, _QUANTILE = 2.2, 0.85
 """Signal faults spoil up to a tenth of the pulses, so each term of the limit is a multiple of a lower quantile."""
-_GLITCH = 8
-"""Nonlinearity changes like pulses alike. One that fits this many times worse than their median has a glitch."""
+_GLITCH, _LEAST_GLITCH = 8, 0.01
+"""Nonlinearity changes like pulses alike. One has a glitch if it leaves this many times their median, and the second
+share of itself besides."""
 _FEW = 10
 _LEAST_SHAPE, _LEAST_PILE_UP, _UNSEEN_OFF_LINE = 0.003, 0.01, 0.05
 """The first two are floors, which cover the errors of the firmware's tables. The last serves where a run has only one
@@ -39,16 +40,26 @@ def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolera
     own, off_line = np.maximum(heights, largest / 4), np.minimum(np.abs(heights - cal.typical_height), heights)
     alone, near_line = overlaps < 0.1 * heights, off_line < 0.1 * heights
 
+    least = max(_LEAST_SHAPE, _between_phases(cal))
+
     def share(scale: Floats, chosen: Marks, allowed: Floats | float, unseen: float) -> float:
         if chosen.any():
             shares = misfit / np.maximum(scale, 1e-9)
-            chosen = chosen & (shares <= _GLITCH * np.median(shares[chosen]) + _LEAST_SHAPE)
+            chosen = chosen & (shares <= _GLITCH * np.median(shares[chosen]) + max(least, _LEAST_GLITCH))
         if chosen.sum() < _FEW:
             return unseen
         needed = (_MARGIN * misfit - allowed)[chosen] / scale[chosen]
         return float(np.clip(np.quantile(needed, _QUANTILE), 0, 1))
 
-    shape = max(share(own, alone & near_line, 0, 0), _LEAST_SHAPE)
+    shape = max(share(own, alone & near_line, 0, 0), least)
     slope = share(off_line, alone & ~near_line, shape * own, _UNSEEN_OFF_LINE)
     close = share(overlaps, overlaps > 0.3 * own, shape * own + slope * off_line, min(2 * (shape + slope), 1))
     return Tolerance(noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=max(close, _LEAST_PILE_UP))
+
+
+def _between_phases(cal: ChannelCalibration) -> float:
+    """Return the largest share of a pulse that is left unexplained if the trigger is out by two phases."""
+    bases = cal.whitener.apply(cal.bases[:, :2])
+    pairs = [*zip(bases, bases[2:], strict=False), *zip(bases[2:], bases, strict=False)]
+    left = (other[0] - np.linalg.lstsq(basis.T, other[0])[0] @ basis for basis, other in pairs)
+    return float(min(max(map(np.linalg.norm, left)) / cal.whitened_norm, 1))

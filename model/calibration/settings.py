@@ -21,13 +21,13 @@ def choose_window(decay: float, rise: int) -> WindowSettings:
 
 
 def choose_length(shape: Shape, whitener: Whitener) -> int:
-    """Choose the template's length: 11 decay times, or more if that leaves out over 10⁻⁸ of the whitened energy.
+    """Choose the template's length: 11 decay times, or more until what is left of a typical pulse is well below 1 σ.
 
-    It is cut short where it would need a larger memory than leaving out 10⁻⁶ does.
+    It is cut short where it would need a larger memory than leaving 2 σ does.
     """
-    energy = whitener.apply(place(shape.values, 0, min(2 * len(shape.values), LONGEST))) ** 2
-    left = np.cumsum(energy[::-1])[::-1] / energy.sum()
-    least, ample = (int(np.sum(left > share)) for share in (1e-6, 1e-8))
+    whitened = whitener.apply(place(shape.values, 0, min(2 * len(shape.values), LONGEST)))
+    left = np.sqrt(np.cumsum(whitened[::-1] ** 2)[::-1]) * shape.height / whitener.noise_rms
+    least, ample = (int(np.sum(left > sigmas)) for sigmas in (2, 0.2))
     least = max(least, shape.rise + int(5 * shape.decay))
     memory = max(1 << (least - 1).bit_length(), Parameters().template_length)
     return min(max(ample, shape.rise + int(11 * shape.decay)), memory, LONGEST)

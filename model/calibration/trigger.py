@@ -5,24 +5,31 @@ from itertools import product
 import numpy as np
 from scipy.signal import fftconvolve
 
-from ..fixed.frontend.trigger import impulse_response
-from ..spec.calibration import TriggerSettings, Whitener
+from ..fixed.frontend.trigger import Trigger, impulse_response
+from ..spec.calibration import ChannelCalibration, TriggerSettings
 from ..spec.constants import MIDDLE_PHASE, MOST_SMOOTHING, PHASES
-from ..spec.stream import Floats
+from ..spec.stream import Block, Floats
 from .noise import MeasuredNoise
-from .template.shape import Shape
+from .template.learning import Learned
+from .template.shape import Shape, start_of
 from .template.spline import Spline
 
-_LENGTHS = (5, 10, 20, 40, 63)
+PAPER_LENGTH = 5
+_LENGTHS = (PAPER_LENGTH, 10, 20, 40, 63)
 _THRESHOLD_SIGMAS = 6.0
 _SURE = 8.5
 """A pulse that stands this many σ above the trigger's noise fires it 99 times in 100."""
 _SMALL = 0.17
-"""The trigger is to be sure of pulses this share of a typical one, even if the data have none so small."""
+"""The trigger should be sure of pulses this share of a typical one, even if the data have none so small."""
 _JITTER_ERROR = 1.5
 """What the trigger's jitter may leave unfitted of a typical pulse, in σ."""
-_NEARLY = 1.33
-"""If no kernel does all that is wanted, the quickest is taken that comes within this factor of the best."""
+_MEASURABLE = 12
+"""A pulse in the data that is this many σ high counts as missed if the trigger does not find it."""
+_RATE, _SHORTFALL = 0.3, 0.05
+"""Kernels are compared at this many pulses per decay time. Falling short of `_SMALL` or `_JITTER_ERROR` by a factor of 2
+counts as losing the second share of the pulses."""
+_TRIED = 1 << 20
+"""Each kernel is tried on this many samples."""
 
 
 def _response(shape: Shape, length: int, smoothing: int) -> tuple[Floats, Floats]:
@@ -42,40 +49,63 @@ def excess_noise(noise: MeasuredNoise, weights: Floats, residual: Floats) -> flo
     return ratio if ratio > 1.25 else 1.0
 
 
-def choose_kernel(shape: Shape, noise: MeasuredNoise, whitener: Whitener, smallest: float) -> tuple[int, int]:
-    """Return the length and smoothing of the kernel that recovers soonest from a pulse, of those that do two things.
+def choose_kernel(
+    cal: ChannelCalibration, shape: Shape, noise: MeasuredNoise, learned: Learned, data: Block
+) -> tuple[int, int]:
+    """Return the length and smoothing of the kernel that loses the fewest pulses.
 
-    It must be sure to find a pulse of the height `smallest`. And it must time a typical pulse so well that the fit,
-    which is linear in the time, leaves little of it unexplained.
+    A kernel loses those that come before it has recovered from the last, and those in the `data` that it misses. Each
+    false firing there counts as a loss too. It should also be sure of small pulses, and time a typical one so well that
+    the fit, which is linear in the time, leaves little of it unexplained.
     """
-    bend = np.linalg.norm(whitener.apply(np.gradient(shape.basis[1]))) * shape.height / whitener.noise_rms
-    shortfalls, busy = {}, {}
-    for kernel in product(_LENGTHS, range(min(int(np.log2(shape.rise + 1)), MOST_SMOOTHING) + 1)):
+    data, start = Block(data.samples[:_TRIED], data.breaks[:_TRIED]), start_of(learned)
+    inside = learned.times < len(data.samples) - 4 * shape.rise
+    onsets = learned.times[inside] + start
+    wanted = ((learned.weights > 0.1) & (learned.heights > _MEASURABLE * cal.resolution.sigma))[inside]
+    bends = cal.whitener.apply(np.diff(cal.bases[:, 1], axis=0) * PHASES)
+    bend = np.sqrt(np.mean(np.sum(bends**2, axis=1))) * shape.height / cal.whitener.noise_rms
+
+    def loss(kernel: tuple[int, int]) -> float:
         weights, response = _response(shape, *kernel)
-        top, sigma = int(np.argmax(response)), np.sqrt(noise.variance(weights))
+        settings = choose_trigger(shape, noise, *kernel)
+        fired = np.flatnonzero(Trigger(cal.model_copy(update={"trigger": settings})).push(data).fires) - settings.delay
+        found = np.searchsorted(fired, onsets + shape.rise / 2 + 1) > np.searchsorted(
+            fired, onsets - shape.rise / 2 - 1
+        )
+        mistakes = np.sum(wanted & ~found) + max(len(fired) - found.sum(), 0)
+
+        top, sigma = settings.peak, np.sqrt(noise.variance(weights))
         near = max(int(np.argmax(response[top:] < 0.9 * response[top])), 1)
         sharpness = shape.height * (2 * response[top] - response[max(top - near, 0)] - response[top + near]) / near**2
-        # Noise moves a peak as far as its own change over that distance makes up for the peak's fall.
+        # Noise moves a peak until the peak's own fall makes up for the change of the noise.
         drift = np.sqrt(noise.variance(np.diff(weights, prepend=0, append=0))) / sharpness
-        jitter_squared = min(drift**2, np.sqrt(2) * sigma / sharpness)
-        blind = _SURE * sigma / response[top] / min(smallest, _SMALL * shape.height)
-        shortfalls[kernel] = max(blind, jitter_squared / 2 * bend / _JITTER_ERROR)
-        busy[kernel] = np.flatnonzero(np.abs(response) > 0.25 * response[top])[-1]
-    enough = max(1, _NEARLY * min(shortfalls.values()))
-    return min((k for k in busy if shortfalls[k] <= enough), key=lambda k: (busy[k], shortfalls[k]))
+        timing = min(drift**2, np.sqrt(2) * sigma / sharpness) + np.var(_peak_times(learned.spline, start, weights))
+        blind = _SURE * sigma / response[top] / (_SMALL * shape.height)
+        shortfall = max(blind, timing / 2 * bend / _JITTER_ERROR, 1)
+        busy = np.flatnonzero(np.abs(response) > 0.25 * response[top])[-1]
+        return mistakes / max(len(onsets), 100) + _RATE * busy / shape.decay + _SHORTFALL * np.log2(shortfall)
+
+    return min(product(_LENGTHS, range(min(int(np.log2(shape.rise + 1)), MOST_SMOOTHING) + 1)), key=loss)
 
 
-def aligned_start(spline: Spline, start: float, weights: Floats) -> float:
-    """Move the template's `start` earlier, by under a sample, so that the trigger's phases are right on average."""
+def _peak_times(spline: Spline, start: float, weights: Floats) -> Floats:
+    """For pulses at many times between two samples, return the template's time at its peak less the trigger's phase.
+
+    The engines take that to be one whole number, `TriggerSettings.peak`.
+    """
     offsets = np.arange(4 * PHASES)[:, None] / (4 * PHASES)
-    time = start + offsets + np.arange(int(spline.scales.peak - start) + len(weights) + 3)
-    outputs = fftconvolve(spline(time), weights[None], axes=1)[:, : time.shape[1] - 1]
-    tops = outputs[:, :-1].argmax(axis=1)[:, None]
-    before, peak, after = np.take_along_axis(outputs, tops + [-1, 0, 1], axis=1).T
-    phases = np.minimum(np.floor(PHASES * (peak - after) / (2 * peak - before - after)), PHASES - 1)
-    # The engines take the template's time at the peak to be a whole number, plus the phase.
-    whole = np.mean(tops[:, 0] + offsets[:, 0] - (phases - MIDDLE_PHASE) / PHASES)
-    return start - (-whole % 1)
+    time = start + offsets + np.arange(int(2 * (spline.scales.peak - start)) + 8)
+    outputs = fftconvolve(spline(time), weights[None], axes=1)[:, : time.shape[1]]
+    tops = 1 + outputs[:, 1:-1].argmax(axis=1)[:, None]
+    before, peak, after = np.take_along_axis(outputs, tops + np.arange(-1, 2), axis=1).T
+    phases = np.floor(PHASES * (peak - after) / np.maximum(2 * peak - before - after, 1e-12)).clip(0, PHASES - 1)
+    return tops[:, 0] + offsets[:, 0] - (phases - MIDDLE_PHASE) / PHASES
+
+
+def aligned_start(learned: Learned, weights: Floats) -> float:
+    """Return a time on the spline at which to start the template, so that the trigger's phases are right on average."""
+    start = start_of(learned)
+    return start - (-float(np.mean(_peak_times(learned.spline, start, weights))) % 1)
 
 
 def choose_trigger(shape: Shape, noise: MeasuredNoise, length: int, smoothing: int = 0) -> TriggerSettings:

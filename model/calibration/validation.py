@@ -11,9 +11,10 @@ from ..spec.parameters import Parameters
 from ..spec.stream import Block, Floats, closing_block
 from .template.learning import Learned, lay_pulses
 from .template.shape import start_of
+from .template.spline import LONGEST
 from .template.survey import segment_bounds, segment_edges
 
-_FEWEST = 20
+_FEWEST = 40
 _SHOWN = 5
 """The mean residual runs for this many decay times after the peak."""
 _MOST_TEMPLATE_ERROR, _SIGNIFICANT = 0.01, 5
@@ -40,16 +41,17 @@ def with_verdict(cal: ChannelCalibration, learned: Learned, data: Block) -> Chan
     alone &= np.abs(fits["height"] / cal.typical_height - 1) < 0.25
     glitches = float(misfits[alone].mean()) if alone.sum() >= _FEWEST else 0.0
     wrong, scatter = _trial(cal, learned, data)
-    end = learned.spline.end - 2
     faults = {
         f"The template rests on only {cal.pulses_averaged} pulses, too few to check it. Calibrate on a longer run.": (
             cal.pulses_averaged < _FEWEST
         ),
+        f"Isolated pulses near the typical height differ in shape by about {cal.tolerance.shape / 2:.0%}, so a fault "
+        "smaller than that is not flagged. If the sensor is near saturation, try --basis 3. Otherwise check that the "
+        "stream is of one pixel, and that its bias is steady.": cal.tolerance.shape > _MOST_SHAPE,
         f"Pulses that the template was not learned from differ from it by {template_error:.1%} on average. Calibrate "
-        "on a stretch in which the detector is steady, or at a lower rate.": template_error > _MOST_TEMPLATE_ERROR,
-        f"Isolated pulses of one height differ in shape by about {cal.tolerance.shape / 2:.0%}, which neither noise nor "
-        "nonlinearity explains, so faults below that size are not flagged. Check that the stream is of one pixel, and "
-        "that its bias is steady.": cal.tolerance.shape > _MOST_SHAPE,
+        "on a stretch in which the detector is steady, or at a lower rate.": (
+            template_error > _MOST_TEMPLATE_ERROR and cal.tolerance.shape <= _MOST_SHAPE
+        ),
         f"{glitches:.0%} of the isolated pulses do not fit, though the rest do. They are flagged. Look in the samples "
         "for glitches, such as lost packets that the readout filled in, or for a second pixel's pulses.": (
             glitches > _MOST_GLITCHES
@@ -61,9 +63,7 @@ def with_verdict(cal: ChannelCalibration, learned: Learned, data: Block) -> Chan
         f"{scatter:.1f} times sigma. The trigger or the windows do not suit them: try --close-pairs, another "
         "--trigger-length, or faster sampling.": wrong > _MOST_WRONG or scatter > _MOST_SCATTER,
         "The pulse has not died out within the longest template that a core holds. Sample more slowly.": (
-            not learned.is_open
-            and abs(learned.spline(np.array(min(cal.length, 0.8 * end)))) * cal.typical_height
-            > 3 * cal.resolution.sigma
+            cal.length == LONGEST and abs(cal.template[-LONGEST // 8]) * cal.typical_height > cal.resolution.sigma
         ),
     }
     reasons = tuple(reason for reason, found in faults.items() if found)
@@ -86,7 +86,7 @@ def _mean_residual(cal: ChannelCalibration, learned: Learned, data: Block) -> tu
     first, last = segment_bounds(data, onsets)
     chosen = learned.held_out & (learned.weights > 0.1) & (np.abs(learned.heights / cal.typical_height - 1) < 0.25)
     chosen &= onsets > first
-    if chosen.sum() < _FEWEST / 2:
+    if chosen.sum() < _FEWEST / 5:
         return np.zeros(0), 0.0
     length = min(int(learned.spline.scales.after(_SHOWN)), int(np.median((last - onsets)[chosen])), cal.length)
     places = np.minimum(onsets[chosen, None] + np.arange(length), last[chosen, None] - 1)

@@ -13,7 +13,7 @@ from .step import Estimate, improve
 from .survey import Pulses, robust_sigma, segment_bounds
 
 _SHORTEST, _LONGEST_TRIED = 11, 90
-"""The template's length, in decay times."""
+"""The template's length, in units of `Scales.span`."""
 _MOST_OVERLAPS = 300_000
 """The longest tail that is tried is cut so that at most this many pairs of pulses overlap, which bounds the work."""
 _MOST_STEPS, _SETTLED = 4, 0.002
@@ -93,7 +93,7 @@ def _first_guess(stream: Stream, found: Pulses, scale: int) -> tuple[Estimate, f
     end = min(max(12 * len(samples) / len(found.anchors), 16 * margin), 1500 * margin, LONGEST)
     whole = found.anchors - margin >= segment_bounds(stream.block, found.anchors)[0]
     times, heights = (found.anchors - margin)[whole].astype(float), found.heights[whole].astype(float)
-    scales = Scales(foot=margin - foot, rise=2 * foot, peak=2 * margin, decay=end / 12)
+    scales = Scales(foot=margin - foot, rise=2 * foot, peak=2 * margin, decay=end / 12, span=end / 12)
     variances = np.full(32, max(stream.white, 1e-4 * np.median(found.heights) ** 2))
     return _tidied(stream, Estimate(times, heights, np.ones(len(times)), scales, variances, (np.zeros(1),) * 2)), end
 

@@ -33,6 +33,9 @@ class Shape:
     heads: tuple[Floats, Floats] | None = None
     """The template and its slope between samples, as a calibration holds them."""
 
+    span: float = 0
+    """As in `Scales`. By default it is the decay time."""
+
     @property
     def rise(self) -> int:
         return int(np.argmax(self.values))
@@ -51,7 +54,7 @@ class Shape:
 
 
 def start_of(learned: Learned) -> float:
-    """Return the spline's last time, before it rises, at which a whole sample later still shows nothing of the pulse."""
+    """Return a time on the spline half a sample before anything of the pulse shows."""
     time = np.arange(0, learned.spline.scales.foot + 0.1, 0.125)
     flat = learned.spline(time) < np.maximum(3 * learned.errors.norm(time), 1e-4)
     return float(time[flat].max(initial=0)) - 0.5
@@ -60,7 +63,8 @@ def start_of(learned: Learned) -> float:
 def sampled(learned: Learned, start: float) -> Shape:
     """Return the shape whose first sample is at the spline's time `start`."""
     spline, scales = learned.spline, learned.spline.scales
-    basis = np.array([spline(start + np.arange(int(spline.end - start)), derivative) for derivative in (0, 1)])
+    time = start + np.arange(int(spline.end - start) - 1)
+    basis = np.array([spline(time), spline.slope(time)])
     head = min(int(scales.peak + 2 * scales.rise - start) + 4, basis.shape[1] // 2)
     fine = start + (np.arange(PHASES * head) - MIDDLE_PHASE) / PHASES
     if learned.is_open:
@@ -75,7 +79,8 @@ def sampled(learned: Learned, start: float) -> Shape:
         height=typical_height(learned.heights[good & (learned.heights > 0)]) * peak,
         count=int(good.sum()),
         slope=basis[1, :LONGEST] / peak,
-        heads=(spline(fine) / peak, spline(fine, 1) / peak),
+        heads=(spline(fine) / peak, spline.slope(fine) / peak),
+        span=scales.span,
     )
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import BSpline
 
+from ...spec.constants import PHASES
 from ...spec.errors import MultipulseError
 from ...spec.stream import Floats
 
@@ -14,8 +15,10 @@ LONGEST = 32768
 DEGREE = 5
 _FINEST, _COARSEST = 0.06, 0.4
 """The range of the knots' spacing, as a share of their distance from the pulse's foot."""
-_MANY = 100
-"""With this many pulses, samples fall at enough different times to set knots a quarter of a sample apart."""
+_MOST_SPAN = 3
+"""The longest `Scales.span`, in decay times."""
+_SAMPLES_PER_KNOT = 40
+"""At the foot, where knots are under a sample apart, this many samples of all the pulses fall between two."""
 
 
 @dataclass(frozen=True)
@@ -30,22 +33,32 @@ class Scales:
     decay: float
     """How long it takes to fall by a factor e, from 60 %."""
 
-    def after(self, decays: float) -> float:
-        return min(self.peak + decays * self.decay, LONGEST)
+    span: float
+    """The decay time of the plain exponential that is spent as late. It is longer than `decay` if the tail rings,
+    undershoots or slows down."""
+
+    def after(self, spans: float) -> float:
+        return min(self.peak + spans * self.span, LONGEST)
 
     def knots(self, end: float, pulses: int, clarity: float) -> Floats:
         """Return knots up to `end`, which are close together at the foot and ever further apart along the tail.
 
-        `clarity` is the root sum of squares of all heights over the noise. The higher it is, the more detail shows, such
-        as the kinks in a real sensor's tail.
+        `clarity` is the root sum of squares of all heights over the noise. The higher it is, the more detail shows,
+        such as the kinks in a real sensor's tail.
         """
         growth = float(np.clip(3 / np.sqrt(clarity), _FINEST, _COARSEST))
-        finest, knots = max(self.rise / 24, 0.25 if pulses >= _MANY else 0.5, 3 * growth), [0.0]
+        finest, knots = (
+            max(self.rise / 24, float(np.clip(_SAMPLES_PER_KNOT / pulses, 1 / PHASES, 0.5)), 2 * growth),
+            [0.0],
+        )
         while knots[-1] < end:
             share = growth if knots[-1] < self.after(8) else max(growth, 0.25)
             # Only the foot gets several knots to a sample. Further on they would let the fit warp the arrival times.
             since = max(knots[-1] - self.foot, 0)
-            knots.append(knots[-1] + max(finest, min(0.4 * since, 1), 0.15 * min(since, self.rise), share * since))
+            early = 0.25 * (knots[-1] < self.foot - 1)
+            knots.append(
+                knots[-1] + max(finest, early, min(0.4 * since, 1), 0.15 * min(since, self.rise), share * since)
+            )
         return np.concatenate([np.zeros(DEGREE), knots[: max(len(knots) - 2, 2)], np.full(DEGREE + 1, end)])
 
 
@@ -62,9 +75,13 @@ class Spline:
     def end(self) -> float:
         return float(self.sums.t[-1])
 
-    def __call__(self, time: Floats, derivative: int = 0) -> Floats:
+    def __call__(self, time: Floats) -> Floats:
         inside = (time >= 0) & (time + 1 <= self.end)
-        return np.where(inside, self.sums(time, derivative) - self.sums(time + 1, derivative), 0)
+        return np.where(inside, self.sums(time) - self.sums(time + 1), 0)
+
+    def slope(self, time: Floats) -> Floats:
+        """The slope over one phase either side, which is about as far as the trigger's timing is out."""
+        return (self(time + 1 / PHASES) - self(time - 1 / PHASES)) * (PHASES / 2)
 
     def norm(self, time: Floats) -> Floats:
         """For a spline of many curves, return their root sum of squares."""
@@ -87,9 +104,7 @@ class Spline:
         time, values = self._outline[0], self._outline[1] / self.height
         top = int(np.argmax(values))
         if time[top] < 1 or not self.height > -self._outline[1].min():
-            raise MultipulseError(
-                "what stands out from the noise does not rise and fall as a pulse does; is this a noise file?"
-            )
+            raise MultipulseError("what stands out from the noise is not shaped like a pulse; is this a noise file?")
         foot, low, high = (time[np.flatnonzero(np.append(True, values[1:top] < v))[-1]] for v in (0.01, 0.1, 0.9))
         early, late = (top + int(np.argmax(np.append(values[top:-1], 0) < level)) for level in (0.6, 0.6 / np.e))
         if late <= early or values[late] >= values[early]:
@@ -97,4 +112,8 @@ class Spline:
                 "pulses do not fall to half their height before their record ends; calibrate on longer records"
             )
         decay = (time[late] - time[early]) / np.log(max(values[early], 0.55) / max(values[late], 0.5 / np.e))
-        return Scales(float(foot), max(high - low, 0.5), float(time[top]), float(np.clip(decay, 2, LONGEST / 8)))
+        decay = float(np.clip(decay, 2, LONGEST / 8))
+        energy = np.cumsum(values**2 * np.gradient(time))
+        spent = time[np.searchsorted(energy, (1 - np.exp(-4)) * energy[-1])] - time[top]
+        span = float(np.clip(spent / 2, decay, min(_MOST_SPAN * decay, LONGEST / 8)))
+        return Scales(float(foot), float(max(high - low, 0.5)), float(time[top]), decay, span)

@@ -26,7 +26,7 @@ _OUTLIER, _NO_WEIGHT = 3.0, 1e-8
 _DRIFT = 0.1
 """The variance of a step of the baseline, over that of the noise on the pulse's time scale. Larger steps loosen it."""
 _REACH = 7
-"""A change of a pulse's height or time is followed for this many decay times. The next step sees the rest."""
+"""A change of a pulse's height or time is followed for this many times `Scales.span`. The next step sees the rest."""
 _ROUGHNESS = 0.3
 """The spline's highest derivative may change it by about this much between knots. It matters only without samples."""
 _PARTS = 40
