@@ -20,7 +20,7 @@ from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
 from .retrigger import choose_echo
 from .settings import choose_length, choose_window, curvature, fit_window, max_shift
 from .template.learning import Learned, learn_template
-from .template.shape import sampled, start_of
+from .template.shape import Shape, sampled, start_of
 from .template.survey import Pulses, find_polarity, find_pulses, wraps
 from .trigger import PAPER_LENGTH, aligned_start, choose_kernel, choose_trigger, excess_noise
 from .validation import fit_block, with_verdict
@@ -151,7 +151,7 @@ def _with_trigger(
 ) -> ChannelCalibration:
     """Choose the trigger, and sample the template again to suit its timing."""
     # The firmware scales threshold, sigma and χ² limit together, so all three must start from the same noise.
-    excess = excess_noise(noise, impulse_response(length or PAPER_LENGTH), learned.residual)
+    excess = excess_noise(noise, impulse_response(length or max(cal.rise // 2, PAPER_LENGTH)), learned.residual)
     noise, shape = replace(noise, power=noise.power * excess**2), sampled(learned, start_of(learned))
     whitener = cal.whitener.model_copy(update={"noise_rms": cal.whitener.noise_rms * excess})
     resolution = Resolution(

@@ -10,7 +10,7 @@ from ...spec.stream import Block, Floats, Ints, Marks
 from .bins import Stream
 from .spline import LONGEST, Scales, Spline
 from .step import Estimate, improve
-from .survey import Pulses, robust_sigma, segment_bounds
+from .survey import Pulses, robust_sigma, segment_bounds, typical_height
 
 _SHORTEST, _LONGEST_TRIED = 11, 90
 """The template's length, in units of `Scales.span`."""
@@ -22,6 +22,8 @@ _SIGNIFICANT, _NEGLIGIBLE = 4, 0.1
 """The tail matters while it is over this many standard errors, and a typical pulse's over this share of the noise."""
 _NONLINEAR = 0.3
 """A step just after a pulse is taken for another only if it is over this share of the first."""
+_LINE, _ENOUGH = 0.04, 150
+"""The strongest line is this share of its height wide, or as much wider as takes in that many pulses."""
 _RUN, _HELD = 10, 5
 """One in `_HELD` runs of `_RUN` pulses is held out, to check the template."""
 _ROWS = 32
@@ -69,17 +71,29 @@ def learn_template(upright: Block, found: Pulses, scale: int) -> Learned:
     estimate = step(end)
     end = _end_of_tail(estimate)
     for _ in range(_MOST_STEPS):
-        before, estimate = estimate.times, improve(stream, estimate, end)
+        before, estimate = estimate.times, improve(stream, estimate, end, _emphasis(estimate))
         moved, estimate = np.median(np.abs(estimate.times - before)), _tidied(stream, estimate)
         if moved < _SETTLED * estimate.scales.rise:
             break
 
     held_out = np.arange(len(estimate.times)) // _RUN % _HELD == 1
-    checked, final = (improve(stream, estimate, end, held) for held in (held_out, None))
+    emphasis = _emphasis(estimate)
+    checked = improve(stream, estimate, end, ~held_out * (1.0 if emphasis is None else emphasis))
+    final = improve(stream, estimate, end, emphasis)
     assert final.spline and final.errors
     pulses = (final.times, final.heights, final.weights, upright.samples - _laid(stream, final))
     is_open = final.spline.end < end
     return Learned(final.spline, final.errors, is_open, *pulses, held_out, upright.samples - _laid(stream, checked))
+
+
+def _emphasis(estimate: Estimate) -> Floats | None:
+    """If the shape changes with height, favour the strongest line, where the template matters most. Else return None."""
+    distances = np.abs(estimate.heights / typical_height(estimate.heights) - 1)
+    near, poor = distances < 2 * _LINE, estimate.weights < 0.5
+    if near.all() or poor[~near].mean() < 2 * poor[near].mean() + 0.05:
+        return None
+    width = max(_LINE, np.sort(distances)[: _ENOUGH][-1] / 2) if len(distances) > 2 * _ENOUGH else _LINE
+    return 1 / (1 + (distances / width) ** 2) ** 2
 
 
 def _first_guess(stream: Stream, found: Pulses, scale: int) -> tuple[Estimate, float]:

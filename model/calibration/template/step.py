@@ -117,10 +117,10 @@ class _Problem:
         return c, x, covariance @ (pulls @ g - (pulls @ m) @ solved[:, :-1]).T
 
 
-def improve(stream: Stream, old: Estimate, end: float, held_out: Marks | None = None) -> Estimate:
+def improve(stream: Stream, old: Estimate, end: float, emphasis: Floats | None = None) -> Estimate:
     """Take one step, for a template of `end` samples or as many as the records show.
 
-    Pulses that are `held_out` play no part in the template, and are then fitted with it.
+    Each pulse counts towards the template by its `emphasis`, from 0 to 1, and all are then fitted with that template.
     """
     seen = float(np.quantile(stream.ends(old.times) - old.times, 0.9))
     problem = _Problem(stream, old, min(end, seen), is_open=seen < end)
@@ -128,8 +128,8 @@ def improve(stream: Stream, old: Estimate, end: float, held_out: Marks | None = 
     classes, variances = np.log2(bins.lengths).astype(int), old.variances
     trust, learning = np.ones((2, bins.stretches[-1] + 1))
     trust[bins.own] = old.weights
-    if held_out is not None:
-        learning[bins.own[held_out]] = _NO_WEIGHT
+    if emphasis is not None:
+        learning[bins.own] = emphasis
     middles = bins.level_starts + np.diff(bins.level_starts, append=bins.edges[-1]) / 2
     jumps = np.diff(old.baseline[1][np.searchsorted(old.baseline[0], middles, "right") - 1])
 
@@ -138,7 +138,7 @@ def improve(stream: Stream, old: Estimate, end: float, held_out: Marks | None = 
         return problem.solve(weights, bins.joined / (_DRIFT * old.slow_noise**2 + jumps**2 / 2), fixed)
 
     c, x, errors = solve(trust * learning)
-    if held_out is not None:
+    if emphasis is not None:
         x = solve(trust, c)[1]
     squares = (bins.sums - problem.template @ c - problem.others @ x) ** 2 / bins.lengths
     variances = _variances(squares, classes, trust[bins.stretches] * problem.usable, stream.white)
