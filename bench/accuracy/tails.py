@@ -1,4 +1,4 @@
-"""The error of real pulses on a tail, with everything learned from the other half of the file (8 minutes)."""
+"""The error of real pulses on a tail, with everything learned from the other half of the file (6 minutes)."""
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -21,10 +21,12 @@ def measure(run: Run) -> Result:
     rows, mean_miss, isolated_miss, pulses = [], {}, {}, {}
     for choice in (TWO, THREE) if run.quick else CHOICES:
         vectors, paper_only = choice[0], choice[1] != "All"
-        (on_tails, isolated), *shuffled = (
+        splits = [
             files.held_out_misses(files.halves(files.SLOW_PULSES, run.folder, seed), vectors, paper_only=paper_only)
-            for seed in (None, *(SEEDS[:1] if run.quick else SEEDS))
-        )
+            for seed in (None, *(() if run.quick else SEEDS))
+        ]
+        # A quick run has only the split in order of time, which then stands in for the random ones.
+        (on_tails, isolated), shuffled = splits[0], splits[1:] or splits
         both, medians = np.concatenate(on_tails), [np.median(np.concatenate(tails)) for tails, _ in shuffled]
         mean_miss[choice], pulses[choice] = np.mean(medians), len(both)
         isolated_miss[choice] = np.median(np.concatenate(isolated))

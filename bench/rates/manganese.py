@@ -1,4 +1,4 @@
-"""Mn Kα: resolution and usable rate against rate, beside optimal filters and the paper (6 minutes)."""
+"""Mn Kα: resolution and usable rate against rate, beside optimal filters and the paper (8 minutes)."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""An X-IFU pixel: resolution and pulses kept against rate, beside optimal filters (1 minute)."""
+"""An X-IFU pixel: resolution and pulses kept against rate, beside optimal filters (2 minutes)."""
 
 from threadpoolctl import threadpool_limits
 

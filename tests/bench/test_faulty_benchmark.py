@@ -7,6 +7,8 @@ from bench.__main__ import main
 from bench.accuracy import arrival
 from multipulse.model import fit_fixed
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_benchmark_passes_with_the_engine_as_it_is(tmp_path, capsys):
     main(["accuracy.arrival", "--quick", "--folder", str(tmp_path)])
