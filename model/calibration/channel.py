@@ -18,7 +18,7 @@ from .basis import learn_basis
 from .chi_squared_limit import learn_limit, lenient
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
 from .retrigger import choose_echo
-from .settings import choose_length, choose_window, curvature, fit_window, max_shift
+from .settings import choose_length, choose_window, curvature, fit_window, max_shift, widened_max_shift
 from .template.learning import Learned, learn_template
 from .template.shape import Shape, sampled, start_of
 from .template.survey import Pulses, find_polarity, find_pulses, wraps
@@ -181,8 +181,8 @@ def _complete(
     onsets = np.flatnonzero(Trigger(cal).push(data).fires) - cal.trigger.delay
     basis, errors = learn_basis(cal, Block(learned.residual, data.breaks), onsets, fits, evidence["shift"])
     cal = _changed(cal, basis=_stored(basis[:size]), pair_errors=errors)
-    if size > 2:
-        fits, evidence = fit_block(cal, data)
+    cal = _changed(cal, max_shift=widened_max_shift(cal, fits, evidence))
+    fits, evidence = fit_block(cal, data)
     return with_verdict(_changed(cal, tolerance=learn_limit(cal, fits, evidence)), learned, data)
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..reference.exact import model_matrix
-from ..spec.calibration import Whitener, WindowSettings
+from ..spec.calibration import ChannelCalibration, Whitener, WindowSettings
+from ..spec.events import Table
 from ..spec.parameters import Parameters
 from ..spec.stream import place
 from .template.shape import Shape
@@ -44,6 +45,13 @@ def max_shift(shape: Shape, whitener: Whitener) -> float:
     """Return the shift at which a first-order treatment of arrival misses the height by about 2 %."""
     template, slope = whitener.apply(shape.basis)
     return float(np.clip(0.2 * np.linalg.norm(template) / np.linalg.norm(slope), 1.5, 100))
+
+
+def widened_max_shift(cal: ChannelCalibration, fits: Table, evidence: Table) -> float:
+    """Allow up to twice the shift, if the trigger times small pulses that badly and their fits leave only noise."""
+    clean = (evidence["misfit"] == 0) & (fits["height"] > 12 * fits["sigma"])
+    seen = np.quantile(np.abs(evidence["shift"][clean]), 0.99) if clean.any() else 0
+    return float(np.clip(1.5 * seen, cal.max_shift, min(2 * cal.max_shift, 100)))
 
 
 def curvature(shape: Shape, whitener: Whitener, window: WindowSettings) -> float:

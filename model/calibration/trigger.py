@@ -25,7 +25,7 @@ _JITTER_ERROR = 1.5
 """What the trigger's jitter may leave unfitted of a typical pulse, in σ."""
 _MEASURABLE = 12
 """A pulse in the data that is this many σ high counts as missed if the trigger does not find it."""
-_RATE, _SHORTFALL = 0.3, 0.05
+_RATE, _SHORTFALL = 0.15, 0.05
 """Kernels are compared at this many pulses per decay time. Falling short of `_SMALL` or `_JITTER_ERROR` by a factor of 2
 counts as losing the second share of the pulses."""
 _TRIED = 1 << 20
@@ -54,8 +54,8 @@ def choose_kernel(
 ) -> tuple[int, int]:
     """Return the length and smoothing of the kernel that loses the fewest pulses.
 
-    A kernel loses those that come before it has recovered from the last, and those in the `data` that it misses. Each
-    false firing there counts as a loss too. It should also be sure of small pulses, and time a typical one so well that
+    A kernel loses those that come before it has recovered from the last, and those in the `data` that it misses, each
+    with the neighbour whose fit it spoils. A false firing counts as a loss too. It should also be sure of small pulses, and time a typical one so well that
     the fit, which is linear in the time, leaves little of it unexplained.
     """
     data, start = Block(data.samples[:_TRIED], data.breaks[:_TRIED]), start_of(learned)
@@ -72,7 +72,7 @@ def choose_kernel(
         found = np.searchsorted(fired, onsets + shape.rise / 2 + 1) > np.searchsorted(
             fired, onsets - shape.rise / 2 - 1
         )
-        mistakes = np.sum(wanted & ~found) + max(len(fired) - found.sum(), 0)
+        mistakes = 2 * np.sum(wanted & ~found) + max(len(fired) - found.sum(), 0)
 
         top, sigma = settings.peak, np.sqrt(noise.variance(weights))
         near = max(int(np.argmax(response[top:] < 0.9 * response[top])), 1)

@@ -20,8 +20,8 @@ _MOST_STEPS, _SETTLED = 4, 0.002
 """The last steps end once they move the pulses by under this share of the rise time."""
 _SIGNIFICANT, _NEGLIGIBLE = 4, 0.1
 """The tail matters while it is over this many standard errors, and a typical pulse's over this share of the noise."""
-_NONLINEAR = 0.3
-"""A step just after a pulse is taken for another only if it is over this share of the first."""
+_UNUSUAL = 2.5
+"""A step is taken for a pulse only if it is this many times what is seen at the same time after other pulses."""
 _LINE, _ENOUGH = 0.04, 150
 """The strongest line is this share of its height wide, or as much wider as takes in that many pulses."""
 _RUN, _HELD = 10, 5
@@ -160,9 +160,13 @@ def _with_missed_pulses(stream: Stream, estimate: Estimate) -> Estimate:
     times, heights = peaks - (np.argmax(own) - 2.0 * lag), changes[peaks] / own.max()
     neighbours = np.clip(np.searchsorted(estimate.times, times)[:, None] + [-1, 0], 0, len(estimate.times) - 1)
     new = np.abs(times[:, None] - estimate.times[neighbours]).min(axis=1) > 1.5 * scales.rise
-    # A sensor's nonlinearity leaves steps too, along the tail of each pulse.
-    since = np.abs(times - estimate.times[neighbours[:, 0]]) / scales.decay
-    new &= heights > _NONLINEAR * estimate.heights[neighbours[:, 0]] * np.exp(-since / 3)
+    # A sensor's nonlinearity leaves steps too, but those recur as long after other pulses, and most after large ones.
+    previous = estimate.times[neighbours[:, 0]]
+    others = estimate.times[:: len(estimate.times) // 200 + 1]
+    alike = (others + (peaks - previous)[:, None]).astype(int).clip(0, len(changes) - 1)
+    usual = np.quantile(ndimage.maximum_filter1d(changes * unbroken, lag)[alike], 0.9, axis=1, method="lower")
+    larger = np.maximum(estimate.heights[neighbours[:, 0]] / np.quantile(estimate.heights, 0.9), 1)
+    new &= changes[peaks] > _UNUSUAL * usual * larger**3
     new &= times >= segment_bounds(stream.block, peaks)[0]
     times, heights = np.append(estimate.times, times[new]), np.append(estimate.heights, heights[new])
     weights = np.append(estimate.weights, np.full(new.sum(), 0.1))
