@@ -12,6 +12,8 @@ _NOISE_MARGIN = 2.5
 """The trigger's noise level can lag the true variance by a factor of 1.7. The rest of this margin is for chance."""
 _MARGIN, _QUANTILE = 2.2, 0.85
 """Signal faults spoil up to a tenth of the pulses, so each term of the limit is a multiple of a lower quantile."""
+_RARE, _MOST_RARE = 0.97, 0.02
+"""A real readout also distorts the rising edge of a few pulses. The limit covers that quantile, up to this share."""
 _GLITCH, _LEAST_GLITCH = 8, 0.01
 """Nonlinearity changes like pulses alike. One has a glitch if it leaves this many times their median, and the second
 share of itself besides."""
@@ -38,20 +40,25 @@ def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolera
     heights = fits["height"][usable]
     misfit, largest, overlaps = (evidence[name][usable] for name in ("misfit", "largest", "overlaps"))
     own, off_line = np.maximum(heights, largest / 4), np.minimum(np.abs(heights - cal.typical_height), heights)
-    alone, near_line = overlaps < 0.1 * heights, off_line < 0.1 * heights
+    alone, distances = overlaps < 0.1 * heights, off_line / np.maximum(heights, 1e-9)
+    near_line = distances <= np.clip(np.sort(distances[alone])[: 4 * _FEW].max(initial=0), 0.03, 0.1)
 
     least = max(_LEAST_SHAPE, _between_phases(cal))
 
-    def share(scale: Floats, chosen: Marks, allowed: Floats | float, unseen: float) -> float:
-        if chosen.any():
-            shares = misfit / np.maximum(scale, 1e-9)
-            chosen = chosen & (shares <= _GLITCH * np.median(shares[chosen]) + max(least, _LEAST_GLITCH))
+    def share(
+        scale: Floats, chosen: Marks, allowed: Floats | float, unseen: float, quantile: float = _QUANTILE
+    ) -> float:
+        """The pulses that a term matters most to count most, as noise hides what the others need."""
         if chosen.sum() < _FEW:
             return unseen
-        needed = (_MARGIN * misfit - allowed)[chosen] / scale[chosen]
-        return float(np.clip(np.quantile(needed, _QUANTILE), 0, 1))
+        scale, misfits = np.maximum(scale[chosen], 1e-9), misfit[chosen]
+        usual = np.quantile(misfits / scale, 0.5, weights=scale**2, method="inverted_cdf")
+        ordinary = misfits <= _GLITCH * usual * scale + max(least, _LEAST_GLITCH) * own[chosen]
+        needed = (_MARGIN * misfit - allowed)[chosen] / scale
+        return float(np.clip(np.quantile(needed, quantile, weights=ordinary * scale**2, method="inverted_cdf"), 0, 1))
 
-    shape = max(share(own, alone & near_line, 0, 0), least)
+    rare = min(share(own, alone & near_line, 0, 0, _RARE), _MOST_RARE)
+    shape = max(share(own, alone & near_line, 0, 0), rare, least)
     slope = share(off_line, alone & ~near_line, shape * own, _UNSEEN_OFF_LINE)
     close = share(overlaps, overlaps > 0.3 * own, shape * own + slope * off_line, min(2 * (shape + slope), 1))
     return Tolerance(noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=max(close, _LEAST_PILE_UP))

@@ -60,7 +60,7 @@ def learn_template(upright: Block, found: Pulses, scale: int) -> Learned:
         return _tidied(stream, improve(stream, estimate, end))
 
     estimate = step(end)
-    for search in (False, False, True, False):
+    for search in (False, False, False, True):
         estimate = _with_missed_pulses(stream, estimate) if search else estimate
         estimate = step(estimate.scales.after(_SHORTEST + 1))
     gap = len(upright.samples) / len(estimate.times)
@@ -92,7 +92,7 @@ def _emphasis(estimate: Estimate) -> Floats | None:
     near, poor = distances < 2 * _LINE, estimate.weights < 0.5
     if near.all() or poor[~near].mean() < 2 * poor[near].mean() + 0.05:
         return None
-    width = max(_LINE, np.sort(distances)[: _ENOUGH][-1] / 2) if len(distances) > 2 * _ENOUGH else _LINE
+    width = max(_LINE, np.sort(distances)[:_ENOUGH][-1] / 2) if len(distances) > 2 * _ENOUGH else _LINE
     return 1 / (1 + (distances / width) ** 2) ** 2
 
 
@@ -121,7 +121,10 @@ def _tidied(stream: Stream, estimate: Estimate, least: float = 0) -> Estimate:
         kept = kept[np.diff(times[kept], prepend=-LONGEST) > 0.3 * estimate.scales.rise]
     if not len(kept):
         raise MultipulseError("no pulse has its whole rising edge in the data; record more samples before each trigger")
-    return replace(estimate, times=times[kept], heights=estimate.heights[kept], weights=estimate.weights[kept])
+    # What a dropped pulse stood for now lies in the stretch of the pulse before it.
+    weights, dropped = estimate.weights[kept], np.setdiff1d(np.arange(len(times)), kept)
+    np.minimum.at(weights, np.searchsorted(times[kept], times[dropped]).clip(1) - 1, estimate.weights[dropped])
+    return replace(estimate, times=times[kept], heights=estimate.heights[kept], weights=weights)
 
 
 def _laid(stream: Stream, estimate: Estimate) -> Floats:
@@ -158,15 +161,15 @@ def _with_missed_pulses(stream: Stream, estimate: Estimate) -> Estimate:
     peaks = signal.find_peaks(changes * unbroken, height=6 * sigma, prominence=5 * sigma, distance=lag)[0]
     own = steps(estimate.spline(np.arange(-2 * lag, scales.peak + 2 * lag)))
     times, heights = peaks - (np.argmax(own) - 2.0 * lag), changes[peaks] / own.max()
-    neighbours = np.clip(np.searchsorted(estimate.times, times)[:, None] + [-1, 0], 0, len(estimate.times) - 1)
-    new = np.abs(times[:, None] - estimate.times[neighbours]).min(axis=1) > 1.5 * scales.rise
+    nearest = np.searchsorted((estimate.times[1:] + estimate.times[:-1]) / 2, times)
+    distances, sizes = np.abs(times - estimate.times[nearest]), estimate.heights[nearest]
+    # Errors of the template leave steps on a rising edge.
+    new = (distances > 1.5 * scales.rise) & ((distances > 2 * scales.peak) | (heights > 0.2 * sizes))
     # A sensor's nonlinearity leaves steps too, but those recur as long after other pulses, and most after large ones.
-    previous = estimate.times[neighbours[:, 0]]
     others = estimate.times[:: len(estimate.times) // 200 + 1]
-    alike = (others + (peaks - previous)[:, None]).astype(int).clip(0, len(changes) - 1)
+    alike = (others + (peaks - estimate.times[nearest])[:, None]).astype(int).clip(0, len(changes) - 1)
     usual = np.quantile(ndimage.maximum_filter1d(changes * unbroken, lag)[alike], 0.9, axis=1, method="lower")
-    larger = np.maximum(estimate.heights[neighbours[:, 0]] / np.quantile(estimate.heights, 0.9), 1)
-    new &= changes[peaks] > _UNUSUAL * usual * larger**3
+    new &= changes[peaks] > _UNUSUAL * usual * np.maximum(sizes / np.quantile(estimate.heights, 0.9), 1) ** 3
     new &= times >= segment_bounds(stream.block, peaks)[0]
     times, heights = np.append(estimate.times, times[new]), np.append(estimate.heights, heights[new])
     weights = np.append(estimate.weights, np.full(new.sum(), 0.1))

@@ -55,10 +55,7 @@ class Scales:
             share = growth if knots[-1] < self.after(8) else max(growth, 0.25)
             # Only the foot gets several knots to a sample. Further on they would let the fit warp the arrival times.
             since = max(knots[-1] - self.foot, 0)
-            early = 0.25 * (knots[-1] < self.foot - 1)
-            knots.append(
-                knots[-1] + max(finest, early, min(0.4 * since, 1), 0.15 * min(since, self.rise), share * since)
-            )
+            knots.append(knots[-1] + max(finest, min(0.4 * since, 1), 0.15 * min(since, self.rise), share * since))
         return np.concatenate([np.zeros(DEGREE), knots[: max(len(knots) - 2, 2)], np.full(DEGREE + 1, end)])
 
 

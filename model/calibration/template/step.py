@@ -23,6 +23,8 @@ from .spline import DEGREE, Scales, Spline
 
 _OUTLIER, _NO_WEIGHT = 3.0, 1e-8
 """A stretch whose χ² is the first number times the median counts half. The least weight is the second."""
+_OWN_WEIGHT = 1e-3
+"""The least weight when heights and times are updated, so that a bad pulse's still come from its own samples."""
 _DRIFT = 0.1
 """The variance of a step of the baseline, over that of the noise on the pulse's time scale. Larger steps loosen it."""
 _REACH = 7
@@ -91,17 +93,22 @@ class _Problem:
         sums = old.sums(np.minimum(time, old.end)) - old.sums(min(inner[-1], old.end))
         return np.linalg.lstsq(self.spline(np.eye(self.template.shape[1])).sums(time), sums)[0]
 
-    def solve(self, weights: Floats, ties: Floats, fixed: Floats | None = None) -> tuple[Floats, Floats, Floats]:
-        """Return `c` (unless it is `fixed`), `x`, and what each part of the stream adds to the error of `c`.
+    def fit_others(self, weights: Floats, ties: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        """Fit `x` to each column of `targets`. Return the normal equations' right-hand sides, and their solutions.
 
         `weights` are those of the bins, and `ties` those of the baseline's steps.
         """
-        g, m, data = self.template, self.others, self.bins.sums
-        weighted_g, weighted_m = g * weights[:, None], sparse.csr_array(m.multiply(weights[:, None]))
-        gram = m.T @ weighted_m + self.steps.T @ self.steps.multiply(ties[:, None])
+        weighted = sparse.csr_array(self.others.multiply(weights[:, None]))
+        gram = self.others.T @ weighted + self.steps.T @ self.steps.multiply(ties[:, None])
         gram += sparse.diags_array(1e-10 * gram.diagonal() + 1e-14 * np.median(gram.diagonal()))
-        cross = np.column_stack([weighted_m.T @ g, weighted_m.T @ data])
-        solved = splu(sparse.csc_array(gram), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(cross)
+        cross = weighted.T @ targets
+        return cross, splu(sparse.csc_array(gram), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(cross)
+
+    def fit_template(self, weights: Floats, ties: Floats) -> tuple[Floats, Floats]:
+        """Return `c`, and what each part of the stream adds to its error."""
+        g, m, data = self.template, self.others, self.bins.sums
+        cross, solved = self.fit_others(weights, ties, np.column_stack([g, data]))
+        weighted_g = g * weights[:, None]
         normal = np.column_stack([weighted_g.T @ g, weighted_g.T @ data]) - cross[:, :-1].T @ solved
         normal[:, :-1] += self._roughness.T @ self._roughness
         # All heights could grow as the template shrinks, and all times move as it does. These terms hold both still.
@@ -110,11 +117,11 @@ class _Problem:
             normal += np.outer(along, np.append(along, along @ self._before)) / (gauge**2 @ weights)
         sizes = np.outer(*[np.sqrt(np.abs(np.diag(normal)))] * 2)
         covariance = linalg.pinvh(normal[:, :-1] / sizes, rtol=1e-15) / sizes
-        c = covariance @ normal[:, -1] if fixed is None else fixed
+        c = covariance @ normal[:, -1]
         x = solved[:, -1] - solved[:, :-1] @ c
         parts = (self.bins.edges[:-1] * _PARTS // self.bins.edges[-1], np.arange(len(data)))
         pulls = sparse.csr_array((weights * (data - g @ c - m @ x), parts))
-        return c, x, covariance @ (pulls @ g - (pulls @ m) @ solved[:, :-1]).T
+        return c, covariance @ (pulls @ g - (pulls @ m) @ solved[:, :-1]).T
 
 
 def improve(stream: Stream, old: Estimate, end: float, emphasis: Floats | None = None) -> Estimate:
@@ -133,14 +140,15 @@ def improve(stream: Stream, old: Estimate, end: float, emphasis: Floats | None =
     middles = bins.level_starts + np.diff(bins.level_starts, append=bins.edges[-1]) / 2
     jumps = np.diff(old.baseline[1][np.searchsorted(old.baseline[0], middles, "right") - 1])
 
-    def solve(trust: Floats, fixed: Floats | None = None) -> tuple[Floats, Floats, Floats]:
-        weights = np.maximum(trust[bins.stretches] * problem.usable, _NO_WEIGHT) / variances[classes] / bins.lengths
-        return problem.solve(weights, bins.joined / (_DRIFT * old.slow_noise**2 + jumps**2 / 2), fixed)
+    ties = bins.joined / (_DRIFT * old.slow_noise**2 + jumps**2 / 2)
 
-    c, x, errors = solve(trust * learning)
-    if emphasis is not None:
-        x = solve(trust, c)[1]
-    squares = (bins.sums - problem.template @ c - problem.others @ x) ** 2 / bins.lengths
+    def weighted(trust: Floats, least: float) -> Floats:
+        return np.maximum(trust[bins.stretches] * problem.usable, least) / variances[classes] / bins.lengths
+
+    c, errors = problem.fit_template(weighted(trust * learning, _NO_WEIGHT), ties)
+    left = bins.sums - problem.template @ c
+    x = problem.fit_others(weighted(trust, _OWN_WEIGHT), ties, left)[1]
+    squares = (left - problem.others @ x) ** 2 / bins.lengths
     variances = _variances(squares, classes, trust[bins.stretches] * problem.usable, stream.white)
     misfits = np.bincount(bins.stretches, squares / variances[classes] * problem.usable)[bins.own]
     misfits /= np.maximum(np.bincount(bins.stretches, problem.usable)[bins.own], 1)
