@@ -144,7 +144,8 @@ def _samples(
         stretch(8 * length, random.uniform(0, 8 * length, 14)),
         stretch(int(burst[-1]) + 2 * length, burst, 2000, 4000),  # More pulses than a window holds.
         stretch(3 * length, np.array([20, 20 + 0.7 * length]), 50000, 70000),  # Beyond the ADC's range.
-        *(stretch(30 + cut, np.array([28.0]), 4000) for cut in (2, 4, 5, 7, 10)),  # Cut off on the rise.
+        # Cut off on the rise, and just as the trigger fires.
+        *(stretch(28 + cut, np.array([28.0]), 4000) for cut in (4, 6, 9, 12, trigger.delay, trigger.delay + 1)),
         stretch(1, np.zeros(0)),
         stretch(length, np.array([1.0, 30.0])),  # Rising as the record starts.
         loud,

@@ -240,7 +240,7 @@ def test_the_hardware_equals_the_model_at_the_extremes_of_gain_smoothing_and_ran
     channels.append((wrapped(low), channels[1][1]))
     # This wraps once. Of two pulses that touch the rail, only the second comes after that is forgotten.
     time = np.arange(70_000)
-    touching = 60_000 + sum(Sensor().shape(time - onset) * 5540 for onset in (64_000, 68_000))
+    touching = 60_000 + sum(Sensor().shape(time - onset) * 5600 for onset in (64_000, 68_000))
     channels.append((wrapped(touching.clip(0, 65535) + 9000 * Sensor().shape(time - 500)), Sensor().calibration()[0]))
     results = fit_rtl(channels).events
     for channel, events in zip(channels, results, strict=True):
