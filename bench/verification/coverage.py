@@ -1,4 +1,4 @@
-"""Coverage of the delivered Verilog, with a reason for each line that is never reached: 15 minutes a part."""
+"""Coverage of the delivered Verilog, with a reason for each line that is never reached: 30 minutes a part."""
 
 import re
 import shutil

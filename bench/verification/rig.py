@@ -16,7 +16,7 @@ from multipulse.model import Flag, Parameters, calibrate_channel
 from multipulse.model.spec.events import Table, to_fits
 from multipulse.sim import Detector
 from multipulse.sim.verilator.paced import lane_arguments, lane_input
-from multipulse.sim.verilator.toolchain import build_program, design_key, run_program
+from multipulse.sim.verilator.toolchain import build_program, cached, design_key, run_program
 
 from .verilog import VERILOG_SOURCES, assignments, delivered, split_modules
 
@@ -70,13 +70,19 @@ class Effect(Enum):
     """An event has the flag `UPSET`."""
 
 
-def _open_storage(verilog: str) -> str:
-    """Return a Verilator configuration that makes writable all that a clock edge writes, and nothing else."""
+def _open_storage(verilog: str) -> Path:
+    """Write a Verilator configuration that makes writable all that a clock edge writes, and nothing else."""
     lines = ["`verilator_config"]
     for module, text in split_modules(verilog).items():
         names = set(re.findall(r"(?:^ +|\) |else )(\w+)(?:\[\S+\])? <= ", text, re.MULTILINE))
         lines += [f'public_flat_rw -module "{module}" -var "{name}"' for name in sorted(names)]
-    return "\n".join(lines) + "\n"
+
+    def write(folder: Path) -> Path:
+        (folder / "storage.vlt").write_text("\n".join(lines) + "\n")
+        return folder / "storage.vlt"
+
+    # The file's path is part of the build's key. In the cache it depends on the content alone, so builds are shared.
+    return cached("storage.vlt", repr(lines), write)
 
 
 class Rig:
@@ -87,9 +93,8 @@ class Rig:
 
     def __init__(self, harden: int, folder: Path, *options: str, units: tuple[str, ...] = ()) -> None:
         self.lane, self.folder = replace(LANE, harden=harden), folder
-        self.verilog, settings = delivered(self.lane), folder.absolute() / "storage.vlt"
-        settings.write_text(_open_storage(self.verilog))
-        key, driver = design_key(self.lane, settings.read_text()), Path(__file__).with_suffix(".cpp")
+        self.verilog = delivered(self.lane)
+        key, driver, settings = design_key(self.lane), Path(__file__).with_suffix(".cpp"), _open_storage(self.verilog)
         self.program = build_program(
             TOP, key, lambda: self.verilog, driver, str(settings), *options, units=("verilated_dpi", *units)
         )
