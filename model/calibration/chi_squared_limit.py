@@ -48,14 +48,17 @@ def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolera
     def share(
         scale: Floats, chosen: Marks, allowed: Floats | float, unseen: float, quantile: float = _QUANTILE
     ) -> float:
-        """The pulses that a term matters most to count most, as noise hides what the others need."""
+        """Cover both most of the pulses and most of their `scale`, since noise hides what those of a small one need."""
         if chosen.sum() < _FEW:
             return unseen
         scale, misfits = np.maximum(scale[chosen], 1e-9), misfit[chosen]
         usual = np.quantile(misfits / scale, 0.5, weights=scale**2, method="inverted_cdf")
-        ordinary = misfits <= _GLITCH * usual * scale + max(least, _LEAST_GLITCH) * own[chosen]
+        ordinary = misfits <= (_GLITCH * usual + max(least, _LEAST_GLITCH)) * own[chosen]
         needed = (_MARGIN * misfit - allowed)[chosen] / scale
-        return float(np.clip(np.quantile(needed, quantile, weights=ordinary * scale**2, method="inverted_cdf"), 0, 1))
+        if not ordinary.any():
+            return unseen
+        found = (np.quantile(needed, quantile, weights=ordinary * w, method="inverted_cdf") for w in (1.0, scale**2))
+        return float(np.clip(max(found), 0, 1))
 
     rare = min(share(own, alone & near_line, 0, 0, _RARE), _MOST_RARE)
     shape = max(share(own, alone & near_line, 0, 0), rare, least)
