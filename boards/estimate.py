@@ -22,6 +22,8 @@ _VECTOR = {"luts": 640, "flip_flops": 440, "multipliers": 8}
 _RETRIGGER = {"luts": 220, "flip_flops": 470, "multipliers": 2}
 """The logic that a further basis vector and the retrigger correction add, as `bench/shapes` measures on an ECP5.
 Other families are taken to be alike."""
+_OPTIONS = {"luts": (800, 400, 500), "flip_flops": (650, 400, 200), "multipliers": (1, 0, 0)}
+"""The same for phases, smoothing and the full range. Their sum is from synthesis, but its split is a rough one."""
 
 
 def features(lane: Parameters) -> Floats:
@@ -63,5 +65,6 @@ def estimate(parameters: Parameters, fabric: Fabric) -> dict[str, int]:
     growth = fabric.hardening if parameters.harden else {}
     for name, costs in fabric.logic.items():
         options = len(parameters.extras) * _VECTOR[name] + parameters.close_pairs * _RETRIGGER[name]
+        options += int(np.dot(_OPTIONS[name], (parameters.has_phases, parameters.smoothing, parameters.full_range)))
         used[name] += round(growth.get(name, 1) * (float(amounts @ costs) + options))
     return {name: parameters.lanes * used[name] for name in ("luts", "flip_flops", "multipliers", "block_rams")}

@@ -80,7 +80,7 @@ def unbroken(samples):
 
 
 def retuned(calibration, **settings):
-    trigger = calibration.trigger.model_copy(update={"shadow": 0.0, **settings})
+    trigger = calibration.trigger.model_copy(update={"shadow": 0.0, "smoothing": 0, **settings})
     return calibration.model_copy(update={"trigger": trigger, "heads": ((0.0,) * 8,) * 2})
 
 

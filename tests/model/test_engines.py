@@ -95,7 +95,7 @@ def test_a_doubtful_pulse_is_flagged(engine, calibration, onsets, heights, lengt
 @both_engines
 def test_a_pulse_too_far_from_its_trigger_is_flagged(engine, detector, calibration):
     run = detector.record(20_000, 1500 * np.arange(1, 11) + np.arange(10) / 10, np.full(10, 7000.0))
-    events = engine(run.recording, calibration.model_copy(update={"max_shift": 0.25}))
+    events = engine(run.recording, calibration.model_copy(update={"max_shift": 0.25, "heads": None}))
     far = np.abs(events["sample"] - np.rint(events["sample"])) > 0.25
     assert 3 <= far.sum() <= 7
     np.testing.assert_array_equal(events["flags"], Flag.MISTIMED * far)
@@ -116,7 +116,7 @@ def test_forgotten_tails_are_flagged(engine, calibration):
 
 @both_engines
 def test_dependent_columns_give_flagged_events(engine, calibration):
-    twins = calibration.model_copy(update={"basis": (calibration.basis[0],) * 2})
+    twins = calibration.model_copy(update={"basis": (calibration.basis[0],) * 2, "heads": None})
     (event,) = engine(noiseless(calibration, [500], [5000]), twins)
     assert event["flags"] & Flag.SINGULAR
 

@@ -53,7 +53,7 @@ def test_known_pulses_on_real_noise_come_out_of_the_verilog_right(per_decay):
 
 def test_a_singular_system_is_flagged_and_other_channels_carry_on(detector, calibration):
     recording = detector.observe(10_000, rate=300).recording
-    twins = calibration.model_copy(update={"basis": (calibration.basis[0],) * 2})
+    twins = calibration.model_copy(update={"basis": (calibration.basis[0],) * 2, "heads": None})
     singular, sound = fit_rtl([(recording, twins), (replace(recording, channel=1), calibration)]).events
     assert len(singular) == len(sound) > 20
     assert np.all(singular["flags"] & Flag.SINGULAR)
