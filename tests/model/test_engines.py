@@ -95,7 +95,7 @@ def test_a_doubtful_pulse_is_flagged(engine, calibration, onsets, heights, lengt
 @both_engines
 def test_a_pulse_too_far_from_its_trigger_is_flagged(engine, detector, calibration):
     run = detector.record(20_000, 1500 * np.arange(1, 11) + np.arange(10) / 10, np.full(10, 7000.0))
-    events = engine(run.recording, calibration.model_copy(update={"max_shift": 0.25, "heads": None}))
+    events = engine(run.recording, calibration.without_phases().model_copy(update={"max_shift": 0.25}))
     far = np.abs(events["sample"] - np.rint(events["sample"])) > 0.25
     assert 3 <= far.sum() <= 7
     np.testing.assert_array_equal(events["flags"], Flag.MISTIMED * far)
