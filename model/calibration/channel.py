@@ -163,8 +163,16 @@ def _with_trigger(
     kernel = (length, 0) if length else choose_kernel(cal, shape, noise, learned, data)
     shape = sampled(learned, aligned_start(learned, impulse_response(*kernel)))
     basis, trigger = _stored(place(shape.basis, 0, cal.length)), choose_trigger(shape, noise, *kernel)
+    # A window must see enough of its last pulse to fit it.
+    window = cal.window.model_copy(update={"guard": max(cal.window.guard, shape.arrival + 4)})
     return _changed(
-        cal, basis=basis, heads=_heads(shape), arrival=shape.arrival, typical_height=shape.height, trigger=trigger
+        cal,
+        window=window,
+        basis=basis,
+        heads=_heads(shape),
+        arrival=shape.arrival,
+        typical_height=shape.height,
+        trigger=trigger,
     )
 
 

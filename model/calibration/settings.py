@@ -29,6 +29,9 @@ def choose_length(shape: Shape, whitener: Whitener) -> int:
     whitened = whitener.apply(place(shape.values, 0, min(2 * len(shape.values), LONGEST)))
     left = np.sqrt(np.cumsum(whitened[::-1] ** 2)[::-1]) * shape.height / whitener.noise_rms
     least, ample = (int(np.sum(left > sigmas)) for sigmas in (2, 0.2))
+    # A whitener can hide a tail, which the tail level still has to count.
+    sigma = whitener.noise_rms / np.linalg.norm(whitened)
+    ample = max(ample, int(np.flatnonzero(np.abs(shape.values) * shape.height > 0.2 * sigma).max(initial=0)))
     least = max(least, shape.rise + int(5 * shape.decay))
     memory = max(1 << (least - 1).bit_length(), Parameters().template_length)
     return min(max(ample, shape.rise + int(11 * shape.decay)), memory, LONGEST)

@@ -55,7 +55,7 @@ def choose_kernel(
     """Return the length and smoothing of the kernel that loses the fewest pulses.
 
     A kernel loses those that come before it has recovered from the last, and those in the `data` that it misses, each
-    with the neighbour whose fit it spoils. A false firing counts as a loss too. It should also be sure of small pulses, and time a typical one so well that
+    with the neighbour whose fit it spoils. A false firing is flagged, and counts as a quarter of a loss. It should also be sure of small pulses, and time a typical one so well that
     the fit, which is linear in the time, leaves little of it unexplained.
     """
     data, start = Block(data.samples[:_TRIED], data.breaks[:_TRIED]), start_of(learned)
@@ -72,7 +72,7 @@ def choose_kernel(
         found = np.searchsorted(fired, onsets + shape.rise / 2 + 1) > np.searchsorted(
             fired, onsets - shape.rise / 2 - 1
         )
-        mistakes = 2 * np.sum(wanted & ~found) + max(len(fired) - found.sum(), 0)
+        mistakes = 2 * np.sum(wanted & ~found) + max(len(fired) - found.sum(), 0) / 4
 
         top, sigma = settings.peak, np.sqrt(noise.variance(weights))
         near = max(int(np.argmax(response[top:] < 0.9 * response[top])), 1)
@@ -85,7 +85,9 @@ def choose_kernel(
         busy = np.flatnonzero(np.abs(response) > 0.25 * response[top])[-1]
         return mistakes / max(len(onsets), 100) + _RATE * busy / shape.decay + _SHORTFALL * np.log2(shortfall)
 
-    return min(product(_LENGTHS, range(min(int(np.log2(shape.rise + 1)), MOST_SMOOTHING) + 1)), key=loss)
+    smoothings = range(min(int(np.log2(shape.rise + 1)), MOST_SMOOTHING) + 1)
+    # Smoothing a short kernel over many samples would leave an output of only a few whole steps.
+    return min((kernel for kernel in product(_LENGTHS, smoothings) if 1 << kernel[1] <= 2 * kernel[0]), key=loss)
 
 
 def _peak_times(spline: Spline, start: float, weights: Floats) -> Floats:

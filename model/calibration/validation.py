@@ -39,6 +39,7 @@ def with_verdict(cal: ChannelCalibration, learned: Learned, data: Block) -> Chan
     misfits, flagged = fits["flags"] & MISFIT != 0, float(np.mean(fits["flags"] != 0)) if len(fits) else 1.0
     alone = (fits["flags"] & ~MISFIT == 0) & (evidence["overlaps"] < 0.02 * fits["height"])
     alone &= np.abs(fits["height"] / cal.typical_height - 1) < 0.25
+    alone &= np.abs(fits["prior_level"]) < 0.02 * cal.typical_height
     glitches = float(misfits[alone].mean()) if alone.sum() >= _FEWEST else 0.0
     wrong, scatter = _trial(cal, learned, data)
     faults = {

@@ -61,11 +61,13 @@ def optimal_filter(
     points = max(len(density), length + 1)
     covariance = np.asarray(fft.irfft(np.interp(np.linspace(0, 1, points), np.linspace(0, 1, len(density)), density)))
     tails = [np.exp(-np.arange(length) * period / (scale * tail)) for tail in _PAPER_TAILS if constrained]
+    # A filter is placed to the nearest sample, so the shift that it must be blind to is the central difference.
+    basis = np.array([calibration.template, np.gradient(np.append(0.0, calibration.template))[1:]])
     choices, leads = [], {round(share * length) for share in _PRETRIGGER_SHARES}
     if room is not None and length <= sum(room):
         leads = {min(max(lead, length - room[1]), room[0]) for lead in leads}
     for lead in sorted(leads):
-        model = model_matrix(np.array(calibration.basis[:2]), [lead - calibration.arrival], length)
+        model = model_matrix(basis, [lead - calibration.arrival], length)
         model = np.column_stack([model, *tails])
         weighted = linalg.solve_toeplitz(covariance[:length], model)
         inverse = np.linalg.pinv(model.T @ weighted, hermitian=True)

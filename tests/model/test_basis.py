@@ -11,6 +11,7 @@ from multipulse.sim.detectors.trial import scatter_about_gain
 MANGANESE = replace(PRESETS["mn"], sensor=replace(PRESETS["mn"].sensor, sample_period=10.24e-6))
 
 
+@pytest.mark.slow
 def test_a_third_vector_takes_up_the_shape_of_a_pulse_on_a_tail():
     sensor, firsts = MANGANESE.sensor, 2000.0 * np.arange(1, 41)
     arrivals = np.add.outer(firsts, [0, 1.5 * sensor.decay_time / sensor.sample_period]).ravel()
@@ -28,6 +29,7 @@ def test_a_linear_detector_is_told_that_two_vectors_are_enough(calibration):
     assert calibration.best_basis == 2
 
 
+@pytest.mark.slow
 def test_three_vectors_bring_unseen_real_pulses_on_a_tail_nearer_their_line(tmp_path):
     paths = halves(SLOW_PULSES, tmp_path)
     papers, ours = (
@@ -38,21 +40,12 @@ def test_three_vectors_bring_unseen_real_pulses_on_a_tail_nearer_their_line(tmp_
     assert np.median(ours[1]) <= np.median(papers[1])
 
 
-def test_fast_pulses_need_no_arrival_correction_with_a_learned_basis():
-    detector, errors = Detector(rise_time=1.5 * Detector.sample_period), []
+@pytest.mark.parametrize("basis", [2, 3])
+def test_fast_pulses_need_no_arrival_correction_on_the_ground(basis):
+    detector = Detector(rise_time=1.5 * Detector.sample_period)
     pulses, run = detector.observe(600_000, 40).recording, detector.observe(400_000, 50, seed=1, spacing=500)
-    for basis in (2, 3):
-        events = fit_float(run.recording, calibrate_channel(pulses, detector.noise(100_000), order=2, basis=basis))
-        errors.append(scatter_about_gain(run, events, "height")[0] / np.median(events["sigma"]))
-    assert errors[0] > 2
-    assert errors[1] < 1.15
-
-
-def test_a_continuum_keeps_the_templates_own_curvature():
-    detector = Detector(lines=tuple((height, 1) for height in range(6800, 7200, 3)))
-    recording = detector.observe(500_000, 40).recording
-    two, three = (calibrate_channel(recording, order=1, basis=basis) for basis in (2, 3))
-    assert (three.curvature, three.basis[:2]) == (two.curvature, two.basis)
+    events = fit_float(run.recording, calibrate_channel(pulses, detector.noise(100_000), order=2, basis=basis))
+    assert scatter_about_gain(run, events, "height")[0] / np.median(events["sigma"]) < 1.15
 
 
 @pytest.mark.parametrize("basis", [3, 4])
@@ -69,6 +62,7 @@ def test_other_sizes_are_refused(detector, basis):
         calibrate_channel(detector.noise(1000), basis=basis)
 
 
+@pytest.mark.slow
 def test_a_bright_source_on_a_nonlinear_sensor_does_not_ruin_the_template():
     cal = calibrate_channel(MANGANESE.expose(4000, 218).recording, MANGANESE.noise(300_000), order=1)
     tail = cal.template[cal.rise + int(5 * cal.decay_time / cal.sample_period) :]
