@@ -39,7 +39,9 @@ def self_test(port: str, *, baud: int = link.BAUD, frames: int = 20_000, progres
     with connect(port, baud) as board:
         with progress.step("Calibrating on the model of the built-in source"):
             p, samples = board.parameters, link.source_samples(max(frames, 100_000))
-            calibration = calibrate_channel(ArrayRecording(samples, 1.0, name="the built-in source"), order=1)
+            calibration = calibrate_channel(
+                ArrayRecording(samples, 1.0, name="the built-in source"), order=1, trigger_length=5
+            )
             recordings = [ArrayRecording(samples[:frames] + n, 1.0, n, name=f"channel {n}") for n in range(p.channels)]
         with progress.step("Running the built-in source"):
             board.load([calibration] * p.channels)

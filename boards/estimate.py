@@ -1,6 +1,6 @@
 """Estimating the LUTs, flip-flops, multipliers and block RAMs that a core takes, without synthesis.
 
-Memories are counted one by one. Logic is a linear model, which `bench/array` fits to synthesis and checks.
+Memories are counted one by one. Logic is a linear model, which `bench/hardware/refit.py` fits to synthesis and checks.
 """
 
 from collections import Counter
@@ -20,7 +20,7 @@ _SHAPES = ((1, 16384), (2, 8192), (4, 4096), (9, 2048), (18, 1024))
 """The widths and depths of a block RAM with two full ports. With one to write and one to read it is also 36 × 512."""
 _VECTOR = {"luts": 640, "flip_flops": 440, "multipliers": 8}
 _RETRIGGER = {"luts": 220, "flip_flops": 470, "multipliers": 2}
-"""The logic that a further basis vector and the retrigger correction add, as `bench/shapes` measures on an ECP5.
+"""The logic that a further basis vector and the retrigger correction add, as measured on an ECP5.
 Other families are taken to be alike."""
 _OPTIONS = {"luts": (800, 400, 500), "flip_flops": (650, 400, 200), "multipliers": (1, 0, 0)}
 """The same for phases, smoothing and the full range. Their sum is from synthesis, but its split is a rough one."""

@@ -22,7 +22,7 @@ class Fabric:
     logic: dict[str, tuple[float, ...]]
     """For each resource, the coefficients of `estimate.features` that give what the logic takes, memory aside."""
     hardening: dict[str, float]
-    """The factor by which TMR and SECDED multiply that logic, measured on the one core of `bench/faults`."""
+    """The factor by which TMR and SECDED multiply that logic, from `bench/verification/hardening.py`."""
     most_columns: int | None = None
     """The most unknowns that a fit should have. Cores with more barely met timing, or could not be routed."""
 

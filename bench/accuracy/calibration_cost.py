@@ -1,4 +1,4 @@
-"""The time and memory that calibrating one channel takes, as its pulses and its decay time grow (2 minutes, on Linux)."""
+"""The time and memory that calibration takes, as pulses and decay time grow (3 minutes, on Linux)."""
 
 import re
 import time
@@ -15,9 +15,9 @@ from multipulse.model import ArrayRecording, calibrate_channel
 
 SOURCES = ("model", "bench/support/random_detectors.py")
 METHOD = (
-    "A simulated linear detector at 0.3 pulses per decay time, with a noise file. Each case runs in a process of its own, "
-    "on one core, after the engines have been loaded. The time is the processor's, and the first row is the baseline. "
-    "Calibration reads at most the first 4 million samples, which is 360 pulses in the last case."
+    "A simulated linear detector at 0.3 pulses per decay time, with a noise file. Each case runs in a process of "
+    "its own, on one core, after the engines have been loaded. The time is the processor's, and the first row is "
+    "the baseline. Calibration reads at most the first 4 million samples, which is 360 pulses in the last case."
 )
 CASES = ((400, 35), (4000, 35), (4000, 350), (4000, 3500))
 """Pulses, and the decay time in samples."""

@@ -1,4 +1,4 @@
-"""Random linear detectors, each calibrated and fitted with default options, against the best possible fit (5 minutes)."""
+"""Random linear detectors, with default options, against the best possible fit (5 minutes)."""
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from multipulse.sim.verilator.rtl import fit_rtl
 SOURCES = ("hdl", "model", "sim/verilator", "bench/support/random_detectors.py")
 SEED, DETECTORS, THROUGH_VERILOG = 2026, 36, 8
 METHOD = (
-    f"{DETECTORS} simulated linear detectors, with 600 pulses each, through the bit-accurate model, with no correction on "
-    "the ground. Decay times are 20 to 200 samples, rise times from 1.5 samples, heights 100 to 2,000 times the noise, and "
-    "rates 0.03 to 1 pulse per decay time, with no two pulses within 8 rise times. There are five kinds of noise. A third "
-    "have a continuum, and a quarter no noise file. Each is calibrated on the stream that it then fits."
+    f"{DETECTORS} simulated linear detectors, with 600 pulses each, through the bit-accurate model, with no "
+    "correction on the ground. Decay times are 20 to 200 samples, rise times from 1.5 samples, heights 100 to 2,000"
+    " times the noise, and rates 0.03 to 1 pulse per decay time, with no two pulses within 8 rise times. There are "
+    "five kinds of noise. A third have a continuum, and a quarter no noise file. Each is calibrated on the stream "
+    "that it then fits."
 )
 
 

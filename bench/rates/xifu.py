@@ -27,8 +27,10 @@ def measure(run: Run) -> Result:
             "The medium cut's line stays under 5.2 eV (a margin of a tenth).": all(
                 methods.fwhm(result.with_cut("medium").fit) < 5.2 for result in results
             ),
-            "As the manual warns, some filter is sharper than the medium cut at every rate.": all(
-                result.rival(result.with_cut("medium")) is not None for result in results
+            "With the time cut it is sharper than grading, and keeps more, at every rate.": all(
+                methods.fwhm(ours.fit) < methods.fwhm(graded.fit) and result.share(ours) >= result.share(graded)
+                for result in results
+                for ours, graded in [(result.with_cut("time"), next(p for p in result.points if p.name == "grading"))]
             ),
         },
         tables={"widths": Table(("Photons a second", *map(str, rates)), rows)},

@@ -1,12 +1,14 @@
 """The real detector files that tests and benchmarks use: where they are published, and how to fetch them.
 
-NIST's quantum sensors group and its collaborators publish them under the MIT licence. They are no part of this project.
+NIST's quantum sensors group and its collaborators publish them under the MIT licence, as does the repository
+wilbertras/python-pulse-analysis the kinetic inductance detector's. They are no part of this project.
 """
 
 import os
 import sys
 from pathlib import Path
 from unittest import SkipTest
+from urllib.parse import quote
 
 _ROOT = Path(__file__).resolve().parents[2]
 _SHARED = _ROOT.parent / "shared" / "data"
@@ -16,6 +18,8 @@ _GITHUB = "https://raw.githubusercontent.com"
 _MASS = "usnistgov/mass/38afccea3f5c9f099e6118646d063f057f2ebf46/tests"
 _MASS2 = "usnistgov/mass2/83abac69d6b41db30cc8330644b93c6886534f59/tests"
 _REFERENCE = "ggggggggg/ReferenceMicrocalFiles.jl/2f0980a462c0f7f4929d302cb39b0a1b365e5caa"
+_SYNCHROTRON = "usnistgov/mass/2cc92a8cb9608a3580d64bcfdb99c711db02b38b/tests/off/data_for_test/nsls2_2024_pulses"
+_KID = "wilbertras/python-pulse-analysis/6860295931d33b716bef5805583b2e714448873c/README Example Data"
 
 # Each file's name in `DATA`, the folder that it is published in, and its SHA-256.
 FILES = {
@@ -63,6 +67,18 @@ FILES = {
         f"{_MASS2}/core/ljh_example_headers",
         "a0045b0252d04c7f46abaf8b576a2af2a057268613d6fdaae9e644bb91f0aef9",
     ),
+    "synchrotron/pulses/20240405_run0001_chan1.ljh": (
+        _SYNCHROTRON,
+        "ecdfedd500791ac8f515b852ad1b9b559a7d3510aa6cc8d3192047796c11539b",
+    ),
+    "synchrotron/noise/20240405_run0000_chan1.ljh": (
+        _SYNCHROTRON,
+        "95242e644647520d3fc28a219aadf5f9d6fc1388a4971b55609f8cbb638cfa1a",
+    ),
+    "mkid/KID1_102dBm__TDfast_TmK22.bin": (
+        f"{_KID}/LT192Chip1_BF_20220235/1KIDs laser on 1545 50nW 46dB/TD_Power",
+        "dd8f27e7000bce1a8c44561eb23f16eb34ac459eff920fd56b3b40790b82f280",
+    ),
 }
 
 
@@ -80,7 +96,7 @@ def fetch(mirror: str | None = None) -> None:
     import pooch
 
     for name, (folder, digest) in FILES.items():
-        url, path = f"{(mirror or _GITHUB).rstrip('/')}/{folder}/{Path(name).name}", DATA / name
+        url, path = f"{(mirror or _GITHUB).rstrip('/')}/{quote(folder)}/{Path(name).name}", DATA / name
         try:
             pooch.retrieve(url, f"sha256:{digest}", path.name, path.parent)
         except (OSError, ValueError) as error:

@@ -64,7 +64,7 @@ class ChannelResult:
         flag = max(Flag, key=lambda flag: np.count_nonzero(changes & flag))
         ours, theirs = (np.count_nonzero(events["flags"] & flag) for events in (self.fixed, self.floating))
         return (
-            f"{where}: the fixed and float engines flag {self.different_flags} of {count} events differently. Fixed has "
+            f"{where}: fixed and float flag {self.different_flags} of {count} events differently. Fixed has "
             f"{ours} as {flag.name} and float has {theirs}. This core's words or tables do not suit the detector."
         )
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..reference.exact import model_matrix
 from ..spec.calibration import ChannelCalibration, PairError
 from ..spec.events import MISFIT, Table
-from ..spec.stream import Block, Floats, Ints, place
+from ..spec.stream import Floats, Ints, place
 from .variation import features, learn_variation
 
 _MOST_VECTORS = 4
@@ -19,13 +19,13 @@ _SPARE = 1e-5
 
 
 def learn_basis(
-    cal: ChannelCalibration, upright: Block, onsets: Ints, fits: Table, shifts: Floats
+    cal: ChannelCalibration, residual: Floats, starts: Ints, onsets: Ints, fits: Table, shifts: Floats
 ) -> tuple[Floats, dict[int, PairError]]:
     """Return four basis vectors, and the predicted errors of a close pair with the first two, three and four.
 
     The arguments are those of `learn_variation`.
     """
-    shapes = _beyond(learn_variation(cal, upright, onsets, fits, shifts), np.array(cal.basis), cal)
+    shapes = _beyond(learn_variation(cal, residual, starts, onsets, fits, shifts), np.array(cal.basis), cal)
     usable = (fits["flags"] & ~MISFIT == 0) & (fits["height"] > 0)
     usable |= not usable.any()
     random = np.random.default_rng(0)

@@ -21,7 +21,7 @@ from .retrigger import choose_echo
 from .settings import choose_length, choose_window, curvature, fit_window, max_shift, widened_max_shift
 from .template.learning import Learned, learn_template
 from .template.shape import Shape, sampled, start_of
-from .template.survey import Pulses, find_polarity, find_pulses, wraps
+from .template.survey import Pulses, find_polarity, find_pulses, segment_edges, wraps
 from .trigger import PAPER_LENGTH, aligned_start, choose_kernel, choose_trigger, excess_noise
 from .validation import fit_block, with_verdict
 from .whitener import fit_whitener
@@ -95,7 +95,10 @@ def _learn_template(data: Block) -> tuple[int, Block, Learned]:
     samples = polarity * unwrapped(data, polarity).samples.astype(np.int64)
     found, scale = find_pulses(Block(samples, data.breaks))
     stop = found.anchors[_MOST_PULSES] if len(found.anchors) > _MOST_PULSES else None
-    data, found = Block(data.samples[:stop], data.breaks[:stop]), Pulses(*(a[:_MOST_PULSES] for a in found))
+    data, found = (
+        Block(data.samples[:stop], data.breaks[:stop]),
+        Pulses(found.anchors[:_MOST_PULSES], found.heights[:_MOST_PULSES]),
+    )
     return polarity, data, learn_template(Block(samples[:stop], data.breaks), found, scale)
 
 
@@ -187,7 +190,7 @@ def _complete(
         cal = _changed(cal, trigger=cal.trigger.model_copy(update={"echo": echo}))
     fits, evidence = fit_block(cal, data)
     onsets = np.flatnonzero(Trigger(cal).push(data).fires) - cal.trigger.delay
-    basis, errors = learn_basis(cal, Block(learned.residual, data.breaks), onsets, fits, evidence["shift"])
+    basis, errors = learn_basis(cal, learned.residual, segment_edges(data), onsets, fits, evidence["shift"])
     cal = _changed(cal, basis=_stored(basis[:size]), pair_errors=errors)
     cal = _changed(cal, max_shift=widened_max_shift(cal, fits, evidence))
     fits, evidence = fit_block(cal, data)

@@ -17,6 +17,8 @@ _RARE, _MOST_RARE = 0.97, 0.02
 _GLITCH, _LEAST_GLITCH = 8, 0.01
 """Nonlinearity changes like pulses alike. One has a glitch if it leaves this many times their median, and the second
 share of itself besides."""
+_DEEPER = 1.3
+"""A bright source piles pulses up more deeply than a calibration usually sees."""
 _FEW = 10
 _LEAST_SHAPE, _LEAST_PILE_UP, _UNSEEN_OFF_LINE = 0.003, 0.01, 0.05
 """The first two are floors, which cover the errors of the firmware's tables. The last serves where a run has only one
@@ -62,9 +64,13 @@ def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolera
 
     rare = min(share(own, alone & near_line, 0, 0, _RARE), _MOST_RARE)
     shape = max(share(own, alone & near_line, 0, 0), rare, least)
-    slope = share(off_line, alone & ~near_line, shape * own, _UNSEEN_OFF_LINE)
-    close = share(overlaps, overlaps > 0.3 * own, shape * own + slope * off_line, min(2 * (shape + slope), 1))
-    return Tolerance(noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=max(close, _LEAST_PILE_UP))
+    slope = share(off_line, (overlaps < 0.1 * off_line) & ~near_line, shape * own, _UNSEEN_OFF_LINE)
+    # Pile-up itself moves a height off the line, but not that of the pulse before, so that distance earns no credit.
+    credit = shape * own + slope * np.maximum(off_line - overlaps / 2, 0)
+    close = share(overlaps, overlaps > 0.3 * own, credit, min(2 * (shape + slope), 1))
+    return Tolerance(
+        noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=min(max(_DEEPER * close, _LEAST_PILE_UP), 1)
+    )
 
 
 def _between_phases(cal: ChannelCalibration) -> float:

@@ -26,8 +26,8 @@ _JITTER_ERROR = 1.5
 _MEASURABLE = 12
 """A pulse in the data that is this many σ high counts as missed if the trigger does not find it."""
 _RATE, _SHORTFALL = 0.15, 0.05
-"""Kernels are compared at this many pulses per decay time. Falling short of `_SMALL` or `_JITTER_ERROR` by a factor of 2
-counts as losing the second share of the pulses."""
+"""Kernels are compared at this many pulses per decay time. Falling short of `_SMALL` or `_JITTER_ERROR` by a factor of
+2 counts as losing the second share of the pulses."""
 _TRIED = 1 << 20
 """Each kernel is tried on this many samples."""
 
@@ -55,7 +55,8 @@ def choose_kernel(
     """Return the length and smoothing of the kernel that loses the fewest pulses.
 
     A kernel loses those that come before it has recovered from the last, and those in the `data` that it misses, each
-    with the neighbour whose fit it spoils. A false firing is flagged, and counts as a quarter of a loss. It should also be sure of small pulses, and time a typical one so well that
+    with the neighbour whose fit it spoils. A false firing is flagged, and counts as a quarter of a loss.
+    It should also be sure of small pulses, and time a typical one so well that
     the fit, which is linear in the time, leaves little of it unexplained.
     """
     data, start = Block(data.samples[:_TRIED], data.breaks[:_TRIED]), start_of(learned)

@@ -102,7 +102,7 @@ def _mean_residual(cal: ChannelCalibration, learned: Learned, data: Block) -> tu
 
 
 def _trial(cal: ChannelCalibration, learned: Learned, data: Block) -> tuple[float, float]:
-    """Fit a simulation of the data, whose truth is known. Return the share wrong and unflagged, and the scatter in σ."""
+    """Fit a simulation of the data. Return the share that is wrong and unflagged, and the scatter in σ."""
     plausible = (learned.weights > 0.1) & (learned.heights > _RIGHT * cal.resolution.sigma)
     if learned.is_open:  # The spline cannot stand for a pulse that is seen for longer than it runs.
         plausible &= segment_bounds(data, learned.times.astype(int))[1] - learned.times < learned.spline.end + 2

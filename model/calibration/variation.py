@@ -9,9 +9,8 @@ from scipy.interpolate import BSpline
 
 from ..spec.calibration import ChannelCalibration
 from ..spec.events import MISFIT, Table
-from ..spec.stream import Block, Floats, Ints, Marks
+from ..spec.stream import Floats, Ints, Marks
 from .binned_fit import Bins, solve
-from .template.survey import segment_edges
 
 _GROWTH, _SETTLED = 1.4, 5
 """The splines' knots are spaced by the first factor, and run for the second number of decay times."""
@@ -44,14 +43,15 @@ def _splines(cal: ChannelCalibration, seen: float) -> Floats:
     return np.vstack([values[1:-2], values[-2:].sum(axis=0)]) * np.exp(-time / decay)
 
 
-def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits: Table, shifts: Floats) -> Floats:
+def learn_variation(
+    cal: ChannelCalibration, residual: Floats, starts: Ints, onsets: Ints, fits: Table, shifts: Floats
+) -> Floats:
     """Return the change of shape that goes with each term of `features`, as terms × samples.
 
     A pulse is modelled as its fit with two vectors, plus its `features` times these shapes. `fits` are the float
-    engine's, with two vectors, of the pulses at `onsets`, which it moved by `shifts`. The samples of `upright` may
-    have had pulses of the template's shape taken off.
+    engine's, with two vectors, of the pulses at `onsets`, which it moved by `shifts`. `residual` is the upright
+    samples less the pulses, and `starts` are its breaks and then its end.
     """
-    starts = segment_edges(upright)
     shifts = shifts.clip(-cal.max_shift, cal.max_shift)
     terms = features(fits["height"], fits["prior_level"], shifts, cal.typical_height)
     good = (fits["flags"] & ~MISFIT == 0) & (np.diff(onsets, prepend=-cal.length) > cal.rise)
@@ -60,7 +60,7 @@ def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits:
         return np.zeros((terms.shape[1], cal.length))
     seen = float(np.median(starts[np.searchsorted(starts, onsets, "right")] - onsets))
     bins, functions = Bins(starts, onsets, cal.length, cal.whitener), _splines(cal, seen)
-    both = np.column_stack([*(bins.columns(f) @ terms for f in functions), bins.of(upright.samples.astype(float))])
+    both = np.column_stack([*(bins.columns(f) @ terms for f in functions), bins.of(residual)])
     model, weights = bins.model(np.array(cal.basis[:2])), good.astype(float)
     owners = np.where(bins.leads, np.minimum(bins.owners + 1, len(onsets) - 1), bins.owners)
     noise, found = cal.whitener.noise_rms**2, np.zeros(both.shape[1] - 1)
@@ -71,8 +71,8 @@ def learn_variation(cal: ChannelCalibration, upright: Block, onsets: Ints, fits:
         explained = solve(weighted, projections)
         gram = left.T @ left - projections.T @ explained
         found = _regress(gram, terms.shape[1], noise)
-        residual = both @ np.append(-found, 1) - model @ (explained @ np.append(-found, 1))
-        misfit = np.bincount(owners, residual**2, len(onsets)) / np.maximum(np.bincount(owners, None, len(onsets)), 1)
+        rest = both @ np.append(-found, 1) - model @ (explained @ np.append(-found, 1))
+        misfit = np.bincount(owners, rest**2, len(onsets)) / np.maximum(np.bincount(owners, None, len(onsets)), 1)
         weights = good / np.maximum(misfit / (_OUTLIER * np.median(misfit[good])), 1) ** 2
     return found.reshape(len(functions), -1).T @ functions
 

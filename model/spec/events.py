@@ -54,7 +54,7 @@ FITS = np.dtype([("position", "f8"), *_MEASURED])
 """One channel's events in ADC counts, timed by position in the stream."""
 
 EVENTS = np.dtype([("channel", "i8"), ("sample", "f8"), ("time", "f8"), *_MEASURED])
-"""The event table; `docs/formats.md` describes its columns."""
+"""The event table; `docs/reference/formats.md` describes its columns."""
 
 EXTRAS = ("amplitude_2", "amplitude_3")
 """The amplitudes of the basis vectors after the first two. Each follows the other columns, in the units of `height`."""

@@ -63,7 +63,7 @@ def check_limits(values: Mapping[str, object]) -> None:
 class Parameters:
     """What is fixed when Verilog is generated. Everything about a detector is loaded at run time.
 
-    `docs/word-lengths.md` gives the error that each word length contributes.
+    `docs/reference/architecture.md` gives the reason for each word length.
     """
 
     channels: int = 16

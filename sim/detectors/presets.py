@@ -1,4 +1,4 @@
-"""The paper's set-ups, each a simulated sensor and a source of photons. `docs/sensor.md` has the sources."""
+"""The paper's set-ups, each a simulated sensor and a source of photons. See `docs/evidence/rates.md`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Whole builds take minutes each, so they are in bench/boards.py."""
+"""Whole builds take minutes each, so they are in bench/hardware/resources.py."""
 
 import re
 import subprocess

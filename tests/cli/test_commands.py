@@ -46,7 +46,7 @@ def checked_events(result, output):
     assert summary["rtl_equals_fixed"]
     assert summary["fixed_minus_float"]["rms_sigma"] <= 0.05
     assert summary["fixed_minus_float"]["worst_sigma"] <= 0.25
-    for name in ("pileup", "noise", "fixed-minus-float", "spectrum", "spectrum/spectrum"):
+    for name in ("pileup", "mean-residual", "noise", "fixed-minus-float", "spectrum", "spectrum/spectrum"):
         assert (output / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     assert "module multipulse_core(" in (output / "multipulse_core.v").read_text()
     page = (output / "report.html").read_text()
@@ -86,6 +86,7 @@ def test_demo(tmp_path):
     checked_events(multipulse("demo", cwd=tmp_path), tmp_path / "multipulse-demo")
     truth = json.loads((tmp_path / "multipulse-demo/truth.json").read_text())
     assert [channel["score"]["right"] > 0.93 for channel in truth["channels"]] == [True, True]
+    assert [channel["score"]["wrong"] for channel in truth["channels"]] == [0, 0]
 
 
 @pytest.mark.slow

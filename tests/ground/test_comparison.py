@@ -32,3 +32,12 @@ def test_errors_leave_out_only_close_and_singular_pulses():
     fixed, floating = table([10, 29, 100, 120, 300]), table([10, 29, 100, 120, 300])
     fixed["height"], fixed["flags"] = [1, 2, 3, 4, 5], [0, 0, 0, Flag.MISTIMED, Flag.SINGULAR]
     assert result(fixed, fixed, floating).errors.tolist() == [1.5, 2]
+
+
+def test_flags_that_differ_by_more_than_chance_are_a_disagreement():
+    fixed, floating = table(50 * np.arange(300)), table(50 * np.arange(300))
+    fixed["flags"][:3] = Flag.MISFIT
+    assert result(fixed, fixed, floating).disagreement is None
+    fixed["flags"][3] = Flag.MISFIT
+    assert "4 of 300 events differently. Fixed has 4 as MISFIT" in result(fixed, fixed, floating).disagreement
+    assert "300 events, but the float engine finds 299" in result(fixed, fixed, floating[1:]).disagreement

@@ -1,4 +1,4 @@
-"""The parts of a hardened core. `bench/faults` flips bits in a whole one."""
+"""The parts of a hardened core. `bench/verification/upsets.py` flips bits in a whole one."""
 
 import re
 from itertools import combinations

@@ -1,4 +1,4 @@
-"""A sample of what `bench/faults` measures through the Verilog, with the bit-accurate model."""
+"""A sample of what `bench/accuracy/signal_faults.py` measures, with the bit-accurate model."""
 
 from dataclasses import replace
 

@@ -87,7 +87,7 @@ def learn_template(upright: Block, found: Pulses, scale: int) -> Learned:
 
 
 def _emphasis(estimate: Estimate) -> Floats | None:
-    """If the shape changes with height, favour the strongest line, where the template matters most. Else return None."""
+    """If the shape changes with height, favour the strongest line, where the template matters most."""
     distances = np.abs(estimate.heights / typical_height(estimate.heights) - 1)
     near, poor = distances < 2 * _LINE, estimate.weights < 0.5
     if near.all() or poor[~near].mean() < 2 * poor[near].mean() + 0.05:
@@ -109,7 +109,8 @@ def _first_guess(stream: Stream, found: Pulses, scale: int) -> tuple[Estimate, f
     times, heights = (found.anchors - margin)[whole].astype(float), found.heights[whole].astype(float)
     scales = Scales(foot=margin - foot, rise=2 * foot, peak=2 * margin, decay=end / 12, span=end / 12)
     variances = np.full(32, max(stream.white, 1e-4 * np.median(found.heights) ** 2))
-    return _tidied(stream, Estimate(times, heights, np.ones(len(times)), scales, variances, (np.zeros(1),) * 2)), end
+    flat = np.zeros(1), np.zeros(1)
+    return _tidied(stream, Estimate(times, heights, np.ones(len(times)), scales, variances, flat)), end
 
 
 def _tidied(stream: Stream, estimate: Estimate, least: float = 0) -> Estimate:

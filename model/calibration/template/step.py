@@ -17,7 +17,7 @@ from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
 
-from ...spec.stream import Floats, Marks
+from ...spec.stream import Floats
 from .bins import Bins, Stream
 from .spline import DEGREE, Scales, Spline
 
