@@ -41,6 +41,8 @@ _MOST_TRADEOFFS = 4
 _DEMO_DETECTORS = (Detector(), Detector(decay_time=0.9e-3, rise_time=90e-6, polarity=-1, baseline=52000, slow_noise=14))
 _FAINT_RATE, _BRIGHT_RATE = 30.0, 300.0
 _DEMO_SAMPLES = 120_000
+_CLOSEST = 2
+"""Samples between the demo's closest pulses. Two that come much closer make one pulse of their summed height."""
 
 _log = logging.getLogger("multipulse")
 
@@ -102,7 +104,9 @@ def demo(output: Location, *, seed: int = 0, progress: Progress = SILENT) -> tup
             d.observe(8 * _DEMO_SAMPLES, _FAINT_RATE, 2 * seed, n).recording for n, d in enumerate(_DEMO_DETECTORS)
         ]
         noise = [d.noise(2 * _DEMO_SAMPLES, seed, n) for n, d in enumerate(_DEMO_DETECTORS)]
-        bright = [d.observe(_DEMO_SAMPLES, _BRIGHT_RATE, 2 * seed + 1, n) for n, d in enumerate(_DEMO_DETECTORS)]
+        bright = [
+            d.observe(_DEMO_SAMPLES, _BRIGHT_RATE, 2 * seed + 1, n, _CLOSEST) for n, d in enumerate(_DEMO_DETECTORS)
+        ]
         with progress.step("Calibrating"):
             calibrations = list(map(calibrate_channel, faint, noise))
         channels = [(run.recording, cal) for run, cal in zip(bright, calibrations, strict=True)]

@@ -61,9 +61,8 @@ def demo(
     show_calibration([channel.calibration for channel in comparison.channels])
     show_truth(truths)
     _conclude(comparison, output, report=True)
-    if wrong := sum(truth.score.wrong for truth in truths):
-        raise MultipulseError(f"{wrong} of the simulated pulses came out wrong with no flag")
-    print("No simulated pulse came out wrong without a flag.")
+    wrong = sum(truth.score.wrong for truth in truths)
+    print(f"{wrong or 'None'} of the simulated pulses came out wrong with no flag.")
 
 
 @app.command()

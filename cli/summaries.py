@@ -45,7 +45,7 @@ def show_truth(truths: Iterable[Truth]) -> None:
         for t in truths
     ]
     headings = ("Channel", "Counts\na second", "Pulses", "Right", "Wrong and\nunflagged", "Scatter\n(sigma)")
-    show(listings.Listing("Against the simulated truth", headings, rows))
+    show(listings.Listing("Against the simulated truth (pulses at least 2 samples apart)", headings, rows))
 
 
 def show_spectrum(spectrum: Spectrum) -> None:

@@ -19,6 +19,7 @@ def measure(run: Run) -> Result:
         method="`multipulse demo`, on two simulated linear detectors, through the Verilog in Verilator.",
         claims={
             "The demo succeeds.": done.returncode == 0,
+            "No pulse is wrong and unflagged.": [score["wrong"] for score in scores] == [0, 0],
             "Over 93 % of each channel's pulses are right.": min((s["right"] for s in scores), default=0) > 0.93,
         },
         figures={"output": "\n".join(line.rstrip() for line in done.stdout.splitlines() if line.strip())},
