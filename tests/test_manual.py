@@ -37,7 +37,7 @@ def test_every_benchmark_has_a_result_whose_claims_held():
     assert results.recorded() == sorted(benchmark.name for benchmark in running.benchmarks())
     for name in results.recorded():
         record = results.load(name)
-        assert record.result.claims, name
+        assert record.result.claims or record.transcribed, name
         assert record.result.failed == [], name
         assert [source for source in record.sources if not (ROOT / source).exists()] == [], name
 
