@@ -25,4 +25,4 @@ def test_a_benchmark_exits_non_zero_when_the_engine_drops_the_low_bits_of_its_he
     with pytest.raises(SystemExit) as stop:
         main(["accuracy.arrival", "--quick", "--folder", str(tmp_path)])
     # Python prints a message that is given as the exit code, and exits with status 1.
-    assert stop.value.code.startswith("error: these claims failed:\n  accuracy.arrival: With a rise of 5 samples")
+    assert stop.value.code.startswith("error: these claims failed:\n  accuracy.arrival: With a rise of 1.5 samples")

@@ -53,7 +53,7 @@ def test_the_verilog_is_plain(delivered):
         re.fullmatch(r"multipulse(_[a-z0-9_]+)?", name) for name in re.findall(r"^module (\S+)\(", verilog, re.M)
     )
     ports = set(re.findall(r"\w+", re.search(r"^module multipulse\((.*?)\);", verilog, re.M | re.S)[1]))
-    assert ports <= set(re.findall(r"`(\w+)`", (ROOT / "docs/integration.md").read_text()))
+    assert ports <= set(re.findall(r"`(\w+)`", (ROOT / "docs/guides/hardware.md").read_text()))
 
 
 @pytest.mark.slow
@@ -96,7 +96,7 @@ def test_the_systemrdl_and_the_c_header_compile_and_agree(delivered, tmp_path):
         for line in (delivered / "calibration-writes.csv").read_text().split()[1:]
     ]
     assert writes[:2] == [(addresses["channel"], 0), (addresses["enable"], 0)]
-    assert writes[-1] == (addresses["enable"], 1)
+    assert writes[-1] == (addresses["start"], 1)
 
 
 def test_the_manuals_register_page_is_current():
