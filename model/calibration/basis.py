@@ -19,13 +19,13 @@ _SPARE = 1e-5
 
 
 def learn_basis(
-    cal: ChannelCalibration, residual: Floats, starts: Ints, onsets: Ints, fits: Table, shifts: Floats
+    cal: ChannelCalibration, samples: Floats, starts: Ints, onsets: Ints, fits: Table, shifts: Floats
 ) -> tuple[Floats, dict[int, PairError]]:
     """Return four basis vectors, and the predicted errors of a close pair with the first two, three and four.
 
     The arguments are those of `learn_variation`.
     """
-    shapes = _beyond(learn_variation(cal, residual, starts, onsets, fits, shifts), np.array(cal.basis), cal)
+    shapes = _beyond(learn_variation(cal, samples, starts, onsets, fits, shifts), np.array(cal.basis), cal)
     usable = (fits["flags"] & ~MISFIT == 0) & (fits["height"] > 0)
     usable |= not usable.any()
     random = np.random.default_rng(0)

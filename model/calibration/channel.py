@@ -19,7 +19,7 @@ from .chi_squared_limit import learn_limit, lenient
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
 from .retrigger import choose_echo
 from .settings import choose_length, choose_window, curvature, fit_window, max_shift, widened_max_shift
-from .template.learning import Learned, learn_template
+from .template.learning import Learned, lay_pulses, learn_template
 from .template.shape import Shape, sampled, start_of
 from .template.survey import Pulses, find_polarity, find_pulses, segment_edges, wraps
 from .trigger import PAPER_LENGTH, aligned_start, choose_kernel, choose_trigger, excess_noise
@@ -128,7 +128,7 @@ def _first_calibration(
         basis=_stored(place(shape.basis, 0, length)),
         heads=_heads(shape),
         arrival=shape.arrival,
-        curvature=curvature(shape, whitener, window),
+        curvature=curvature(shape.basis, whitener, window),
         mean_square_shift=0,
         max_shift=max_shift(shape, whitener),
         decay_time=shape.decay * period,
@@ -190,8 +190,14 @@ def _complete(
         cal = _changed(cal, trigger=cal.trigger.model_copy(update={"echo": echo}))
     fits, evidence = fit_block(cal, data)
     onsets = np.flatnonzero(Trigger(cal).push(data).fires) - cal.trigger.delay
-    basis, errors = learn_basis(cal, learned.residual, segment_edges(data), onsets, fits, evidence["shift"])
-    cal = _changed(cal, basis=_stored(basis[:size]), pair_errors=errors)
+    # Further vectors are learned on whole samples, so each pulse is moved by the phase that the engine takes out.
+    phases, starts = fits["position"] - onsets - cal.arrival - evidence["shift"], segment_edges(data)
+    nearest = np.searchsorted((onsets[1:] + onsets[:-1]) / 2, learned.times + start_of(learned))
+    times = learned.times - np.append(phases, 0)[nearest]
+    samples = learned.residual + lay_pulses(learned.spline, times, learned.heights, starts)
+    basis, errors = learn_basis(cal, samples, starts, onsets, fits, evidence["shift"])
+    bend = curvature(basis[:size], cal.whitener, cal.window)
+    cal = _changed(cal, basis=_stored(basis[:size]), curvature=bend, pair_errors=errors)
     cal = _changed(cal, max_shift=widened_max_shift(cal, fits, evidence))
     fits, evidence = fit_block(cal, data)
     return with_verdict(_changed(cal, tolerance=learn_limit(cal, fits, evidence)), learned, data)

@@ -6,7 +6,7 @@ from ..reference.exact import model_matrix
 from ..spec.calibration import ChannelCalibration, Whitener, WindowSettings
 from ..spec.events import Table
 from ..spec.parameters import Parameters
-from ..spec.stream import place
+from ..spec.stream import Floats, place
 from .template.shape import Shape
 from .template.spline import LONGEST
 
@@ -57,12 +57,12 @@ def widened_max_shift(cal: ChannelCalibration, fits: Table, evidence: Table) -> 
     return float(np.clip(1.5 * seen, cal.max_shift, min(2 * cal.max_shift, 100)))
 
 
-def curvature(shape: Shape, whitener: Whitener, window: WindowSettings) -> float:
+def curvature(basis: Floats, whitener: Whitener, window: WindowSettings) -> float:
     """Return the share of its height that the fit loses, per squared sample of shift.
 
     A pulse that is shifted by δ holds ½δ² of the template's second difference, which the basis lacks.
     """
-    bend = np.convolve(shape.values, [0.5, -1, 0.5])[1:-2]
-    columns = whitener.apply(model_matrix(shape.basis, [window.lead], window.lead + window.reach).T)
+    bend = np.convolve(basis[0], [0.5, -1, 0.5])[1:-2]
+    columns = whitener.apply(model_matrix(basis, [window.lead], window.lead + window.reach).T)
     data = whitener.apply(place(bend, window.lead, window.lead + window.reach))
     return float(np.clip(-np.linalg.lstsq(columns.T, data, rcond=None)[0][1], -_MOST_CURVATURE, _MOST_CURVATURE))

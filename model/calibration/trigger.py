@@ -28,6 +28,9 @@ _MEASURABLE = 12
 _RATE, _SHORTFALL = 0.15, 0.05
 """Kernels are compared at this many pulses per decay time. Falling short of `_SMALL` or `_JITTER_ERROR` by a factor of
 2 counts as losing the second share of the pulses."""
+_RISK = 0.04
+"""On a nonlinear sensor, a smoothed kernel has to save this share of the pulses, as it fires more often on tails.
+There the jitter from noise does not count either, because changes of shape move the trigger further."""
 _TRIED = 1 << 20
 """Each kernel is tried on this many samples."""
 
@@ -80,11 +83,13 @@ def choose_kernel(
         sharpness = shape.height * (2 * response[top] - response[max(top - near, 0)] - response[top + near]) / near**2
         # Noise moves a peak until the peak's own fall makes up for the change of the noise.
         drift = np.sqrt(noise.variance(np.diff(weights, prepend=0, append=0))) / sharpness
-        timing = min(drift**2, np.sqrt(2) * sigma / sharpness) + np.var(_peak_times(learned.spline, start, weights))
+        jitter = 0 if learned.is_nonlinear else min(drift**2, np.sqrt(2) * sigma / sharpness)
+        timing = jitter + np.var(_peak_times(learned.spline, start, weights))
         blind = _SURE * sigma / response[top] / (_SMALL * shape.height)
         shortfall = max(blind, timing / 2 * bend / _JITTER_ERROR, 1)
         busy = np.flatnonzero(np.abs(response) > 0.25 * response[top])[-1]
-        return mistakes / max(len(onsets), 100) + _RATE * busy / shape.decay + _SHORTFALL * np.log2(shortfall)
+        lost = mistakes / max(len(onsets), 100) + _RATE * busy / shape.decay + _SHORTFALL * np.log2(shortfall)
+        return lost + _RISK * (learned.is_nonlinear and kernel[1] > 0)
 
     smoothings = range(min(int(np.log2(shape.rise + 1)), MOST_SMOOTHING) + 1)
     # Smoothing a short kernel over many samples would leave an output of only a few whole steps.

@@ -44,13 +44,13 @@ def _splines(cal: ChannelCalibration, seen: float) -> Floats:
 
 
 def learn_variation(
-    cal: ChannelCalibration, residual: Floats, starts: Ints, onsets: Ints, fits: Table, shifts: Floats
+    cal: ChannelCalibration, samples: Floats, starts: Ints, onsets: Ints, fits: Table, shifts: Floats
 ) -> Floats:
     """Return the change of shape that goes with each term of `features`, as terms × samples.
 
     A pulse is modelled as its fit with two vectors, plus its `features` times these shapes. `fits` are the float
-    engine's, with two vectors, of the pulses at `onsets`, which it moved by `shifts`. `residual` is the upright
-    samples less the pulses, and `starts` are its breaks and then its end.
+    engine's, with two vectors, of the pulses at `onsets`, which it moved by `shifts`. The `samples` are upright,
+    and `starts` are their breaks and then their end.
     """
     shifts = shifts.clip(-cal.max_shift, cal.max_shift)
     terms = features(fits["height"], fits["prior_level"], shifts, cal.typical_height)
@@ -60,7 +60,7 @@ def learn_variation(
         return np.zeros((terms.shape[1], cal.length))
     seen = float(np.median(starts[np.searchsorted(starts, onsets, "right")] - onsets))
     bins, functions = Bins(starts, onsets, cal.length, cal.whitener), _splines(cal, seen)
-    both = np.column_stack([*(bins.columns(f) @ terms for f in functions), bins.of(residual)])
+    both = np.column_stack([*(bins.columns(f) @ terms for f in functions), bins.of(samples)])
     model, weights = bins.model(np.array(cal.basis[:2])), good.astype(float)
     owners = np.where(bins.leads, np.minimum(bins.owners + 1, len(onsets) - 1), bins.owners)
     noise, found = cal.whitener.noise_rms**2, np.zeros(both.shape[1] - 1)

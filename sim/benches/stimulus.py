@@ -94,7 +94,7 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
         basis=tuple(map(tuple, [*shape.basis, *extra])),
         heads=(tuple(head), tuple(later - earlier)) if index % 4 < 2 else None,
         arrival=shape.arrival,
-        curvature=curvature(shape, whitener, window),
+        curvature=curvature(shape.basis, whitener, window),
         mean_square_shift=1 / 12,
         max_shift=max_shift(shape, whitener) / 2,
         decay_time=decay,

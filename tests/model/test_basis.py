@@ -35,8 +35,9 @@ def test_three_vectors_bring_unseen_real_pulses_on_a_tail_nearer_their_line(tmp_
     papers, ours = (
         [np.concatenate(misses) for misses in held_out_misses(paths, basis, paper_only=basis == 2)] for basis in (2, 3)
     )
-    assert len(ours[0]) >= len(papers[0]) > 60
-    assert np.median(ours[0]) < np.median(papers[0])
+    assert min(len(ours[0]), len(papers[0])) >= 70
+    # A pulse that only two vectors keep counts as the worst miss, so three cannot win by flagging hard ones.
+    assert np.median(np.append(ours[0], [np.inf] * (len(papers[0]) - len(ours[0])))) < np.median(papers[0])
     assert np.median(ours[1]) <= np.median(papers[1])
 
 

@@ -50,7 +50,7 @@ class Bins:
         self._times, self._ends, starts = times, stream.ends(times), stream.starts
         onsets = np.ceil(times).astype(int)
         anchors, growth = np.union1d(onsets, starts), float(np.clip(len(times) / _PULSES_PER_GROWTH, 0.06, 0.25))
-        lags = [0]
+        self.growth, lags = growth, [0]
         while lags[-1] < starts[-1]:
             share = growth if lags[-1] < scales.after(8) else 0.3
             lags.append(lags[-1] + int(max(scales.rise / 16, share * abs(lags[-1] - scales.foot), 1)))

@@ -39,6 +39,8 @@ class Learned:
     """Many curves, whose root sum of squares is the template's standard error."""
     is_open: bool
     """The records end before the pulse has died out."""
+    is_nonlinear: bool
+    """The pulses' shape changes with their height."""
     times: Floats
     """Where each pulse's template starts."""
     heights: Floats
@@ -82,8 +84,8 @@ def learn_template(upright: Block, found: Pulses, scale: int) -> Learned:
     final = improve(stream, estimate, end, emphasis)
     assert final.spline and final.errors
     pulses = (final.times, final.heights, final.weights, upright.samples - _laid(stream, final))
-    is_open = final.spline.end < end
-    return Learned(final.spline, final.errors, is_open, *pulses, held_out, upright.samples - _laid(stream, checked))
+    kind = (final.spline.end < end, emphasis is not None)
+    return Learned(final.spline, final.errors, *kind, *pulses, held_out, upright.samples - _laid(stream, checked))
 
 
 def _emphasis(estimate: Estimate) -> Floats | None:

@@ -40,11 +40,11 @@ class Scales:
     def after(self, spans: float) -> float:
         return min(self.peak + spans * self.span, LONGEST)
 
-    def knots(self, end: float, pulses: int, clarity: float) -> Floats:
+    def knots(self, end: float, pulses: int, clarity: float, bin_growth: float) -> Floats:
         """Return knots up to `end`, which are close together at the foot and ever further apart along the tail.
 
         `clarity` is the root sum of squares of all heights over the noise. The higher it is, the more detail shows,
-        such as the kinks in a real sensor's tail.
+        such as the kinks in a real sensor's tail. Knots much closer than the bins would let the template ripple.
         """
         growth = float(np.clip(3 / np.sqrt(clarity), _FINEST, _COARSEST))
         finest, knots = (
@@ -52,7 +52,7 @@ class Scales:
             [0.0],
         )
         while knots[-1] < end:
-            share = growth if knots[-1] < self.after(8) else max(growth, 0.25)
+            share = max(growth, 0.8 * bin_growth if knots[-1] < self.after(8) else 0.25)
             # Only the foot gets several knots to a sample. Further on they would let the fit warp the arrival times.
             since = max(knots[-1] - self.foot, 0)
             knots.append(knots[-1] + max(finest, min(0.4 * since, 1), 0.15 * min(since, self.rise), share * since))

@@ -67,7 +67,7 @@ class _Problem:
     def __init__(self, stream: Stream, old: Estimate, end: float, is_open: bool) -> None:
         self.bins = bins = Bins(stream, old.times, old.scales)
         clarity = np.linalg.norm(old.heights * old.weights) / np.sqrt(max(stream.white, old.variances[0]))
-        self.knots = old.scales.knots(end, len(old.times), clarity)
+        self.knots = old.scales.knots(end, len(old.times), clarity, bins.growth)
         # The running sum is 0 at the end. A template that dies out has no value or slope there either.
         self.template = bins.spline_columns(self.knots, old.heights)[:, : -1 if is_open else -3]
         pulses = bins.pulse_columns(old.spline, old.scales.after(_REACH)) if old.spline else []
