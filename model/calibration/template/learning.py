@@ -111,8 +111,10 @@ def _first_guess(stream: Stream, found: Pulses, scale: int) -> tuple[Estimate, f
     times, heights = (found.anchors - margin)[whole].astype(float), found.heights[whole].astype(float)
     scales = Scales(foot=margin - foot, rise=2 * foot, peak=2 * margin, decay=end / 12, span=end / 12)
     variances = np.full(32, max(stream.white, 1e-4 * np.median(found.heights) ** 2))
+    # The few pulses that are far larger than the rest often wrap or saturate, and would rule an unweighted fit.
+    weights = np.where(heights > 3 * np.quantile(found.heights, 0.9), 1e-6, 1.0)
     flat = np.zeros(1), np.zeros(1)
-    return _tidied(stream, Estimate(times, heights, np.ones(len(times)), scales, variances, flat)), end
+    return _tidied(stream, Estimate(times, heights, weights, scales, variances, flat)), end
 
 
 def _tidied(stream: Stream, estimate: Estimate, least: float = 0) -> Estimate:
