@@ -9,7 +9,6 @@ from math import ceil
 import numpy as np
 
 from ..hdl.export.memories import Ram, memories
-from ..hdl.frontend.whitener import taps_per_cycle
 from ..model.spec import grid
 from ..model.spec.parameters import Parameters
 from ..model.spec.stream import Floats
@@ -30,7 +29,7 @@ def features(lane: Parameters) -> Floats:
     """Return the sizes of a lane in which the model of its logic is linear. `Fabric.logic` has their coefficients."""
     time_bits = lane.span_bits + grid.doublings(lane.template_length - 1, lane.table_steps)
     cells, channel_bits = min(lane.cells, lane.columns), (lane.channels - 1).bit_length()
-    return np.array([1, lane.columns, cells, lane.order, taps_per_cycle(lane), time_bits, channel_bits])
+    return np.array([1, lane.columns, cells, lane.order, lane.taps_per_cycle, time_bits, channel_bits])
 
 
 def _blocks(ram: Ram, fabric: Fabric) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..hdl.fit.columns import IN_FLIGHT
 from ..hdl.frontend.intake import intake_depth
-from ..hdl.frontend.replay import WAITING_WINDOWS, waiting_rows
+from ..hdl.frontend.replay import waiting_rows, waiting_windows
 from ..hdl.timing import slowest_clock
 from ..model.fixed.frontend.delay import Delayed
 from ..model.fixed.frontend.marks import BREAK, PULSE
@@ -70,7 +70,7 @@ def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Co
         costs.append((summing, solving, testing, reporting, whole / min(IN_FLIGHT, p.lane.channels)))
     neighbours = np.array(costs)[: len(costs) // _COUPLED * _COUPLED].reshape(_COUPLED, -1, 5).mean(axis=0)
     mean = float(neighbours.max(axis=1).mean() * len(costs) / _PULSES)
-    queued = min(WAITING_WINDOWS, waiting_rows(p) / windows.headers["rows"].mean())
+    queued = min(waiting_windows(p), waiting_rows(p) / windows.headers["rows"].mean())
     queued += intake_depth(p.lane) * len(costs) / len(silence)
     return Cost(mean, mean * (1 + _BURSTS / queued))
 

@@ -6,7 +6,8 @@ from amaranth.lib import stream
 from amaranth.lib.wiring import In
 
 from ..hdl.lib.arithmetic import wire
-from ..hdl.lib.block import Block, Payloads, source
+from ..hdl.lib.block import Block, source
+from ..hdl.lib.payloads import Payloads
 from ..model.spec.link import SOURCE_SEED
 from ..model.spec.parameters import Parameters
 

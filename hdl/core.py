@@ -1,13 +1,14 @@
 """The whole pulse processor."""
 
 from amaranth.hdl import Cat, Module, Signal
-from amaranth.lib import stream, wiring
+from amaranth.lib import data, stream, wiring
 from amaranth.lib.wiring import Out
 
 from ..model.spec.parameters import Parameters
+from ..model.spec.registers import FIRST_SETTING, settings
 from .fit.accumulator import Accumulator
 from .fit.chi_squared import ChiSquared
-from .fit.columns import IN_FLIGHT, Columns
+from .fit.columns import Columns
 from .fit.reporter import Reporter
 from .fit.rounder import Rounder
 from .fit.solver import Solver
@@ -16,13 +17,15 @@ from .frontend.delay import Delay
 from .frontend.trigger import Trigger
 from .frontend.whitener import Whitener
 from .frontend.windower import Windower
-from .lib.block import ConfigurableBlock, sink, source, taken
+from .lib.arithmetic import below, data_reg
+from .lib.block import ConfigurableBlock, sink, source
 from .lib.payloads import Payloads
-from .lib.pipeline import add_fifo
 from .lib.storage import with_readback
 
-WAITING_ELEMENTS = 32
-"""The depth of the FIFOs on either side of the solver."""
+
+def clearing_cycles(parameters: Parameters) -> int:
+    """The cycles after reset in which the core writes 0 to each address of each channel's settings."""
+    return parameters.channels * (max(setting.address for setting in settings(parameters).values()) + 1 - FIRST_SETTING)
 
 
 class Core(ConfigurableBlock):
@@ -30,8 +33,8 @@ class Core(ConfigurableBlock):
 
     Stalling `events` for long enough stalls `samples`, and loses nothing. Results do not depend on timing.
 
-    For `channels` cycles after reset `config` is not ready and no sample moves on; every channel is then disabled. A
-    configuration write takes effect in 2 cycles, and the word that `config` addresses, valid or not, is on `readback`
+    For `clearing_cycles` after reset neither `config` nor `samples` is ready, and every setting is then 0. A
+    configuration write takes effect in 3 cycles, and the word that `config` addresses, valid or not, is on `readback`
     within `READ_CYCLES`.
 
     `activity` tells the housekeeping counters of each sample. `crowded` says that half the room for waiting windows is
@@ -72,32 +75,22 @@ class Core(ConfigurableBlock):
         m.submodules.reporter = reporter = Reporter(p)
         m.submodules.tail_level = tail_level = TailLevel(p)
         m.submodules.rounder = rounder = Rounder(p)
-        summaries = add_fifo(m, "summaries", chi_squared.summaries.payload.shape(), IN_FLIGHT)
-        scales = add_fifo(m, "scales", chi_squared.scales.payload.shape(), IN_FLIGHT)
-        # The accumulator is free again while the solver's first cell still divides.
-        systems = add_fifo(m, "systems", solver.i.payload.shape(), WAITING_ELEMENTS)
-        solutions = add_fifo(m, "solutions", solver.o.payload.shape(), WAITING_ELEMENTS)
-        # The reporter takes none of a window's unknowns before the χ² test has sent them all.
-        unknowns = add_fifo(m, "unknowns", chi_squared.unknowns.payload.shape(), max(p.columns, 16))
         for producer, consumer in [
-            (wiring.flipped(self.samples), trigger.i),
             (trigger.o, delay.i),
             (delay.o, whitener.i),
             (whitener.o, windower.i),
             (windower.windows, columns.windows),
+            (windower.pulses, columns.pulses),
             (windower.sums, columns.sums),
-            (columns.bins, accumulator.bins),
-            (columns.summaries, summaries.i),
-            (summaries.o, chi_squared.summaries),
-            (accumulator.scales, scales.i),
-            (scales.o, chi_squared.scales),
-            (accumulator.elements, systems.i),
-            (systems.o, solver.i),
-            (solver.o, solutions.i),
-            (solutions.o, chi_squared.elements),
-            (accumulator.terms, chi_squared.terms),
-            (chi_squared.unknowns, unknowns.i),
-            (unknowns.o, reporter.unknowns),
+            (columns.terms, accumulator.terms),
+            (columns.listed, chi_squared.pulses),
+            (columns.summaries, chi_squared.summaries),
+            (accumulator.kept, chi_squared.terms),
+            (accumulator.scales, chi_squared.scales),
+            (accumulator.elements, solver.i),
+            (solver.o, chi_squared.elements),
+            (chi_squared.unknowns, reporter.unknowns),
+            (chi_squared.reported, reporter.pulses),
             (chi_squared.verdicts, reporter.verdicts),
             (reporter.fitted, columns.fitted),
             (reporter.reports, tail_level.i),
@@ -107,14 +100,12 @@ class Core(ConfigurableBlock):
         ]:
             wiring.connect(m, producer, consumer)
 
-        cleared = Signal(range(p.channels + 1))
-        with m.If(~self.config.ready):
-            m.d.sync += [cleared.eq(cleared + 1), self.config.ready.eq(cleared == p.channels - 1)]
-        write, writing = Signal.like(self.config.payload, name="write"), Signal()
-        m.d.sync += [
-            write.eq(self.config.payload),
-            writing.eq(taken(self.config) & (self.config.payload.channel < p.channels)),
+        write, writing = self._configure(m)
+        m.d.comb += [
+            trigger.i.payload.eq(self.samples.payload),
+            trigger.i.valid.eq(self.samples.valid & self.config.ready),
         ]
+        m.d.comb += self.samples.ready.eq(trigger.i.ready & self.config.ready)
         blocks = (trigger, whitener, windower, columns, reporter, tail_level)
         for block in (*blocks, chi_squared):
             m.d.comb += [block.config.payload.eq(write), block.config.valid.eq(writing)]
@@ -125,3 +116,18 @@ class Core(ConfigurableBlock):
             windower.windows.valid | ~(columns.idle & reporter.idle & tail_level.idle & rounder.idle)
         )
         return with_readback(m, self)
+
+    def _configure(self, m: Module) -> tuple[data.View, Signal]:
+        """Return the write that all blocks see, and whether it is valid: first those that clear, then `config`'s."""
+        p, given = self.parameters, self.config.payload
+        write, writing = data_reg(given.shape(), "write"), Signal(name="writing")
+        words = clearing_cycles(p) // p.channels
+        channel, word = Signal.like(given.channel, name="clearing"), Signal(range(words), name="cleared")
+        with m.If(self.config.ready):
+            m.d.sync += [write.eq(given), writing.eq(self.config.valid & below(given.channel, p.channels))]
+        with m.Else():
+            m.d.sync += [write.channel.eq(channel), write.address.eq(FIRST_SETTING | word), write.data.eq(0)]
+            m.d.sync += [writing.eq(1), channel.eq(channel + 1)]
+            with m.If(channel == p.channels - 1):
+                m.d.sync += [channel.eq(0), word.eq(word + 1), self.config.ready.eq(word == words - 1)]
+        return write, writing

@@ -6,7 +6,7 @@ from amaranth.lib.wiring import In, Out
 
 from ..model.spec.events import Flag
 from ..model.spec.parameters import Parameters
-from .core import Core
+from .core import Core, clearing_cycles
 from .frontend.intake import Intake
 from .hardening.secded import Protection
 from .hardening.watchdog import Watchdog
@@ -55,7 +55,7 @@ class Processor(Block):
             return m
 
         # All but the bus and the watchdog is in a domain of its own, which the watchdog can reset.
-        lane, watchdog = Module(), Watchdog(p, timeout=2 * longest_fit(p) + p.channels)
+        lane, watchdog = Module(), Watchdog(p, timeout=2 * longest_fit(p) + clearing_cycles(p))
         m.domains.lane = domain = ClockDomain(local=True)
         m.d.comb += [domain.clk.eq(ClockSignal()), domain.rst.eq(watchdog.restart)]
         self._join(lane, bus, core, packetiser, watchdog.restart, watchdog.damaged)

@@ -2,15 +2,14 @@
 
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
-from .frontend.whitener import taps_per_cycle
 
-_LOOP = 5
+_LOOP = 13
 """The cycles, beyond a sample's own, that must pass before the same channel's next sample can enter."""
 
 
 def cycles_per_sample(parameters: Parameters) -> int:
     """The cycles that a lane needs for each sample, with its channels in turn, at the highest whitener order."""
-    cycles = -(-parameters.order // taps_per_cycle(parameters))
+    cycles = parameters.whitener_cycles
     return max(cycles, -(-(cycles + _LOOP) // parameters.lane.channels))
 
 

@@ -9,7 +9,7 @@ from amaranth.lib.memory import Memory
 
 from ...model.spec.parameters import Parameters
 from ..hardening.secded import check_bits
-from ..lib.storage import CalibrationMemory
+from ..lib.memory import UNCHECKED, CalibrationMemory
 from ..processor import Processor
 
 
@@ -51,7 +51,7 @@ def _walk(fragment: Fragment) -> Iterator[Ram]:
             read_back,
             ports[0].domain == "comb",
             marked,
-            "no_rw_check" in memory.attrs,
+            UNCHECKED in memory.attrs,
         )
     for child, *_ in fragment.subfragments:
         yield from _walk(child)

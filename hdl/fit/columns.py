@@ -1,35 +1,42 @@
 """Builds each window's least-squares problem bin by bin, and takes the tails of reported pulses off its data."""
 
-from amaranth.hdl import Array, Cat, Module, Mux, Signal, Value, signed
+from amaranth.hdl import Array, Cat, Module, Mux, Signal, Value
 from amaranth.lib import data, stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import data_reg, wire
+from ..lib.arithmetic import data_reg, delayed
 from ..lib.block import ConfigurableBlock, sink, source, taken
+from ..lib.fifo import fifo_to
+from ..lib.memory import ram
 from ..lib.payloads import Payloads
-from ..lib.storage import ChannelStore, configured, ram, with_readback
+from ..lib.storage import ChannelStore, configured, with_readback
 from .bin_pipeline import BinPipeline
 from .history import History
 
 IN_FLIGHT = 8
 """How many windows can be on their way through the solver at once."""
+WAITING_TERMS = 128
+"""The depth of the FIFO before the accumulator. It lets that work on while the next window is set up here."""
 
 
 class Columns(ConfigurableBlock):
-    """Turns each of the `windows`, with its `sums`, into one equation a bin: the model's columns, and the data.
+    """Turns each of the `windows`, with its `pulses` and `sums`, into one equation a bin: its columns, and the data.
 
-    The equations go out on `bins`, first for the carried bins and then for the stored ones. The window's header follows
-    on `summaries`, with its new flags. A bin takes one cycle, and one more for each pulse or tail under it.
+    The equations go out as `terms`, first for the carried bins and then for the stored ones. The pulses are passed on
+    to `listed`, and the window's header follows on `summaries`, with its new flags. A bin takes a cycle for each term,
+    and one for each `interpolators` vectors of each tail under it. A window takes about 45 more.
 
     A window waits until `fitted` has brought back every pulse that its channel reported before, since it needs their
     tails. It need not wait for other channels' pulses.
     """
 
     windows: stream.Interface
+    pulses: stream.Interface
     sums: stream.Interface
-    bins: stream.Interface
+    terms: stream.Interface
+    listed: stream.Interface
     summaries: stream.Interface
     fitted: stream.Interface
     idle: Signal
@@ -39,9 +46,11 @@ class Columns(ConfigurableBlock):
         self._amplitudes, self._phase = payloads.amplitudes, payloads.phase
         ports = {
             "windows": sink(payloads.window),
+            "pulses": sink(payloads.pulse),
             "sums": sink(payloads.summed),
-            "bins": source(payloads.bin),
-            "summaries": source(payloads.window),
+            "terms": source(payloads.term),
+            "listed": source(payloads.pulse),
+            "summaries": source(payloads.summary),
             "fitted": sink(payloads.fitted),
             "idle": Out(1),
         }
@@ -51,123 +60,175 @@ class Columns(ConfigurableBlock):
         m, p = Module(), self.parameters
         names = ("length", "basis_shift", "step_drop", "coarsest", *["use_phases"] * p.has_phases)
         store = configured(m, self, "store", ChannelStore(p, names))
+        settings = store.settings.shape()(delayed(m, store.settings.as_value(), "settings"))
         entry = data.StructLayout({"amplitudes": self._amplitudes, "failed": 1, **self._phase})
         m.submodules.history = history = History(p, entry)
-        window, settings, fitted = self.summaries.payload, store.settings, self.fitted.payload
-        carry_write, carry_read = ram(
-            m, "carries", data.StructLayout({"total": fitted.carry.shape(), "failed": 1}), p.channels
+        window, fitted, pulse = (
+            data_reg(self.windows.payload.shape(), "window"),
+            self.fitted.payload,
+            self.pulses.payload,
         )
-        free, empty = self._track(m)
+        summaries, listed = fifo_to(m, self, "summaries", IN_FLIGHT), fifo_to(m, self, "listed", 2 * max(p.pulses, 8))
+        pipeline = BinPipeline(m, self, window, settings)
+        terms = fifo_to(m, self, "terms", WAITING_TERMS, slack=pipeline.last.depth)
+        pipeline.last.send(terms.i)
+        free, empty = self._track(m, taken(summaries.i))
 
-        # The window's pulses in order of time: tails up to index `tails`, new pulses from there. Those before `oldest`
-        # have died out.
-        slots = p.tails + p.pulses
-        start = data.StructLayout({"onset": signed(p.span_bits + 1), **self._phase})
-        offset_write, offset_read = ram(m, "offsets", start, slots + 1, domain="comb")
-        amplitude_write, amplitude_read = ram(m, "amplitudes", self._amplitudes, p.tails)
-        oldest, stop, cursor = (Signal(range(slots + 1), name=name) for name in ("oldest", "stop", "cursor"))
-        time, listed = Signal(p.span_bits), Signal.like(window.count, name="listed")
-        carried, left = Signal.like(window.bins, name="carried"), Signal.like(window.bins, name="left")
-        pipeline = BinPipeline(m, self, self.bins, window.channel, settings, amplitude_read)
-        step, lag = pipeline.step, wire(m, time - offset_read.data.onset, "lag")
-        priming, carrying = Signal(), Signal()
-        total, extra = data_reg(step.total.shape(), "total"), data_reg(step.extra.shape(), "extra")
-        query, found = history.query.payload, history.found.payload
+        # A slot holds a pulse. They are in order of time: tails up to number `tails`, and the window's own from there.
+        # Those before `oldest` have died out.
+        oldest, count = data_reg(range(p.tails + 1), "oldest"), data_reg(len(window.count), "count")
+        first, query, found = data_reg(pulse.shape(), "first"), history.query.payload, history.found.payload
+        filled, filling = data_reg(pipeline.filled.shape(), "filled"), Signal(name="filling")
+        m.d.sync += filling.eq(0)
         m.d.comb += [
-            store.load.eq(taken(self.windows)),
-            store.channel.eq(self.windows.payload.channel),
-            *(query[name].eq(window[name]) for name in ("channel", "serial")),
-            query.distance.eq(window.gap),
-            query.limit.eq(window.offsets[0] + settings.length),
+            *(store.load.eq(1), store.channel.eq(window.channel), query.channel.eq(window.channel)),
+            *(query.serial.eq(window.serial), query.distance.eq(first.gap)),
+            query.limit.eq(first.offset + settings.length),
             history.add.valid.eq(taken(self.fitted)),
             *(history.add.payload[name].eq(fitted[name]) for name in ("channel", "serial", "gap")),
             *(history.add.payload.entry[name].eq(fitted[name]) for name in entry.members),
-            carry_write.en.eq(taken(self.fitted)),
-            carry_write.addr.eq(fitted.channel),
-            carry_write.data.eq(Cat(fitted.carry, fitted.failed | fitted.misfit)),
-            carry_read.addr.eq(window.channel),
-            offset_read.addr.eq(cursor),
-            amplitude_write.addr.eq(oldest - 1),
-            amplitude_write.data.eq(found.entry.amplitudes),
-            step.slot.eq(cursor),
-            *(step[name].eq(offset_read.data[name]) for name in self._phase),
-            step.total.eq(total),
-            step.extra.eq(extra),
-            step.used.eq(1 + Mux(cursor > p.tails, cursor - p.tails, 0) * p.basis_vectors),
-            step.carried.eq(carrying),
-            step.last.eq(left == 0),
+            *(pipeline.filling.eq(filling), pipeline.filled.eq(filled), listed.i.payload.eq(pulse)),
+            *(summaries.i.payload[name].eq(window[name]) for name, _ in summaries.i.payload.shape()),
         ]
+        m.d.sync += filled.amplitudes.eq(found.entry.amplitudes)
 
-        def flag(which: Flag) -> None:
-            m.d.sync += window.flags[which.bit_length() - 1].eq(1)
+        def flag(which: Flag, condition: Value) -> None:
+            with m.If(condition):
+                m.d.sync += window.flags[which.bit_length() - 1].eq(1)
 
-        with m.If(pipeline.saturated):
-            flag(Flag.SINGULAR)
+        def fill(slot: Value, onset: Value, source: data.View) -> None:
+            m.d.sync += [filling.eq(1), filled.slot.eq(slot), filled.onset.eq(onset)]
+            m.d.sync += [filled[name].eq(source[name]) for name in self._phase]
+
+        flag(Flag.SINGULAR, pipeline.saturated)
+        with m.If(pipeline.died):
+            m.d.sync += oldest.eq(pipeline.dead + 1)
+        starting = Signal(name="starting")
+        self._issue(m, pipeline.step, terms.i.ready, self._bins(m, window, settings, first, starting), oldest)
         with m.FSM():
             with m.State("wait"):
-                m.d.comb += [self.windows.ready.eq(store.ready & free), self.idle.eq(empty)]
-                m.d.sync += [window.eq(self.windows.payload), oldest.eq(p.tails), stop.eq(p.tails), time.eq(0)]
+                m.d.comb += [self.windows.ready.eq(free), self.idle.eq(empty)]
+                m.d.sync += [window.eq(self.windows.payload), oldest.eq(p.tails), count.eq(0)]
                 with m.If(taken(self.windows)):
-                    m.next = "query"
-            with m.State("query"):
-                m.d.comb += history.query.valid.eq(1)
-                m.d.sync += [listed.eq(0), priming.eq(1), carrying.eq(0), left.eq(window.bins)]
-                m.next = "list tails"
-            with m.State("list tails"):
-                m.d.sync += carried.eq(Mux(carry_read.data.failed, 0, window.carried))
-                with m.If(history.found.valid):
-                    m.d.comb += [offset_write.en.eq(1), amplitude_write.en.eq(1), offset_write.addr.eq(oldest - 1)]
-                    m.d.comb += offset_write.data.onset.eq(window.offsets[0] - found.distance)
-                    m.d.comb += [offset_write.data[name].eq(found.entry[name]) for name in self._phase]
-                    m.d.sync += oldest.eq(oldest - 1)
-                    with m.If(found.entry.failed & (found.distance < settings.length)):
-                        flag(Flag.BAD_TAIL)
-                with m.If(history.query.ready):
-                    with m.If(history.forgotten):
-                        flag(Flag.BAD_TAIL)
                     m.next = "list pulses"
             with m.State("list pulses"):
-                m.d.comb += [
-                    offset_write.en.eq(1),
-                    offset_write.addr.eq(stop),
-                    offset_write.data.onset.eq(window.offsets[listed]),
-                    *(offset_write.data[name].eq(window.phases[listed]) for name in self._phase),
-                ]
-                m.d.sync += [stop.eq(stop + 1), listed.eq(listed + 1), cursor.eq(oldest)]
-                with m.If(listed + 1 == window.count):
+                m.d.comb += [listed.i.valid.eq(self.pulses.valid), self.pulses.ready.eq(listed.i.ready)]
+                fill(p.tails + count, pulse.offset, pulse)
+                with m.If(count == 0):
+                    m.d.sync += first.eq(pulse)
+                with m.If(taken(self.pulses)):
+                    m.d.sync += count.eq(count + 1)
+                    with m.If(count + 1 == window.count):
+                        m.next = "load"
+            with m.State("load"):
+                m.next = "query"
+            with m.State("query"):
+                m.d.comb += history.query.valid.eq(1)
+                m.next = "list tails"
+            with m.State("list tails"):
+                with m.If(history.found.valid):
+                    fill(oldest - 1, first.offset - found.distance, found.entry)
+                    m.d.sync += oldest.eq(oldest - 1)
+                    flag(Flag.BAD_TAIL, found.entry.failed & (found.distance < settings.length))
+                with m.If(history.query.ready):
+                    flag(Flag.BAD_TAIL, history.forgotten)
+                    m.d.comb += starting.eq(1)
                     m.next = "bins"
             with m.State("bins"):
-                # `time` is the end of the bin in hand. The first has no samples, and only primes the pipeline.
-                with m.If(~carrying & (cursor != stop) & (lag >= 0)):
-                    m.d.comb += [step.pulse.eq(1), step.lag.eq(lag), step.primer.eq(priming | (lag == 0))]
-                    with m.If(pipeline.advance):
-                        m.d.sync += cursor.eq(cursor + 1)
-                        with m.If(lag >= settings.length):
-                            m.d.sync += oldest.eq(cursor + 1)
-                with m.Elif(step.last | (carried != 0) | self.sums.valid):
-                    m.d.comb += [step.finish.eq(1), step.lag.eq(window.age + time), step.primer.eq(priming)]
-                    with m.If(pipeline.advance):
-                        m.d.sync += [priming.eq(0), carrying.eq(carried != 0)]
-                        with m.If(step.last):
-                            m.next = "drain"
-                        with m.Elif(carried != 0):
-                            longest = Cat(bit < settings.coarsest for bit in range(p.coarsest))
-                            m.d.sync += [total.eq(carry_read.data.total), extra.eq(longest), carried.eq(carried - 1)]
-                        with m.Else():
-                            stored = self.sums.payload
-                            m.d.comb += self.sums.ready.eq(1)
-                            m.d.sync += [total.eq(stored.total), extra.eq(stored.extra), left.eq(left - 1)]
-                            m.d.sync += [time.eq(time + stored.extra + 1), cursor.eq(oldest)]
-            with m.State("drain"):
-                with m.If(pipeline.finished):
+                with m.If(terms.i.valid & terms.i.payload.last & terms.i.payload.bin_end):
                     m.next = "summarise"
             with m.State("summarise"):
-                m.d.comb += self.summaries.valid.eq(1)
-                with m.If(self.summaries.ready):
+                m.d.comb += summaries.i.valid.eq(1)
+                with m.If(summaries.i.ready):
                     m.next = "wait"
         return with_readback(m, self)
 
-    def _track(self, m: Module) -> tuple[Value, Value]:
+    def _bins(
+        self, m: Module, window: data.View, settings: data.View, first: data.View, start: Value
+    ) -> stream.Interface:
+        """Return a stream of the window's bins from `start` on. The first is empty, and only primes the pipeline."""
+        p, fitted, stored = self.parameters, self.fitted.payload, self.sums.payload
+        write, read = ram(m, "carries", len(fitted.carry) + 1, p.channels)
+        m.d.comb += [write.en.eq(taken(self.fitted)), write.addr.eq(fitted.channel), read.addr.eq(window.channel)]
+        m.d.comb += write.data.eq(Cat(fitted.carry, fitted.failed | fitted.misfit))
+        carry, carried = delayed(m, read.data, "carry"), data_reg(len(window.carried), "carried")
+        layout = {**stored.shape().members, "total": fitted.carry.shape(), "priming": 1, "carried": 1}
+        bins, more = stream.Signature(data.StructLayout(layout)).create(path=("bins",)), Signal(name="more")
+        coming, carrying = data_reg(bins.payload.shape(), "coming"), delayed(m, carried.any(), "carrying")
+        m.d.comb += [bins.payload.eq(coming), self.sums.ready.eq(more & ~bins.valid & ~carrying)]
+        with m.If(bins.ready):
+            m.d.sync += bins.valid.eq(0)
+        with m.If(start):
+            m.d.sync += [bins.valid.eq(1), more.eq(1), carried.eq(Mux(carry[-1], 0, window.carried))]
+            m.d.sync += [coming.priming.eq(1), coming.carried.eq(0), coming.last.eq(0)]
+            m.d.sync += coming.onset.eq(~first.offset.any())
+        with m.Elif(more & ~bins.valid):
+            longest = Cat(bit < settings.coarsest for bit in range(p.coarsest))
+            m.d.sync += [coming.priming.eq(0), coming.carried.eq(carrying)]
+            with m.If(carrying):
+                m.d.sync += [coming.total.eq(carry[:-1]), coming.extra.eq(longest), coming.onset.eq(0)]
+                m.d.sync += [coming.last.eq(0), carried.eq(carried - 1), bins.valid.eq(1)]
+            with m.Else():
+                m.d.sync += [coming[name].eq(stored[name]) for name, _ in stored.shape()]
+                m.d.sync += [bins.valid.eq(self.sums.valid), more.eq(~(self.sums.valid & stored.last))]
+        return bins
+
+    def _issue(self, m: Module, step: data.View, room: Value, bins: stream.Interface, oldest: Value) -> None:
+        """Drive the steps of each bin while there is `room`: its tails, then the baseline, then the pulses begun."""
+        p, coming = self.parameters, bins.payload
+        current, time = data_reg(coming.shape(), "current"), data_reg(p.span_bits, "time")
+        slot, vector = data_reg(len(step.slot), "slot"), Signal(range(p.basis_vectors), name="vector")
+        begun, left = data_reg(len(step.begun), "begun"), data_reg(len(step.begun), "left")
+        units = min(p.interpolators, p.basis_vectors)
+        m.d.comb += [
+            *(step.slot.eq(slot), step.vector.eq(vector), step.time.eq(time), step.primer.eq(current.priming)),
+            *(step[name].eq(current[name]) for name in ("total", "extra", "last", "priming")),
+            step.begun.eq(Mux(current.carried, 0, begun)),
+        ]
+        with m.If(bins.ready):
+            m.d.sync += [current.eq(coming), slot.eq(oldest)]
+        with m.If(taken(bins) & coming.priming):
+            m.d.sync += [time.eq(0), begun.eq(coming.onset)]
+        with m.Elif(taken(bins) & ~coming.carried):
+            m.d.sync += [time.eq((Cat(1, time) + Cat(1, coming.extra))[1:]), begun.eq(begun + coming.onset)]
+
+        def next_bin() -> None:
+            m.d.comb += bins.ready.eq(1)
+            with m.If(~bins.valid):
+                m.next = "bin"
+            with m.Elif(coming.carried | oldest[-1]):
+                m.next = "baseline"
+            with m.Else():
+                m.next = "tails"
+
+        with m.FSM(name="issue"):
+            with m.State("bin"):
+                next_bin()
+            with m.State("tails"), m.If(room):
+                m.d.comb += step.tail.eq(1)
+                m.d.sync += vector.eq(vector + units)
+                with m.If(vector >= p.basis_vectors - units):
+                    m.d.sync += [vector.eq(0), slot.eq(slot + 1)]
+                    with m.If(slot[:-1].all() if p.pulses <= p.tails else slot == p.tails - 1):
+                        m.next = "baseline"
+            with m.State("baseline"), m.If(room):
+                m.d.comb += [step.baseline.eq(1), step.bin_end.eq(~step.begun.any())]
+                m.d.sync += [slot.eq(p.tails), left.eq(begun)]
+                m.next = "pulses"
+                with m.If(step.bin_end):
+                    m.next = "bin"
+            with m.State("pulses"), m.If(room):
+                # A pulse that starts as the bin ends has no share of it yet.
+                newest, final = left == 1, vector == p.basis_vectors - 1
+                m.d.comb += [step.own.eq(1), step.bin_end.eq(newest & final)]
+                m.d.comb += step.primer.eq(newest & current.onset)
+                m.d.sync += vector.eq(Mux(final, 0, vector + 1))
+                with m.If(step.bin_end):
+                    next_bin()
+                with m.Elif(final):
+                    m.d.sync += [slot.eq(slot + 1), left.eq(left - 1)]
+
+    def _track(self, m: Module, summarising: Value) -> tuple[Value, Value]:
         """Track the channels of the windows in flight. Returns whether the next can start, and whether none is."""
         channels = Array(data_reg(self.fitted.payload.channel.shape(), f"in_flight_{n}") for n in range(IN_FLIGHT))
         waiting, newest, oldest = Signal(IN_FLIGHT), Signal(range(IN_FLIGHT)), Signal(range(IN_FLIGHT))
@@ -177,7 +238,7 @@ class Columns(ConfigurableBlock):
         with m.If(taken(self.windows)):
             m.d.sync += [channels[newest].eq(offered), waiting.bit_select(newest, 1).eq(1), newest.eq(newest + 1)]
         returned = taken(self.fitted) & self.fitted.payload.last
-        m.d.sync += summarised.eq(summarised + taken(self.summaries) - returned)
+        m.d.sync += summarised.eq(summarised + summarising - returned)
         m.d.comb += self.fitted.ready.eq(summarised != 0)
         with m.If(returned):
             m.d.sync += [waiting.bit_select(oldest, 1).eq(0), oldest.eq(oldest + 1)]

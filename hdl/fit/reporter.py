@@ -1,48 +1,40 @@
-"""Turns each window's solution into events."""
+"""Turns each window's solution into events. `model.fixed.fit.reporter` has the equations."""
 
-from itertools import pairwise
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from amaranth.hdl import Cat, Module, Mux, Signal, Value, signed
-from amaranth.hdl._ast import Assign
-from amaranth.lib import stream
+from amaranth.hdl import Array, Cat, Const, Module, Mux, Signal, Value
+from amaranth.lib import data, stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.constants import COARSE_VARIANCE_BITS, MIDDLE_PHASE, PHASE_BITS
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import EXPONENT, Divider, data_reg, overflows, rescale, round_off, saturate, wire
+from ..lib.arithmetic import EXPONENT, data_reg, delayed, extended, overflows, saturate, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.payloads import Payloads
-from ..lib.storage import ChannelStore, configured, with_readback
+from ..lib.pipeline import fields
+from ..lib.serial import Divider, Multiplier, Scaler
+from ..lib.storage import ChannelStore, SettingsFile, configured, with_readback
 
-_SETTINGS = (
-    "signed_input",
-    "invert",
-    "baseline_shift",
-    "carry_shift",
-    "basis_shift",
-    "slope_shift",
-    "variance_shift",
-    "variance_scale",
-    "arrival",
-    "rise",
-    "max_shift",
-    "max_variance",
-    "curvature",
-    "mean_correction",
-    "least_height",
+_SHORT_SETTINGS = (
+    *("carry_shift", "baseline_shift", "signed_input", "invert", "basis_shift", "slope_shift", "variance_shift"),
+    *("variance_scale", "arrival", "rise", "mean_correction", "least_height"),
 )
+_LONG_SETTINGS = ("max_shift", "max_variance", "curvature")
+"""These have a memory of their own, so that the others' can be narrow."""
 
 
 class Reporter(ConfigurableBlock):
     """Works out each reported pulse's height, arrival time, variance, baseline and flags.
 
-    It takes a window's header from `verdicts`, and then the `unknowns` of its baseline and of the pulses to report.
-    Each pulse goes out on `fitted`, for later windows to subtract, and then on `reports`. A pulse takes about 55
-    cycles.
+    It takes a window's header from `verdicts`, the baseline from `unknowns`, and then each pulse to report from
+    `pulses`, with its own unknowns. Each goes out on `fitted`, for later windows to subtract, and then on `reports`.
+    Its arithmetic is serial, so a window takes about 35 cycles, and a pulse 150.
     """
 
     verdicts: stream.Interface
+    pulses: stream.Interface
     unknowns: stream.Interface
     fitted: stream.Interface
     reports: stream.Interface
@@ -52,6 +44,7 @@ class Reporter(ConfigurableBlock):
         payloads = Payloads(parameters)
         ports = {
             "verdicts": sink(payloads.verdict),
+            "pulses": sink(payloads.pulse),
             "unknowns": sink(payloads.unknown),
             "fitted": source(payloads.fitted),
             "reports": source(payloads.report),
@@ -61,145 +54,151 @@ class Reporter(ConfigurableBlock):
 
     def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
-        names = _SETTINGS + ("least_height_top", "coarse_variance") * p.full_range
-        store = configured(m, self, "store", ChannelStore(p, names))
-        m.submodules.divider = divider = Divider(p, p.amplitude_bits - 1, p.shift_bits)
-        window = data_reg(self.verdicts.payload.shape(), "window")
-        settings, unknown = store.settings, self.unknowns.payload
-        fitted, report = self.fitted.payload, self.reports.payload
-        vector = Signal(range(p.basis_vectors))
-
-        value, exponent = Signal(signed(p.solver_bits)), Signal(EXPONENT)
-        scaled = rescale(m, value, exponent, p.variance_bits + 1)
-        amplitude, saturated = saturate(scaled, p.amplitude_bits), overflows(scaled, p.amplitude_bits)
-        height, slope = fitted.amplitudes[0], fitted.amplitudes[1]
-        steepness, timed, distance = Signal(len(slope << settings.slope_shift)), Signal(), Signal(p.shift_bits)
-        # One multiplier scales the variance, and then does the three products of the height's correction.
-        chain = Signal(signed(p.curvature_fraction + p.shift_bits - p.time_fraction - 2))
-        factor = Signal(signed(p.amplitude_bits))
-        product = Signal(signed(len(chain) + len(factor)))
-        m.d.sync += product.eq(chain * factor)
-        m.d.comb += [
-            store.load.eq(taken(self.verdicts)),
-            store.channel.eq(self.verdicts.payload.channel),
-            divider.dividend.eq(steepness.shift_left(p.time_fraction)),
-            divider.divisor.eq(height),
-            *(port[name].eq(window[name]) for port in (fitted, report) for name in ("channel", "serial", "gap")),
-            fitted.last.eq(window.report == 1),
-            fitted.failed.eq((report.flags & (Flag.SINGULAR | Flag.CLIPPED).value).any()),
-            fitted.misfit.eq(window.misfits[0]),
-            report.amplitude.eq(height),
-            *(report[name].eq(fitted.amplitudes[k]) for k, name in enumerate(p.extras, 2)),
-        ]
-
-        # These two are ready long before they are used. `origin` is in the ADC's counts, and `onset` in phases.
-        origin, onset = (
-            data_reg(signed(p.sample_bits + 3), "origin"),
-            data_reg(signed(p.span_bits + PHASE_BITS + 2), "onset"),
+        window, pulse = (
+            data_reg(self.verdicts.payload.shape(), "window"),
+            data_reg(self.pulses.payload.shape(), "pulse"),
         )
-        upright = Cat(window.origin, window.origin[-3:].all()).as_signed() if p.full_range else window.origin
-        phase = window.phases[0] if p.has_phases else MIDDLE_PHASE
-        m.d.sync += [
-            origin.eq(Mux(settings.invert, 0xFFFF - upright, upright) - (settings.signed_input << p.sample_bits - 1)),
-            onset.eq((window.offsets[0] + settings.arrival).shift_left(PHASE_BITS) + (MIDDLE_PHASE - phase)),
+        fitted, report = (
+            data_reg(self.fitted.payload.shape(), "fitted"),
+            data_reg(self.reports.payload.shape(), "report"),
+        )
+        settings, loading = self._settings(m, window.channel)
+        height, slope, drop = fitted.amplitudes[0], fitted.amplitudes[1], p.correction_fraction
+        m.submodules.scaler = scaler = Scaler(p, max(p.solver_bits, p.variance_bits + 2))
+        m.submodules.multiplier = multiplier = Multiplier(p, p.variance_bits + 1, p.amplitude_bits - 1, drop)
+        most_steps = p.shift_bits + (1 << len(settings["slope_shift"])) - 1
+        m.submodules.divider = divider = Divider(p, p.amplitude_bits - 1, most_steps)
+        exponent, chain = data_reg(EXPONENT, "exponent"), data_reg(multiplier.a.shape(), "chain")
+        vector, timed = data_reg(range(p.basis_vectors), "vector"), data_reg(1, "timed")
+        distance, steepness = data_reg(p.shift_bits, "distance"), delayed(m, abs(slope), "steepness")
+        amplitude = delayed(m, saturate(scaler.scaled, p.amplitude_bits, scaler.overflowed), "amplitude")
+        saturated = delayed(m, overflows(scaler.scaled, p.amplitude_bits) | scaler.overflowed, "saturated")
+        corrected = delayed(m, height + multiplier.product, "corrected")
+        baseline = self._baseline(m, window, settings, amplitude)
+        shift = Mux(slope[-1], distance, -distance)
+        m.d.sync += report.arrival.eq(self._arrival(m, window, pulse, settings["arrival"], shift))
+        least = Cat(settings["least_height"], settings.get("least_height_top", Cat()))
+        low = delayed(m, height.shift_right(p.amplitude_fraction) < least, "low")
+        truncated = delayed(m, delayed(m, window.length - pulse.offset, "after") <= settings["rise"], "truncated")
+        power = delayed(m, settings["variance_shift"] + window.noise_level, "power")
+        m.d.comb += [
+            *(scaler.value.eq(self.unknowns.payload.value), scaler.exponent.eq(exponent), multiplier.a.eq(chain)),
+            # The slope's table was scaled up, which further steps of the division undo.
+            divider.dividend.eq(steepness.shift_left(most_steps - p.shift_bits + p.time_fraction)),
+            *(divider.divisor.eq(height), divider.steps.eq(p.shift_bits + settings["slope_shift"])),
+            *(self.fitted.payload.eq(fitted), self.reports.payload.eq(report)),
+            *(
+                port.payload[name].eq(window[name])
+                for port in (self.fitted, self.reports)
+                for name in ("channel", "serial")
+            ),
+            *(port.payload.gap.eq(pulse.gap) for port in (self.fitted, self.reports)),
+            *(self.fitted.payload[name].eq(pulse[name]) for name in Payloads(p).phase),
+            self.fitted.payload.last.eq(window.report == 1),
+            self.fitted.payload.failed.eq((report.flags & (Flag.SINGULAR | Flag.CLIPPED).value).any()),
+            self.fitted.payload.misfit.eq(window.misfits[0]),
+            self.reports.payload.amplitude.eq(height),
+            *(self.reports.payload[name].eq(fitted.amplitudes[k]) for k, name in enumerate(p.extras, 2)),
         ]
-        if p.has_phases:
-            m.d.comb += fitted.phase.eq(phase)
 
         def flag(which: Flag, condition: Value, flags: Value = report.flags) -> None:
             with m.If(condition):
                 m.d.sync += flags[which.bit_length() - 1].eq(1)
 
-        def amplitude_operands(shift: Value) -> list[Assign]:
-            return [value.eq(unknown.value), exponent.eq(unknown.data - unknown.exponent + shift - p.solver_fraction)]
+        @contextmanager
+        def scaling(state: str, shift: Value, then: str, uses_up: bool = True) -> Iterator[None]:
+            """Add states that scale the next unknown by 2^`shift`. The body runs when `scaler.scaled` is ready."""
+            with m.State(state):
+                m.d.sync += exponent.eq(self.unknowns.payload.exponent + shift)
+                with m.If(self.unknowns.valid):
+                    m.next = f"{state}: start"
+            with m.State(f"{state}: start"):
+                m.d.comb += [scaler.start.eq(1), self.unknowns.ready.eq(uses_up)]
+                m.next = f"{state}: wait"
+            with m.State(f"{state}: wait"), m.If(~scaler.busy):
+                m.next = then
+                yield
 
+        @contextmanager
+        def multiplying(state: str, b: Value, fraction: int, then: str) -> Iterator[None]:
+            """Add states that multiply `chain` by `b`, with `fraction` bits rounded off, and then run the body."""
+            with m.State(state):
+                m.d.comb += [multiplier.start.eq(1), multiplier.b.eq(b.shift_left(drop - fraction))]
+                m.next = f"{state}: wait"
+            with m.State(f"{state}: wait"), m.If(~multiplier.busy):
+                m.next = then
+                yield
+
+        to_amplitude = settings["basis_shift"] - p.solver_fraction
         with m.FSM():
-
-            def compute(state: str, then: str, cycles: int, *operands: Assign, uses_up: bool = False) -> None:
-                """Add a state that loads `operands`, and `cycles` more that wait for the result.
-
-                The scaler takes 2 cycles and the multiplier 1. A "fetch" state waits for an unknown, and takes it off
-                the stream if it `uses_up`.
-                """
-                steps = [state, *(f"{state} {cycle + 1}" for cycle in range(cycles)), then]
-                for step, following in pairwise(steps):
-                    with m.State(step):
-                        if step == state:
-                            m.d.sync += operands
-                            m.d.comb += self.unknowns.ready.eq(uses_up)
-                        with m.If(self.unknowns.valid if step == state and "fetch" in state else 1):
-                            m.next = following
-
             with m.State("wait"):
-                m.d.comb += self.verdicts.ready.eq(store.ready)
+                m.d.comb += [self.verdicts.ready.eq(1), self.idle.eq(1)]
                 m.d.sync += window.eq(self.verdicts.payload)
-                with m.If(taken(self.verdicts)):
-                    m.next = "fetch carry"
-            compute("fetch carry", "fetch baseline", 0, *amplitude_operands(settings.carry_shift))
-            compute("fetch baseline", "carry", 1, *amplitude_operands(settings.baseline_shift), uses_up=True)
-            compute("carry", "baseline", 0, fitted.carry.eq(saturate(scaled, p.carry_bits)))
-            with m.State("baseline"):
-                m.d.sync += factor.eq(amplitude)
-                flag(Flag.SINGULAR, saturated, window.flags)
-                m.next = "add origin"
+                with m.If(self.verdicts.valid):
+                    m.next = "load"
+            with m.State("load"), m.If(~loading):
+                m.next = "carry"
+            with scaling("carry", settings["carry_shift"] - p.solver_fraction, "baseline", uses_up=False):
+                m.d.sync += fitted.carry.eq(saturate(scaler.scaled, p.carry_bits, scaler.overflowed))
+            with scaling("baseline", settings["baseline_shift"] - p.solver_fraction, "add origin"):
+                pass
             with m.State("add origin"):
-                level = origin.shift_left(p.amplitude_fraction)
-                m.d.sync += report.baseline.eq(Mux(settings.invert, level - factor, level + factor))
-                m.next = "fetch variance"
-            power = settings.variance_shift + window.noise_level - (unknown.exponent << 1)
-            compute("fetch variance", "scale variance", 2, value.eq(unknown.inverse), exponent.eq(power))
-            inverse = Mux(scaled < 0, 0, saturate(scaled, p.variance_bits + 1))
-            compute("scale variance", "variance", 1, chain.eq(inverse), factor.eq(settings.variance_scale))
-            with m.State("variance"):
-                m.d.sync += report.variance.eq(round_off(product, p.scale_fraction))
-                m.d.sync += [report.flags.eq(window.flags), vector.eq(0)]
+                m.d.sync += report.baseline.eq(baseline)
+                flag(Flag.SINGULAR, saturated, window.flags)
+                m.next = "pulse"
+            with m.State("pulse"):
+                m.d.comb += self.pulses.ready.eq(1)
+                m.d.sync += [pulse.eq(self.pulses.payload), report.flags.eq(window.flags), vector.eq(0)]
                 flag(Flag.MISFIT, window.misfits[0])
-                m.next = "fetch amplitude"
-            compute("fetch amplitude", "amplitude", 2, *amplitude_operands(settings.basis_shift), uses_up=True)
-            with m.State("amplitude"):
-                m.d.sync += [
-                    fitted.amplitudes.eq(Cat(fitted.amplitudes.as_value()[p.amplitude_bits :], amplitude)),
-                    vector.eq(vector + 1),
-                ]
+                with m.If(self.pulses.valid):
+                    m.next = "amplitude"
+            with scaling("amplitude", to_amplitude, "keep amplitude"):
+                pass
+            with m.State("keep amplitude"):
+                m.d.sync += fitted.amplitudes.eq(Cat(fitted.amplitudes.as_value()[p.amplitude_bits :], amplitude))
+                m.d.sync += vector.eq(vector + 1)
                 flag(Flag.SINGULAR, saturated)
-                m.next = "fetch amplitude"
-                with m.If(vector == p.basis_vectors - 1):
-                    m.next = "check"
+                with m.Switch(vector):
+                    with m.Case(0):
+                        m.next = "inverse"
+                    with m.Case(p.basis_vectors - 1):
+                        m.next = "check"
+                    with m.Default():
+                        m.next = "amplitude"
+            with scaling("inverse", power, "variance"):
+                inverse = saturate(scaler.scaled, p.variance_bits + 1, scaler.overflowed)
+                m.d.sync += chain.eq(Mux(scaler.scaled[-1], 0, inverse))
+            with m.State("variance"):
+                m.d.comb += multiplier.start.eq(1)
+                m.d.comb += multiplier.b.eq(settings["variance_scale"].shift_left(drop - p.scale_fraction))
+                m.next = "amplitude"
             with m.State("check"):
-                m.d.sync += steepness.eq(abs(slope) << settings.slope_shift)
-                flag(Flag.TRUNCATED, (window.length - window.offsets[0])[: p.span_bits] <= settings.rise)
-                flag(Flag.UNCERTAIN, report.variance > settings.max_variance)
-                if p.full_range:
-                    with m.If(settings.coarse_variance):
-                        m.d.sync += report.variance.eq(report.variance.shift_left(COARSE_VARIANCE_BITS))
-                m.next = "start division"
-            with m.State("start division"):
-                m.d.comb += divider.start.eq(1)
-                m.d.sync += timed.eq(steepness < height.shift_left(p.shift_bits - p.time_fraction))
+                flag(Flag.TRUNCATED, truncated)
                 m.next = "divide"
             with m.State("divide"):
-                m.d.sync += distance.eq(Mux(timed, divider.quotient, 0))
-                with m.If(~divider.busy):
-                    m.next = "time"
+                m.d.comb += divider.start.eq(1)
+                m.d.sync += timed.eq(steepness[p.shift_bits - p.time_fraction :] < height)
+                m.next = "distance"
+            with m.State("distance"), m.If(~divider.busy & ~multiplier.busy):
+                fits = wire(m, timed & ~divider.quotient[p.shift_bits :].any(), "fits")
+                m.d.sync += [distance.eq(Mux(fits, divider.quotient, 0)), timed.eq(fits)]
+                m.d.sync += report.variance.eq(multiplier.product[: p.variance_bits])
+                m.next = "time"
             with m.State("time"):
-                least = Cat(settings.least_height, *[settings.least_height_top] if p.full_range else [])
-                low = height.shift_right(p.amplitude_fraction) < least
-                mistimed = ~timed | (distance > settings.max_shift) | low
-                nominal = (window.start.shift_left(PHASE_BITS) + onset).shift_left(p.time_fraction - PHASE_BITS)
-                m.d.sync += [
-                    report.arrival.eq(nominal + Mux(slope < 0, distance, -distance)),
-                    chain.eq(settings.curvature),
-                    timed.eq(~mistimed),
-                ]
+                mistimed = wire(m, ~timed | (distance > settings["max_shift"]) | low, "mistimed")
+                m.d.sync += [chain.eq(settings["curvature"]), timed.eq(~mistimed)]
                 flag(Flag.MISTIMED, mistimed)
+                flag(Flag.UNCERTAIN, report.variance[: p.variance_bits] > settings["max_variance"])
+                with m.If(settings.get("coarse_variance", 0)):
+                    m.d.sync += report.variance.eq(report.variance.shift_left(COARSE_VARIANCE_BITS))
                 m.next = "bend"
-            compute("bend", "share", 1, factor.eq(distance))
-            compute("share", "correction", 1, chain.eq(round_off(product, p.time_fraction)))
-            to_share = p.time_fraction + p.curvature_fraction - p.correction_fraction
-            share = Mux(timed, round_off(product, to_share) - settings.mean_correction, 0)
-            compute("correction", "height", 1, chain.eq(share), factor.eq(height))
+            with multiplying("bend", distance, p.time_fraction, "share"):
+                m.d.sync += chain.eq(multiplier.product)
+            with multiplying("share", distance, p.time_fraction + p.curvature_fraction - drop, "correction"):
+                m.d.sync += chain.eq(Mux(timed, multiplier.product - settings["mean_correction"], 0))
+            with multiplying("correction", height, drop, "height"):
+                pass
             with m.State("height"):
-                corrected = wire(m, height + round_off(product, p.correction_fraction), "corrected")
                 m.d.sync += report.height.eq(saturate(corrected, p.amplitude_bits))
                 flag(Flag.SINGULAR, overflows(corrected, p.amplitude_bits))
                 m.next = "send fitted"
@@ -210,17 +209,45 @@ class Reporter(ConfigurableBlock):
             with m.State("send report"):
                 m.d.comb += self.reports.valid.eq(1)
                 with m.If(self.reports.ready):
-                    m.d.sync += [
-                        window.offsets.eq(window.offsets.as_value()[p.span_bits :]),
-                        window.gap.eq(window.offsets[1] - window.offsets[0]),
-                        window.misfits.eq(window.misfits[1:]),
-                        window.report.eq(window.report - 1),
-                        window.serial.eq(window.serial + 1),
-                    ]
-                    if p.has_phases:
-                        m.d.sync += window.phases.eq(window.phases.as_value()[PHASE_BITS:])
-                    m.next = "fetch variance"
+                    m.d.sync += [window.misfits.eq(window.misfits[1:]), window.report.eq(window.report - 1)]
+                    m.d.sync += window.serial.eq(window.serial + 1)
+                    m.next = "pulse"
                     with m.If(window.report == 1):
                         m.next = "wait"
-        m.d.comb += self.idle.eq(self.verdicts.ready)
         return with_readback(m, self)
+
+    def _settings(self, m: Module, channel: Value) -> tuple[dict[str, Value], Value]:
+        """Load the settings as a verdict is taken. Returns them by name, and whether they are still on their way."""
+        p, settings, loading = self.parameters, {}, []
+        for name, names in (("short_settings", _SHORT_SETTINGS), ("long_settings", _LONG_SETTINGS)):
+            store = configured(m, self, name, SettingsFile(p, names))
+            m.d.comb += [store.load.eq(taken(self.verdicts)), store.channel.eq(self.verdicts.payload.channel)]
+            settings, loading = settings | fields(store.settings), [*loading, store.busy]
+        if p.full_range:
+            optional = configured(m, self, "optional", ChannelStore(p, ("least_height_top", "coarse_variance")))
+            m.d.comb += [optional.load.eq(1), optional.channel.eq(channel)]
+            settings |= {name: delayed(m, value, name) for name, value in fields(optional.settings).items()}
+        return settings, Cat(loading).any()
+
+    def _baseline(self, m: Module, window: data.View, settings: dict[str, Value], level: Value) -> Value:
+        """The baseline in the ADC's own counts, given its `level` above the window's origin."""
+        p, invert = self.parameters, settings["invert"]
+        upright = Cat(window.origin, window.origin[-3:].all()).as_signed() if p.full_range else window.origin
+        origin = delayed(m, Mux(invert, ~extended(upright, p.sample_bits + 3), upright), "origin")
+        # An inverted code is its complement plus 2¹⁶, and a signed one is less 2¹⁵.
+        zero = Cat(settings["signed_input"], invert)
+        moved = origin.shift_right(p.sample_bits - 1) + Array([0, -1, 2, 1])[zero]
+        origin = delayed(m, Cat(origin[: p.sample_bits - 1], moved).as_signed(), "counts")
+        signed_level = level ^ invert.replicate(len(level)).as_signed()
+        sum_ = Cat(invert, Const(0, p.amplitude_fraction), origin).as_signed() + Cat(invert, signed_level).as_signed()
+        return sum_.shift_right(1)
+
+    def _arrival(self, m: Module, window: data.View, pulse: data.View, arrival: Value, shift: Value) -> Value:
+        """The pulse's arrival time, given the `shift` from its trigger. It follows its inputs by 4 cycles."""
+        p, phase = self.parameters, pulse.phase if self.parameters.has_phases else MIDDLE_PHASE
+        onset = delayed(m, pulse.offset + arrival, "onset")
+        nominal = delayed(
+            m, onset.shift_left(PHASE_BITS) + delayed(m, MIDDLE_PHASE - Value.cast(phase), "early"), "nominal"
+        )
+        within = delayed(m, nominal.shift_left(p.time_fraction - PHASE_BITS) + delayed(m, shift, "shift"), "within")
+        return Cat(within[: p.time_fraction], window.start + within.shift_right(p.time_fraction))

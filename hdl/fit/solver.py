@@ -2,15 +2,18 @@
 
 from itertools import pairwise
 
-from amaranth.hdl import Module, Mux, Signal, Value, signed
-from amaranth.lib import data, fifo, stream, wiring
-from amaranth.lib.memory import WritePort
+from amaranth.hdl import Cat, Const, Module, Mux, Signal, Value, signed
+from amaranth.lib import data, stream, wiring
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import Divider, data_reg, overflows, round_off, saturate, wire
+from ..lib.arithmetic import data_reg, overflows, saturate, subtract_rounded, wire
 from ..lib.block import Block, sink, source, taken
+from ..lib.fifo import Fifo, fifo_to
+from ..lib.memory import ram
 from ..lib.payloads import Payloads
-from ..lib.storage import ram
+from ..lib.pipeline import Stage, fields
+from ..lib.products import Product, multiply
+from ..lib.serial import Divider
 
 
 class Cell(Block):
@@ -21,7 +24,8 @@ class Cell(Block):
     signal, not even `ready`, crosses it without a register. A singular pivot or a saturated word sets `failed`;
     neither changes the number of elements, so nothing downstream waits.
 
-    A row of n elements takes n + 1 cycles, and the pivot's reciprocal up to 50.
+    The pivot is doubled until it is at least 1. While its reciprocal is found, the multiplier doubles the kept row as
+    often. That takes about 50 cycles, and then a row of n elements takes n + 1.
     """
 
     i: stream.Interface
@@ -32,155 +36,141 @@ class Cell(Block):
         super().__init__(parameters, {"i": sink(element), "o": source(element)})
 
     def elaborate(self, platform: object) -> Module:
-        m, p = Module(), self.parameters
-        word, fraction, element = signed(p.solver_bits), p.solver_fraction, self.i.payload
-        m.submodules.divider = divider = Divider(p, p.solver_bits - 1, fraction + 1)
-        kept_write, kept_read = ram(m, "pivot_row", word, p.columns + 1, domain="comb")
-
-        # Every operation is `element.value - factor × operand`, and is either kept or sent.
-        operation = data.StructLayout(
-            {"valid": 1, "keep": 1, "column": range(p.columns + 1), "element": element.shape()}
+        m, p, element = Module(), self.parameters, self.i.payload
+        # An operation is a value less `factor` times the kept element in `column`. Its result is kept or sent.
+        marks = ("valid", "keep", "takes", "identity", "multiplies", "row_end", "last", "failed")
+        layout = dict.fromkeys(marks, 1) | {"pivots": element.pivots.shape(), "column": range(p.columns + 1)}
+        step, factor = Signal(data.StructLayout(layout), name="step"), data_reg(signed(p.solver_bits), "factor")
+        room, busy = self._datapath(m, step, factor)
+        starting, most = Signal(name="starting"), p.solver_integer - 1
+        doublings, normalised, singular, divider = self._reciprocal(m, starting)
+        column, final_column = (data_reg(len(step.column), name) for name in ("column", "final_column"))
+        pivots, final_row, failed = (
+            data_reg(len(step.pivots), "pivots"),
+            data_reg(1, "final_row"),
+            data_reg(1, "failed"),
         )
-        issued = Signal(operation)
-        factor, operand = data_reg(word, "factor"), Signal(word)
-        advance, busy = self._datapath(m, issued, factor, operand, kept_write)
-
-        column, final_column = Signal(range(p.columns + 1)), Signal(range(p.columns + 1))
-        pivot, shift = data_reg(word, "pivot"), Signal(range(p.pivot_floor_bits + 1))
-        pivots, final_row, failed = Signal.like(element.pivots, name="pivots"), Signal(), Signal()
-        identity = 1 << (fraction - p.inverse_headroom)
-        first_row_value = Signal(word)
-        shifted = wire(m, first_row_value << shift, "shifted")
-        m.d.comb += [
-            kept_read.addr.eq(column),
-            operand.eq(kept_read.data),
-            first_row_value.eq(element.value),
-            issued.column.eq(column),
-            issued.element.pivots.eq(pivots),
-            issued.element.failed.eq(failed),
-            divider.dividend.eq(1 << 2 * fraction),
-            divider.divisor.eq(pivot),
-        ]
-        with m.If(issued.valid & advance):
+        undoubled, divided = data_reg(len(doublings), "undoubled"), data_reg(1, "divided")
+        m.d.comb += [step.column.eq(column), step.pivots.eq(pivots), step.failed.eq(failed | singular)]
+        with m.If(step.valid):
             m.d.sync += column.eq(column + 1)
         with m.If(taken(self.i) & element.failed):
             m.d.sync += failed.eq(1)
 
-        def keep() -> None:
-            m.d.comb += [issued.keep.eq(1), operand.eq(saturate(shifted, p.solver_bits))]
-            with m.If(issued.valid & overflows(shifted, p.solver_bits)):
-                m.d.sync += failed.eq(1)
+        def minus_power_of_two(power: Value | int) -> Value:
+            return Cat(Const(0, p.solver_fraction), *(power <= bit for bit in range(most)), 1)
 
-        def stream_row(then: str) -> None:
-            m.d.comb += [issued.valid.eq(self.i.valid), self.i.ready.eq(advance)]
+        def take_row(then: str) -> None:
+            m.d.comb += [step.valid.eq(self.i.valid & room), self.i.ready.eq(room), step.takes.eq(1)]
             m.d.sync += final_row.eq(element.last)
             with m.If(taken(self.i) & element.row_end):
                 m.next = then
 
         with m.FSM():
             with m.State("pivot"):
-                m.d.sync += [pivot.eq(element.value), shift.eq(0), column.eq(0), pivots.eq(element.pivots - 1)]
-                m.d.sync += failed.eq(element.failed)
-                with m.If(element.pivots == 0):
-                    m.d.comb += [issued.valid.eq(self.i.valid), issued.element.eq(element), operand.eq(0)]
-                m.d.comb += self.i.ready.eq(advance)
-                with m.If(taken(self.i) & (element.pivots != 0)):
-                    m.next = "normalise"
-            with m.State("normalise"):
-                with m.If(pivot < 1 << (fraction - p.pivot_floor_bits)):
-                    m.d.sync += [factor.eq(0), failed.eq(1)]
-                    m.next = "first row"
-                with m.Elif(pivot[fraction:] == 0):
-                    m.d.sync += [pivot.eq(pivot << 1), shift.eq(shift + 1)]
-                with m.Else():
-                    m.d.comb += divider.start.eq(1)
-                    m.next = "divide"
-            with m.State("divide"):
-                m.d.sync += factor.eq(-divider.quotient)
-                with m.If(~divider.busy):
+                m.d.sync += [column.eq(0), pivots.eq(element.pivots - 1), failed.eq(element.failed), divided.eq(0)]
+                m.d.comb += [self.i.ready.eq(room), step.takes.eq(1), starting.eq(taken(self.i) & element.pivots.any())]
+                m.d.comb += [step[name].eq(element[name]) for name in ("row_end", "last", "failed", "pivots")]
+                m.d.comb += step.valid.eq(taken(self.i) & ~element.pivots.any())
+                with m.If(starting):
                     m.next = "first row"
             with m.State("first row"):
-                keep()
-                stream_row(then="first row's identity")
+                m.d.comb += step.keep.eq(1)
+                take_row(then="first row's identity")
             with m.State("first row's identity"):
-                keep()
-                m.d.comb += [issued.valid.eq(1), first_row_value.eq(identity)]
+                m.d.comb += [step.valid.eq(1), step.keep.eq(1), step.identity.eq(1)]
                 m.d.sync += final_column.eq(column)
-                with m.If(advance):
+                m.next = "normalise"
+            with m.State("normalise"):
+                m.d.sync += undoubled.eq(doublings)
+                with m.If(normalised):
                     m.next = "settle"
-            with m.State("settle"):
-                with m.If(~busy):
+            with m.State("settle"), m.If(~busy):
+                m.d.sync += column.eq(0)
+                with m.If(divided):
                     m.next = "factor"
+                with m.Elif(undoubled.any()):
+                    m.d.sync += factor.eq(minus_power_of_two(undoubled))
+                    m.d.sync += undoubled.eq(Mux(undoubled > most, undoubled - most, 0))
+                    m.next = "scale"
+                with m.Elif(~divider.busy):
+                    m.d.sync += [factor.eq(Mux(singular, 0, -divider.quotient)), divided.eq(1)]
+                    m.next = "scale"
+            with m.State("scale"):
+                m.d.comb += [step.valid.eq(1), step.keep.eq(1), step.multiplies.eq(1)]
+                with m.If(column == final_column):
+                    m.next = "settle"
             with m.State("factor"):
                 m.d.comb += self.i.ready.eq(~final_row)
-                m.d.sync += [column.eq(0), factor.eq(Mux(final_row, -(1 << fraction), element.value))]
+                m.d.sync += [column.eq(0), factor.eq(Mux(final_row, minus_power_of_two(0), element.value))]
                 with m.If(final_row):
                     m.next = "kept row"
                 with m.Elif(self.i.valid):
                     m.next = "row"
             with m.State("row"):
-                m.d.comb += issued.element.value.eq(element.value)
-                stream_row(then="row's identity")
-            with m.State("row's identity"):
-                m.d.comb += [issued.valid.eq(1), issued.element.row_end.eq(1)]
-                with m.If(advance):
-                    m.next = "factor"
-            with m.State("kept row"):
+                m.d.comb += step.multiplies.eq(1)
+                take_row(then="row's identity")
+            with m.State("row's identity"), m.If(room):
+                m.d.comb += [step.valid.eq(1), step.multiplies.eq(1), step.row_end.eq(1)]
+                m.next = "factor"
+            with m.State("kept row"), m.If(room):
                 done = column == final_column
-                m.d.comb += [issued.valid.eq(1), issued.element.row_end.eq(done), issued.element.last.eq(done)]
-                with m.If(advance & done):
+                m.d.comb += [step.valid.eq(1), step.multiplies.eq(1), step.row_end.eq(done), step.last.eq(done)]
+                with m.If(done):
                     m.next = "pivot"
         return m
 
-    def _datapath(
-        self, m: Module, issued: data.View, factor: Value, operand: Value, kept: WritePort
-    ) -> tuple[Value, Value]:
-        """Multiply and subtract in four stages. Returns whether they move in this cycle, and whether any is in use."""
-        p, half = self.parameters, self.parameters.solver_bits // 2
-        loaded, multiplied, rounded = (data_reg(issued.shape(), name) for name in ("loaded", "multiplied", "rounded"))
-        a, b = data_reg(factor.shape(), "a"), data_reg(operand.shape(), "b")
-        # Two partial products fit DSP blocks, and a simulator's 64-bit words, better than one whole one.
-        high, low = (
-            data_reg(signed(2 * p.solver_bits - half), "high"),
-            data_reg(signed(p.solver_bits + half + 1), "low"),
-        )
-        product = data_reg(signed(2 * p.solver_bits - p.solver_fraction + 1), "product")
-        difference = wire(m, rounded.element.value - product, "difference")
-        overflowed, saturated = Signal(), wire(m, overflows(difference, p.solver_bits), "saturated")
+    def _reciprocal(self, m: Module, start: Value) -> tuple[Value, Value, Value, Divider]:
+        """At `start` take the pivot from `i`, double it until it is at least 1, and then divide 1 by it.
 
-        # The spare register catches the element that is on its way when the next cell stalls.
-        result, spare_valid = Signal.like(self.o.payload, name="result"), Signal()
-        spare, offered = data_reg(result.shape(), "spare"), data_reg(result.shape(), "offered")
-        advance = ~spare_valid
-        sending = rounded.valid & ~rounded.keep & advance
-        m.d.comb += [
-            self.o.payload.eq(offered),
-            result.eq(rounded.element),
-            result.value.eq(saturate(difference, p.solver_bits)),
-            result.failed.eq(rounded.element.failed | overflowed | saturated),
-            kept.en.eq(rounded.valid & rounded.keep & advance),
-            kept.addr.eq(rounded.column),
-            kept.data.eq(result.value),
-        ]
-        with m.If(advance):
-            m.d.sync += [
-                loaded.eq(issued),
-                a.eq(factor),
-                b.eq(operand),
-                multiplied.eq(loaded),
-                high.eq(a * b[half:].as_signed()),
-                low.eq(a * b[:half]),
-                rounded.eq(multiplied),
-                product.eq(round_off(high + low.shift_right(half), p.solver_fraction - half)),
-            ]
-            with m.If(rounded.valid):
-                m.d.sync += overflowed.eq((overflowed | saturated) & ~rounded.element.last)
-        with m.If(~self.o.valid | self.o.ready):
-            m.d.sync += [self.o.valid.eq(sending | spare_valid), offered.eq(Mux(spare_valid, spare, result))]
-            m.d.sync += spare_valid.eq(0)
-        with m.Elif(sending):
-            m.d.sync += [spare.eq(result), spare_valid.eq(1)]
-        return advance, loaded.valid | multiplied.valid | rounded.valid
+        Returns the doublings, whether they are over, whether the pivot is too small to use, and the divider.
+        """
+        p, fraction, value = self.parameters, self.parameters.solver_fraction, self.i.payload.value
+        m.submodules.divider = divider = Divider(p, p.solver_bits - 1, fraction + 1)
+        pivot, doublings = data_reg(p.solver_bits - 1, "pivot"), data_reg(range(p.pivot_floor_bits + 1), "doublings")
+        doubling, singular = Signal(name="doubling"), data_reg(1, "singular")
+        m.d.comb += [divider.dividend.eq(1 << 2 * fraction), divider.divisor.eq(pivot), divider.steps.eq(fraction + 1)]
+        with m.If(~doubling):
+            m.d.sync += pivot.eq(value)
+        with m.Else():
+            m.d.sync += pivot[: fraction + 1].eq(pivot << 1)
+            with m.If(singular | pivot[fraction:].any()):
+                m.d.comb += divider.start.eq(1)
+                m.d.sync += doubling.eq(0)
+            with m.Else():
+                m.d.sync += doublings.eq(doublings + 1)
+        with m.If(start):
+            too_small = value[-1] | ~value[fraction - p.pivot_floor_bits :].any()
+            m.d.sync += [doubling.eq(1), doublings.eq(0), singular.eq(too_small)]
+        return doublings, ~doubling, singular, divider
+
+    def _datapath(self, m: Module, step: data.View, factor: Value) -> tuple[Value, Value]:
+        """Carry out each `step`, without stalling. Returns whether a result has room, and whether any is due."""
+        p, passed = self.parameters, ("keep", "column", "row_end", "last", "failed", "pivots")
+        write, read = ram(m, "kept_row", signed(p.solver_bits), p.columns + 1, domain="comb")
+        place, value = p.solver_fraction - p.inverse_headroom, Mux(step.takes, self.i.payload.value, 0)
+        entered = Stage(m, "cell", Const(1), **fields(step))
+        loaded = entered.then(
+            passed,
+            value=Cat(value[:place], value[place] | step.identity, value[place + 1 :]).as_signed(),
+            factor=Mux(step.multiplies, factor, 0),
+            kept=Mux(step.multiplies, read.data, 0),
+        )
+        multiplied = multiply(loaded, (*passed, "value"), product=[Product(loaded["factor"], loaded["kept"])])
+        less = multiplied.then(
+            passed, value=subtract_rounded(multiplied["value"], multiplied["product"], p.solver_fraction)
+        )
+        overflowed, saturated = Signal(name="overflowed"), wire(m, overflows(less["value"], p.solver_bits), "saturated")
+        with m.If(less.valid):
+            m.d.sync += overflowed.eq((overflowed | saturated) & ~less["last"])
+        done = less.then(
+            passed, value=saturate(less["value"], p.solver_bits), failed=less["failed"] | overflowed | saturated
+        )
+        results = fifo_to(m, self, "o", 16, slack=done.depth)
+        done.branch("result", ~done["keep"]).send(results.i)
+        m.d.comb += [write.en.eq(done.valid & done["keep"]), write.addr.eq(done["column"])]
+        m.d.comb += [write.data.eq(done["value"]), read.addr.eq(step.column)]
+        return results.i.ready, Cat(stage.valid for stage in less.since(entered)).any()
 
 
 class Solver(Block):
@@ -204,16 +194,20 @@ class Solver(Block):
         for left, right in pairwise(cells):
             wiring.connect(m, left.o, right.i)
         first, last, layout = cells[0].i, cells[-1].o, self.i.payload.shape()
-        m.submodules.loop = loop = fifo.SyncFIFOBuffered(width=layout.size, depth=p.columns * (p.columns + 1))
+        if len(cells) == p.columns:
+            wiring.connect(m, wiring.flipped(self.i), first)
+            wiring.connect(m, last, wiring.flipped(self.o))
+            return m
+        m.submodules.loop = loop = Fifo(p, layout, p.columns * (p.columns + 1))
 
         # A new matrix enters only behind the last lap of the one before, so they stay in order and the FIFO has room.
         again, entering = Signal(), data_reg(layout, "entering")
         room, offered = ~first.valid | first.ready, Signal(layout)
-        offering = Mux(again, loop.r_rdy, self.i.valid)
+        offering = Mux(again, loop.o.valid, self.i.valid)
         m.d.comb += [
-            offered.eq(Mux(again, loop.r_data, self.i.payload)),
+            offered.eq(Mux(again, loop.o.payload, self.i.payload)),
             self.i.ready.eq(room & ~again),
-            loop.r_en.eq(room & again),
+            loop.o.ready.eq(room & again),
             first.payload.eq(entering),
         ]
         with m.If(room):
@@ -221,12 +215,10 @@ class Solver(Block):
             with m.If(offering & offered.last):
                 m.d.sync += again.eq(offered.pivots > len(cells))
 
-        solved = last.payload.pivots == 0
+        solved = ~last.payload.pivots.any()
         m.d.comb += [
-            self.o.payload.eq(last.payload),
-            self.o.valid.eq(last.valid & solved),
-            loop.w_data.eq(last.payload),
-            loop.w_en.eq(last.valid & ~solved),
-            last.ready.eq(self.o.ready | ~solved),
+            *(self.o.payload.eq(last.payload), self.o.valid.eq(last.valid & solved)),
+            *(loop.i.payload.eq(last.payload), loop.i.valid.eq(last.valid & ~solved)),
+            last.ready.eq(Mux(solved, self.o.ready, loop.i.ready)),
         ]
         return m

@@ -1,15 +1,16 @@
 """Adds to each event its tail level: the sum of earlier pulses' unwhitened tails at its arrival."""
 
-from amaranth.hdl import Const, Module, Signal, signed
+from amaranth.hdl import Cat, Const, Module, Signal, signed
 from amaranth.lib import stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import data_reg, round_off, saturate
-from ..lib.block import ConfigurableBlock, sink, source, taken
+from ..lib.arithmetic import data_reg, delayed, saturate
+from ..lib.block import ConfigurableBlock, sink, source
 from ..lib.curve import interpolate
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage
+from ..lib.products import Product, multiply
 from ..lib.storage import ChannelStore, configured, with_readback
 from .history import History
 
@@ -17,7 +18,7 @@ from .history import History
 class TailLevel(ConfigurableBlock):
     """Passes each reported pulse from `i` to `o`, with its tail level in the field `prior_level`.
 
-    An event takes up to 14 cycles, and 2 more for each tail under it.
+    An event takes about 22 cycles, and one more for each tail under it.
     """
 
     i: stream.Interface
@@ -39,22 +40,22 @@ class TailLevel(ConfigurableBlock):
         m.submodules.history = history = History(p, signed(p.amplitude_bits))
         report = data_reg(self.i.payload.shape(), "report")
         query, found = history.query.payload, history.found.payload
-        entered = Stage(m, "tail", Const(1), history.found.valid, lag=found.distance, height=found.entry)
-        listed = entered.then(entered.names)
-        listed.has(channel=report.channel, length=store.settings.length)
-        _, read = interpolate(m, self, listed, ("levels",), carry=("height",))
-        multiplied = read.then(product=read["height"] * read["levels"])
-        total = Signal(signed(len(multiplied["product"]) + p.tails.bit_length()))
-        unsummed = Signal(range(8))
-        m.d.sync += unsummed.eq(unsummed + history.found.valid - multiplied.valid)
+        length = delayed(m, store.settings.length, "length")
+        entered = Stage(m, "tail", Const(1), history.found.valid, position=found.distance, height=found.entry)
+        entered.has(channel=report.channel, levels=entered.valid)
+        _, read = interpolate(m, self, entered, [["levels"]], carry=("height",))
+        multiplied = multiply(read, (), product=[Product(read["height"], read["value_0"])])
+        total = data_reg(signed(p.amplitude_bits + p.table_bits + p.tails.bit_length()), "total")
+        rounded = delayed(m, saturate(total.shift_right(p.table_fraction), p.amplitude_bits), "rounded")
         with m.If(multiplied.valid):
             m.d.sync += total.eq(total + multiplied["product"])
         m.d.comb += [
-            store.load.eq(taken(self.i)),
-            store.channel.eq(self.i.payload.channel),
+            store.load.eq(1),
+            store.channel.eq(report.channel),
+            self.o.payload.prior_level.eq(rounded),
             *(port[name].eq(report[name]) for port in (query, history.add.payload) for name in ("channel", "serial")),
             query.distance.eq(report.gap),
-            query.limit.eq(store.settings.length),
+            query.limit.eq(length),
             history.add.payload.gap.eq(report.gap),
             history.add.payload.entry.eq(report.amplitude),
             *(self.o.payload[name].eq(report[name]) for name, _ in self.o.payload.shape() if name != "prior_level"),
@@ -62,21 +63,22 @@ class TailLevel(ConfigurableBlock):
 
         with m.FSM():
             with m.State("wait"):
-                m.d.comb += [self.i.ready.eq(store.ready), self.idle.eq(1)]
-                m.d.sync += [report.eq(self.i.payload), total.eq(0)]
-                with m.If(taken(self.i)):
-                    m.next = "query"
+                m.d.comb += [self.i.ready.eq(1), self.idle.eq(1)]
+                m.d.sync += [report.eq(self.i.payload), total.eq(1 << p.table_fraction - 1)]
+                with m.If(self.i.valid):
+                    m.next = "load"
+            with m.State("load"):
+                m.next = "settle"
+            with m.State("settle"):
+                m.next = "query"
             with m.State("query"):
                 m.d.comb += history.query.valid.eq(1)
                 m.next = "sum"
             with m.State("sum"):
-                with m.If(history.query.ready & (unsummed == 0)):
+                with m.If(history.query.ready & ~Cat(stage.valid for stage in multiplied.since(entered)).any()):
                     m.next = "round"
             with m.State("round"):
                 m.d.comb += history.add.valid.eq(1)
-                m.d.sync += self.o.payload.prior_level.eq(
-                    saturate(round_off(total, p.table_fraction), p.amplitude_bits)
-                )
                 m.next = "send"
             with m.State("send"):
                 m.d.comb += self.o.valid.eq(1)

@@ -7,16 +7,18 @@ from amaranth.lib.wiring import Out
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import count_up, wire
 from ..lib.block import Block, sink, source
+from ..lib.fifo import inlet
+from ..lib.memory import Banks
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, busy_with, fields, inlet
-from ..lib.storage import ChannelStore, ram
+from ..lib.pipeline import Stage, busy_with, fields
+from ..lib.storage import ChannelStore
 
 
 class Delay(Block):
     """Delays each channel's samples, so that the trigger's mark lands on the pulse's onset.
 
     It sends one sample on `o` for each that it takes from `i`. Before a break that is marked `flush`, it also sends all
-    those that it holds. It takes a sample a cycle, but one channel's only every 3, and offers it 4 cycles later.
+    those that it holds. It takes a sample a cycle, but one channel's only every 7, and offers it 7 cycles later.
     """
 
     i: stream.Interface
@@ -33,8 +35,8 @@ class Delay(Block):
         value_bits, found = len(self.i.payload.value), ("noise_level", *Payloads(p).phase)
         layout = {"time": p.time_bits, "age": slot_bits + 1, "slot": slot_bits, "origin": value_bits}
         m.submodules.store = store = ChannelStore(p, (), layout)
-        line_write, line_read = ram(m, "line", value_bits + 1, p.channels << slot_bits)
-        head, advance = inlet(m, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
+        head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
+        line = Banks(m, p, "line", value_bits + 1, p.channels << slot_bits, advance)
         issuing, flushed = Signal(), Signal(slot_bits)
 
         # A flush issues the same input repeatedly, each time looking less far back. Only the last, `real`, saves state.
@@ -44,40 +46,40 @@ class Delay(Block):
         entered = Stage(m, "stage", advance, issuing, **fields(head.payload), real=real)
         sample = ("channel", "value", "fire", *found, "clipped", "wrapped", "delay", "skipped", "real")
         loaded = entered.then(sample, back=(entered["delay"] - flushed)[:slot_bits], restart=entered["restart"] & real)
-        loaded.has(**fields(store.state))
-        age = wire(m, Mux(loaded["restart"], 0, loaded["age"]), "age")
-        read = loaded.then(
-            (*sample, "back", "time", "slot", "origin"),
-            age=age,
-            void=loaded["real"] & (age < loaded["delay"]),  # No sample since the break has come through yet.
-            first=loaded["real"] & (age == loaded["delay"]),
+        restarted = Mux(loaded["restart"], 0, store.state.age)
+        recalled = loaded.then((*sample, "back"), **(fields(store.state) | {"age": restarted}))
+        addressed = recalled.then(
+            (*sample, "origin", "slot"),
+            place=(recalled["slot"] - recalled["back"])[:slot_bits],
+            void=recalled["real"]
+            & (recalled["age"] < recalled["delay"]),  # No sample since the break has come through.
+            first=recalled["real"] & (recalled["age"] == recalled["delay"]),
+            time=(recalled["time"] - recalled["back"])[: p.time_bits],
+            next_time=(Cat(1, recalled["time"]) + Cat(1, recalled["skipped"]))[1:][: p.time_bits],
+            next_age=count_up(recalled["age"]),
         )
-        held, restart = line_read.data[:-1], wire(m, read["void"] | read["first"], "restart")
+        passed = [name for name in addressed.names if name not in ("place", "skipped")]
+        read = addressed.then(passed).then(passed)
+        held, restart = line.word[:-1], wire(m, read["void"] | read["first"], "restart")
         done = read.then(
-            ("channel", "origin", *found),
+            ("channel", "origin", "time", *found),
             level=Mux(restart, 0, (held - read["origin"])[: p.level_bits].as_signed()),
             restart=restart,
             onset=read["real"] & read["fire"],
-            clipped=read["wrapped"] | (~read["void"] & line_read.data[-1]),
-            time=(read["time"] - read["back"])[: p.time_bits],
+            clipped=read["wrapped"] | (~read["void"] & line.word[-1]),
         )
         m.d.comb += [
-            issuing.eq(head.valid & advance & store.ready & ~busy_with(head.payload.channel, (loaded, read))),
+            issuing.eq(head.valid & advance & store.ready & ~busy_with(m, head, done.since(entered))),
             head.ready.eq(issuing & real),
-            store.load.eq(advance),
-            store.channel.eq(head.payload.channel),
-            line_read.en.eq(advance),
-            line_read.addr.eq(Cat((loaded["slot"] - loaded["back"])[:slot_bits], loaded["channel"])),
-            line_write.en.eq(store.save),
-            line_write.addr.eq(Cat(read["slot"], read["channel"])),
-            line_write.data.eq(Cat(read["value"], read["clipped"])),
-            store.save.eq(read.valid & read["real"]),
-            store.save_channel.eq(read["channel"]),
-            store.updated.time.eq(read["time"] + read["skipped"] + 1),
-            store.updated.age.eq(count_up(read["age"])),
+            *(store.load.eq(advance), store.channel.eq(head.payload.channel)),
+            *(line.wanted.eq(addressed.valid), line.address.eq(Cat(addressed["place"], addressed["channel"]))),
+            *(line.write.eq(store.save), line.write_address.eq(Cat(read["slot"], read["channel"]))),
+            line.written.eq(Cat(read["value"], read["clipped"])),
+            *(store.save.eq(read.valid & read["real"]), store.save_channel.eq(read["channel"])),
+            *(store.updated.time.eq(read["next_time"]), store.updated.age.eq(read["next_age"])),
             store.updated.slot.eq(read["slot"] + 1),
-            store.updated.origin.eq(Mux(read["first"] & (read["delay"] != 0), held, read["origin"])),
-            self.idle.eq(~Cat(stage.valid for stage in (head, loaded, read, done)).any()),
+            store.updated.origin.eq(Mux(read["first"] & read["delay"].any(), held, read["origin"])),
+            self.idle.eq(~Cat(stage.valid for stage in (head, *done.since(entered))).any()),
         ]
         done.send(self.o)
         return m

@@ -1,5 +1,8 @@
 """The trigger. `model.fixed.frontend.trigger` describes the rule."""
 
+from functools import reduce
+from operator import or_
+
 from amaranth.hdl import Array, Cat, Const, Module, Mux, Shape, Signal, Value
 from amaranth.lib import data, stream
 from amaranth.lib.wiring import Out
@@ -18,9 +21,11 @@ from ...model.spec.parameters import Parameters
 from ...model.spec.registers import ECHO_SETTINGS, tables
 from ..lib.arithmetic import count_up, saturate, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
+from ..lib.fifo import inlet
+from ..lib.memory import ram
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, busy_with, fields, inlet
-from ..lib.storage import ChannelStore, Table, configured, ram, with_readback
+from ..lib.pipeline import Stage, busy_with, fields
+from ..lib.storage import ChannelStore, Table, configured, with_readback
 from .unwrap import unwrap, unwrap_state
 
 _KERNEL = ("enable", "signed_input", "invert", "trigger_length", "trigger_weight", "blank")
@@ -36,7 +41,7 @@ class Trigger(ConfigurableBlock):
     disabled channel is a break, and so is the first after it is enabled. Samples for a channel that the core does not
     have are discarded.
 
-    It takes a sample a cycle from `i`, but one channel's only every 5, and offers it on `o` 8 cycles later. That is 1
+    It takes a sample a cycle from `i`, but one channel's only every 6, and offers it on `o` 8 cycles later. That is 1
     more with `close_pairs`, 2 with `smoothing` and 3 with phases. As each sample leaves, `activity` tells the
     housekeeping counters of it.
     """
@@ -71,7 +76,7 @@ class Trigger(ConfigurableBlock):
             **wraps,
         }
         sums = configured(m, self, "sums", ChannelStore(p, _KERNEL, layout))
-        head, advance = inlet(m, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
+        head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
         line_write, line_read = ram(m, "line", value, p.channels << slot_bits)
 
         entered = Stage(m, "stage", advance, taken(head) & (head.payload.channel < p.channels), **fields(head.payload))
@@ -107,7 +112,6 @@ class Trigger(ConfigurableBlock):
         )
         convolved = multiplied["newest_term"] - multiplied["total_term"] + multiplied["tripled"]
         m.d.comb += [
-            head.ready.eq(advance & sums.ready & ~busy_with(head.payload.channel, (loaded, read, held, multiplied))),
             sums.load.eq(advance),
             sums.channel.eq(head.payload.channel),
             line_read.en.eq(advance),
@@ -168,11 +172,12 @@ class Trigger(ConfigurableBlock):
         # Each step of the noise level raises the threshold by about √2.
         raised = wire(m, threshold + Mux(noise_level[0], threshold[1:], 0) << noise_level[1:], "raised")
         step = recalled["noise_step"] if p.smoothing else Const(1)
+        rise = reduce(or_, (Mux(bit, NOISE_COUNT_RISE << place, 0) for place, bit in enumerate(step)))
         compared = recalled.then(
             (*passed, *picking, *layout, "noise_count", "flush"),
             excess=excess,
             limit=raised + recalled["lift"],
-            risen=recalled["noise_count"] + NOISE_COUNT_RISE * step,
+            risen=recalled["noise_count"] + rise,
             fallen=recalled["noise_count"] - step,
             noise_limit=raised[2:] + recalled["lift"],
             new_lift=(recalled["best"] * recalled["shadow"])[p.shadow_fraction :],
@@ -199,6 +204,7 @@ class Trigger(ConfigurableBlock):
         m.d.comb += [self.activity.valid.eq(taken(self.o)), note.live.eq(done["enable"] & ~done["shed"])]
         m.d.comb += [note[name].eq(done[name]) for name in ("channel", "fire", "shed", "skipped")]
         stages = (head, loaded, read, *front, *waiting, compared, *back)
+        m.d.comb += head.ready.eq(advance & sums.ready & ~busy_with(m, head, stages[1:6]))
         m.d.comb += self.idle.eq(~Cat(stage.valid for stage in stages).any())
         return with_readback(m, self)
 

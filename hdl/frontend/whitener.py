@@ -3,27 +3,28 @@
 `model.fixed.frontend.whitener` gives its equations, and why it can neither overflow nor fall into a limit cycle.
 """
 
-from amaranth.hdl import Array, Cat, Const, Module, Mux, Signal, Value, signed
+from amaranth.hdl import Cat, Module, Mux, Signal, Value, signed
 from amaranth.lib import data, stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.parameters import Parameters
+from ...model.spec.registers import tables
 from ..lib.arithmetic import data_reg, overflows, round_off, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
+from ..lib.fifo import inlet
+from ..lib.memory import ram
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, busy_with, fields, inlet
-from ..lib.storage import ChannelStore, configured, with_readback
-
-
-def taps_per_cycle(parameters: Parameters) -> int:
-    return -(-parameters.order // parameters.sample_cycles)
+from ..lib.pipeline import Stage, busy_with, fields
+from ..lib.products import Product, multiply
+from ..lib.storage import ChannelStore, Table, configured, with_readback
 
 
 class Whitener(ConfigurableBlock):
     """Whitens each channel's samples from `i`, and sends them on `o` with their marks unchanged.
 
-    It does `taps_per_cycle` forward and feedback taps a cycle, and a sample takes only the cycles that its channel's
-    order needs. Two samples of one channel must be 6 cycles further apart than that, and `i` stalls until they are.
+    A sample takes a *turn* for each `taps_per_cycle` of its channel's order. A turn is one cycle of as many forward and
+    feedback multipliers, whose taps and past values are in narrow memories. Two samples of one channel must be about 12
+    cycles further apart than their turns, and `i` stalls until they are.
     """
 
     i: stream.Interface
@@ -32,95 +33,118 @@ class Whitener(ConfigurableBlock):
 
     def __init__(self, parameters: Parameters) -> None:
         payloads = Payloads(parameters)
-        super().__init__(
-            parameters,
-            {"i": sink(payloads.delayed), "o": source(payloads.whitened), "idle": Out(1)},
-        )
+        super().__init__(parameters, {"i": sink(payloads.delayed), "o": source(payloads.whitened), "idle": Out(1)})
 
     def elaborate(self, platform: object) -> Module:
-        m, p, width = Module(), self.parameters, taps_per_cycle(self.parameters)
-        difference, output = signed(p.level_bits + 1), signed(p.state_bits)
-        taps = [f"{side}_{i}" for side in ("forward", "feedback") for i in range(p.order)]
-        # The older part of the state is saved at once, so that it need not travel down the pipeline.
-        entry = data.StructLayout({"input": difference, "output": output})
-        layout = {"level": signed(p.level_bits), "past": data.ArrayLayout(entry, p.order - 1)}
-        store = configured(m, self, "store", ChannelStore(p, ("order", "dc_shift", *taps), layout))
+        m, p = Module(), self.parameters
         # `still` counts the samples for which the input has been constant and the output inside the dead band.
-        m.submodules.newest = newest = ChannelStore(p, (), {"output": output, "still": range(p.order + 1)})
-        head, advance = inlet(m, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
+        layout = {"level": signed(p.level_bits), "output": signed(p.state_bits), "still": range(p.order + 1)}
+        store = configured(m, self, "store", ChannelStore(p, ("order", "dc_shift"), layout))
+        head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
 
-        sample, holding = data_reg(head.payload.shape(), "sample"), Signal()
-        phases, settings, past = -(-p.order // width), store.settings, store.state.past
-        phase = Signal(range(phases))
-        final = wire(m, (phase == phases - 1) | ((phase + 1) * width >= settings.order), "final")
-        loading = wire(m, advance & (~holding | final), "loading")
-        with m.If(advance):
-            m.d.sync += phase.eq(Mux(loading, 0, phase + 1))
+        # The next sample is loaded while this one has its turns.
+        more, turn = Signal(), data_reg(range(p.whitener_cycles), "turn")
+        loading = wire(m, advance & ~more, "loading")
+        entered = Stage(m, "sample", loading, taken(head), **fields(head.payload))
+        loaded = entered.then(entered.names)
+        sample = loaded.then(loaded.names, **fields(store.settings), before=store.state.as_value())
         with m.If(loading):
-            m.d.sync += [sample.eq(head.payload), holding.eq(taken(head))]
-        clear = wire(m, sample["break"] | (newest.state.still == settings.order), "clear")
-        change = wire(m, Mux(sample["break"], 0, sample.level - store.state.level), "change")
-        inputs = [change, *(Mux(clear, 0, older.input) for older in past)]
-        outputs = [Mux(clear, 0, value) for value in (newest.state.output, *(older.output for older in past))]
-        for older, *values in zip(store.updated.past, inputs, outputs, strict=False):
-            m.d.comb += [older.input.eq(values[0]), older.output.eq(values[1])]
+            m.d.sync += [turn.eq(0), more.eq(loaded.valid & self._has_turn(store.settings.order, 0, later=1))]
+        with m.Elif(advance):
+            m.d.sync += [turn.eq(turn + 1), more.eq(self._has_turn(sample["order"], turn, later=2))]
 
-        def share(name: str, values: list[Value]) -> dict[str, Value]:
-            """The values that each multiplier gets in this phase."""
-            padded = [*values, *[Const(0, values[0].shape())] * width]
-            return {f"{name}_{j}": Array(padded[j::width][:phases])[phase] for j in range(width)}
-
-        loaded = Stage(
-            m, "stage", advance, holding, **fields(sample), first=phase == 0, final=final, dc_shift=settings.dc_shift
-        )
+        before = store.state.shape()(sample["before"])
         marks = ("channel", "time", "origin", "restart", "onset", "clipped", "noise_level", *Payloads(p).phase)
-        passed = (*marks, "level", "first", "final", "dc_shift")
-        chosen = loaded.then(
-            passed,
-            **share("input", inputs),
-            **share("output", outputs),
-            **share("forward", [settings[f"forward_{i}"] for i in range(p.order)]),
-            **share("feedback", [settings[f"feedback_{i}"] for i in range(p.order)]),
-            still=Mux(clear, 0, newest.state.still),
-            undriven=change == 0,
+        turns = Stage(m, "turn", advance, sample.valid, **{name: sample[name] for name in sample.names}, turn=turn)
+        passed = (*marks, "level", "dc_shift")
+        read = turns.then(
+            (*passed, "turn"),
+            first=turn == 0,
+            final=~more,
+            clear=sample["restart"] | (before.still == sample["order"]),
+            # The difference is negated, so that forward and feedback products are both subtracted.
+            fall=Mux(sample["restart"], 0, before.level - sample["level"]),
+            output=before.output,
+            still=before.still,
         )
-        passed += ("still", "undriven")
-        multiplied = chosen.then(
-            passed,
-            **{f"driven_{j}": chosen[f"forward_{j}"] * chosen[f"input_{j}"] for j in range(width)},
-            **{f"fed_{j}": chosen[f"feedback_{j}"] * chosen[f"output_{j}"] for j in range(width)},
+        passed += ("final",)
+        fetched = read.then(
+            (*passed, "turn", "first", "clear", "fall"),
+            output=Mux(read["clear"], 0, read["output"]),
+            still=Mux(read["clear"], 0, read["still"]),
         )
-        bits = p.state_bits + p.coefficient_fraction
-        driven, fed = (sum(multiplied[f"{name}_{j}"] for j in range(width)) for name in ("driven", "fed"))
-        added = multiplied.then(passed, part=(Cat(Const(0, p.state_fraction), driven).as_signed() - fed)[:bits])
-        total = data_reg(signed(bits), "total")
-        with m.If(advance):
-            m.d.sync += total.eq(Mux(added["first"], 1 << p.coefficient_fraction - 1, total) + added["part"])
-        summed = added.then(
-            (*marks, "final", "still", "undriven"),
-            direct=added["level"].shift_left(p.state_fraction) >> added["dc_shift"],
-        )
-        summed.has(output=total.shift_right(p.coefficient_fraction))
-        done = summed.then(
-            marks,
-            valid=summed.valid & summed["final"],
-            value=round_off(summed["direct"] + summed["output"], p.guard_bits),
-        )
+        passed += ("still",)
+        chosen = fetched.then(passed, undriven=fetched["fall"] == 0, **self._operands(m, turns, read, fetched))
+        passed += ("undriven",)
+        units, bits = range(p.taps_per_cycle), p.state_bits + p.coefficient_fraction
+        products = [Product(chosen[f"forward_{j}"], chosen[f"input_{j}"], p.state_fraction) for j in units]
+        products += [Product(chosen[f"feedback_{j}"], chosen[f"output_{j}"]) for j in units]
+        multiplied = multiply(chosen, passed, bits, part=products)
 
-        stages = (loaded, chosen, multiplied, added, summed)
-        in_dead_band = summed["undriven"] & ~overflows(summed["output"], p.guard_bits)
+        total = Signal(signed(bits), init=1 << p.coefficient_fraction - 1)
+        less = wire(m, (total - multiplied["part"])[:bits].as_signed(), "less")
+        with m.If(advance & multiplied.valid):
+            m.d.sync += total.eq(Mux(multiplied["final"], total.init, less))
+        summed = multiplied.then(
+            (*marks, "level", "still", "undriven"),
+            valid=multiplied.valid & multiplied["final"],
+            output=less.shift_right(p.coefficient_fraction),
+            direct=multiplied["level"].shift_left(p.state_fraction) >> multiplied["dc_shift"],
+        )
+        whole = summed.then(marks, value=summed["direct"] + summed["output"])
+        done = whole.then(marks, value=round_off(whole["value"], p.guard_bits))
+
+        stages, in_dead_band = [loaded, sample, *whole.since(turns)], ~overflows(summed["output"], p.guard_bits)
         m.d.comb += [
-            head.ready.eq(loading & store.ready & ~busy_with(head.payload.channel, stages)),
-            *(memory.load.eq(loading) for memory in (store, newest)),
-            *(memory.channel.eq(head.payload.channel) for memory in (store, newest)),
-            store.save.eq(holding),
-            store.save_channel.eq(sample.channel),
-            store.updated.level.eq(sample.level),
-            newest.save.eq(summed.valid & summed["final"]),
-            newest.save_channel.eq(summed["channel"]),
-            newest.updated.output.eq(summed["output"]),
-            newest.updated.still.eq(Mux(in_dead_band, summed["still"] + 1, 0)),
+            head.ready.eq(loading & store.ready & ~busy_with(m, head, stages)),
+            *(store.load.eq(loading), store.channel.eq(head.payload.channel)),
+            *(store.save.eq(summed.valid), store.save_channel.eq(summed["channel"])),
+            *(store.updated[name].eq(summed[name]) for name in ("level", "output")),
+            store.updated.still.eq(Mux(summed["undriven"] & in_dead_band, summed["still"] + 1, 0)),
             self.idle.eq(~Cat(stage.valid for stage in (head, *stages, done)).any()),
         ]
         done.send(self.o)
         return with_readback(m, self)
+
+    def _has_turn(self, order: Value, turn: Value | int, later: int) -> Value:
+        """Whether a whitener of this order has a turn that comes so many `later` than `turn`."""
+        p = self.parameters
+        turns = range(later, p.whitener_cycles)
+        return Cat((turn == n - later) & (order > n * p.taps_per_cycle) for n in turns).any()
+
+    def _operands(self, m: Module, turns: Stage, read: Stage, fetched: Stage) -> dict[str, Value]:
+        """Return each multiplier's taps and values at the stage `fetched`, and move the values down by one tap.
+
+        What multiplier j uses in a turn is written to its memory. At the next sample it goes to multiplier j + 1, or
+        from the last multiplier to the first in the following turn.
+        """
+        p, operands = self.parameters, {}
+        entry = data.StructLayout({"input": fetched["fall"].shape(), "output": signed(p.state_bits)})
+        ports, stored = {}, {}
+        for j in range(min(p.taps_per_cycle, p.order - 1)):
+            words = len(range(j, p.order - 1, p.taps_per_cycle))
+            in_luts = words * entry.size <= p.lut_ram_bits
+            write, port = ram(m, f"past_{j}", entry.size, words << len(read["channel"]), in_luts=in_luts)
+            m.d.comb += [port.addr.eq(Cat(turns["channel"], turns["turn"]))]
+            m.d.comb += port.en.eq(turns.advance & turns.valid & (turns["turn"] < words))
+            ports[j], stored[j] = (write, words), data_reg(entry.size, f"stored_{j}")
+            with m.If(turns.advance):
+                m.d.sync += stored[j].eq(Mux(read["clear"], 0, port.data))
+        newest, handed_on = Cat(fetched["fall"], fetched["output"]), data_reg(entry.size, "handed_on")
+        with m.If(turns.advance):
+            m.d.sync += handed_on.eq(stored.get(p.taps_per_cycle - 1, 0))
+        for j in range(p.taps_per_cycle):
+            used = stored[j - 1] if j else Mux(fetched["first"], newest, handed_on) if p.whitener_cycles > 1 else newest
+            values = entry(wire(m, used, f"used_{j}"))
+            operands |= {f"input_{j}": values.input, f"output_{j}": values.output}
+            if j in ports:
+                write, words = ports[j]
+                m.d.comb += [write.addr.eq(Cat(fetched["channel"], fetched["turn"])), write.data.eq(values)]
+                m.d.comb += write.en.eq(fetched.valid & (fetched["turn"] < words))
+            for side in ("forward", "feedback"):
+                taps = configured(m, self, f"{side}_{j}", Table(p, tables(p)[side], p.taps_per_cycle, j))
+                exists = turns["turn"] < len(range(j, p.order, p.taps_per_cycle))
+                m.d.comb += [taps.advance.eq(turns.advance), taps.wanted.eq(turns.valid & exists)]
+                m.d.comb += [taps.channel.eq(turns["channel"]), taps.index.eq(turns["turn"])]
+                operands[f"{side}_{j}"] = taps.word
+        return operands

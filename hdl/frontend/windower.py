@@ -1,28 +1,32 @@
 """Sums whitened samples into bins, and cuts them into windows. `model.fixed.frontend.windower` has the rule."""
 
 from amaranth.hdl import Cat, Module, Mux, Signal, Value, signed
-from amaranth.lib import data, stream, wiring
+from amaranth.lib import stream, wiring
 from amaranth.lib.wiring import Out
 
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import count_up, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
+from ..lib.fifo import inlet
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, busy_with, fields, inlet
+from ..lib.pipeline import Stage, busy_with, fields
 from ..lib.storage import ChannelStore, configured, with_readback
-from .replay import Replay
+from .replay import Replay, pulse_number_bits
+
+_SETTINGS = ("coarsest", "lead_rows", "reach", "settle", "guard")
 
 
 class Windower(ConfigurableBlock):
-    """Sends each window's header on `windows` and its bins on `sums`, in the order in which the windows closed.
+    """Sends each window's header on `windows`, its `pulses`, and its bins on `sums`, in the order in which they closed.
 
-    It takes a sample a cycle from `i`, but one channel's only every 5. A closed window is copied to a FIFO, a bin a
+    It takes a sample a cycle from `i`, but one channel's only every 6. A closed window is copied to FIFOs, a bin a
     cycle. Meanwhile `i` stalls at that channel's next sample, or when another window closes, so nothing is lost.
     `crowded` says that half the room for waiting windows is taken.
     """
 
     i: stream.Interface
     windows: stream.Interface
+    pulses: stream.Interface
     sums: stream.Interface
     crowded: Signal
     idle: Signal
@@ -32,6 +36,7 @@ class Windower(ConfigurableBlock):
         ports = {
             "i": sink(payloads.whitened),
             "windows": source(payloads.window),
+            "pulses": source(payloads.pulse),
             "sums": source(payloads.summed),
             "crowded": Out(1),
             "idle": Out(1),
@@ -39,132 +44,86 @@ class Windower(ConfigurableBlock):
         super().__init__(parameters, ports)
 
     def elaborate(self, platform: object) -> Module:
-        m, p = Module(), self.parameters
+        m, p, span = Module(), self.parameters, self.parameters.span_bits
         m.submodules.replay = replay = Replay(p)
-        wiring.connect(m, replay.windows, wiring.flipped(self.windows))
-        wiring.connect(m, replay.sums, wiring.flipped(self.sums))
-        head, advance = inlet(m, self.i), wire(m, ~replay.jobs.valid | replay.jobs.ready, "advance")
-        entered = Stage(m, "stage", advance, taken(head), **fields(head.payload))
-        loaded = entered.then(entered.names)
-        ready = self._sum(m, head, loaded, replay.write)
-        stages = self._cut(m, head, loaded, replay.jobs)
-        copying = replay.copying & (replay.channel == head.payload.channel)
-        m.d.comb += [
-            head.ready.eq(advance & ready & ~busy_with(head.payload.channel, stages) & ~copying),
-            self.crowded.eq(replay.crowded),
-            self.idle.eq(~Cat(stage.valid for stage in (head, *stages)).any() & replay.idle),
-        ]
-        return with_readback(m, self)
-
-    def _sum(self, m: Module, head: stream.Interface, now: Stage, write: stream.Interface) -> Value:
-        """Add the sample to its channel's open bin, or store that and begin another. Returns whether reset is over."""
-        p = self.parameters
-        layout = {
+        for name in ("windows", "pulses", "sums"):
+            wiring.connect(m, getattr(replay, name), wiring.flipped(getattr(self, name)))
+        open_bin = {
             "total": signed(p.whitened_bits + p.coarsest),
             "extra": p.coarsest,  # Samples in the open bin, less one.
             "room": p.coarsest,  # The value of `extra` at which the bin is full.
             "slot": range(p.rows),
-            "counted": p.rows.bit_length(),  # Bins so far.
-            **dict.fromkeys(("since_break", "since_onset", "since_clip"), p.span_bits),
+            **dict.fromkeys(("since_break", "since_onset", "since_clip"), span),
         }
-        store = configured(m, self, "open_bins", ChannelStore(p, ("coarsest",), layout))
-        state, updated = store.state, store.updated
-        now.has(**fields(store.settings), **{name: state[name] for name in layout if name.startswith("since")})
-        now.has(edge=now["restart"] | now["onset"] | (state.extra == state.room))
-        longest = wire(m, Cat(bit < now["coarsest"] for bit in range(p.coarsest)), "longest")
-        doubling = state.since_onset == (state.room + 1) * 2 * p.steps
-        grown = Mux(doubling, Cat(1, state.room) & longest, state.room)
-        m.d.comb += [
-            store.load.eq(now.advance),
-            store.channel.eq(head.payload.channel),
-            store.save.eq(now.valid),
-            store.save_channel.eq(now["channel"]),
-            write.valid.eq(now.valid & now["edge"]),
-            write.payload.channel.eq(now["channel"]),
-            write.payload.slot.eq(state.slot),
-            write.payload.bin.total.eq(state.total),
-            write.payload.bin.extra.eq(state.extra),
-            updated.total.eq(Mux(now["edge"], 0, state.total) + now["value"]),
-            updated.extra.eq(Mux(now["edge"], 0, state.extra + 1)),
-            updated.room.eq(Mux(now["restart"], longest, Mux(now["onset"], 0, grown))),
-            updated.slot.eq(Mux(now["edge"], Mux(state.slot == p.rows - 1, 0, state.slot + 1), state.slot)),
-            updated.counted.eq(state.counted + now["edge"]),
-            updated.since_break.eq(Mux(now["restart"], 1, count_up(state.since_break))),
-            updated.since_onset.eq(Mux(now["restart"], p.far, Mux(now["onset"], 1, count_up(state.since_onset)))),
-            updated.since_clip.eq(Mux(now["clipped"], 1, Mux(now["restart"], p.far, count_up(state.since_clip)))),
-        ]
-        now.has(slot=updated.slot, counted=updated.counted)
-        return store.ready
-
-    def _cut(self, m: Module, head: stream.Interface, loaded: Stage, jobs: stream.Interface) -> tuple[Stage, ...]:
-        """Keep the list of pulses not yet reported, and close windows. Returns the stages."""
-        p, span = self.parameters, self.parameters.span_bits
-        phase = Payloads(p).phase
-        entry = data.StructLayout({"onset": span, "bin": p.rows.bit_length(), **phase})
-        layout = {
-            "pending": data.ArrayLayout(entry, p.pulses),
-            "count": range(p.pulses + 1),
+        pending = {
+            "seen": pulse_number_bits(p),  # Onsets so far.
             "lead": range(p.rows + 1),  # Stored bins before the first pending pulse.
-            "gap": span,
-            "serial": range(p.tails),
             "onset_noise": p.loudness_bits,  # The noise level at the last onset.
+            "fresh": 1,  # No window has closed since the first pending pulse came,
+            "fresh_onset": span,  # which was at this time.
         }
-        store = configured(m, self, "pulses", ChannelStore(p, ("lead_rows", "reach", "settle", "guard"), layout))
-        m.d.comb += [store.load.eq(loaded.advance), store.channel.eq(head.payload.channel)]
-        loaded.has(**fields(store.settings), **fields(store.state))
+        store = configured(m, self, "store", ChannelStore(p, _SETTINGS, open_bin | pending))
+        head, advance = inlet(m, p, self.i), wire(m, ~replay.jobs.valid | replay.jobs.ready, "advance")
 
-        pending = layout["pending"](loaded["pending"])
-        sample = ("channel", "time", "origin", "restart", "onset", "noise_level", *phase)
-        binning = ("edge", "slot", "counted", "coarsest", "since_break", "since_onset", "since_clip")
-        passed = (*sample, *binning, *layout, "lead_rows")
-        aged = loaded.then(
-            (*passed, "settle", "reach"),
-            ages=Cat((loaded["time"][:span] - pulse.onset)[:span] for pulse in pending),
-            later_bins=(loaded["counted"] - pending[0].bin)[: len(loaded["counted"])],
-            clear=loaded["edge"] & (loaded["since_onset"] >= loaded["guard"]),
-            full=loaded["onset"] & (loaded["count"] == p.pulses),
+        entered = Stage(m, "stage", advance, taken(head), **fields(head.payload))
+        loaded = entered.then(entered.names)
+        recalled = loaded.then(
+            loaded.names, **fields(store.settings), **fields(store.state), **fields(replay.left_over)
         )
-        ages = [aged["ages"].word_select(j, span) for j in range(p.pulses)]
-        due = [
-            (age >= aged["settle"]) | aged["restart"] | (aged["full"] if j < p.pulses // 2 else 0)
-            for j, age in enumerate(ages)
-        ]
-        ends = aged["restart"] | aged["full"] | (aged["clear"] & (ages[0] >= aged["reach"]))
-        passed += ("ages", "later_bins")
-        decided = aged.then(
-            passed,
-            close=(aged["count"] != 0) & ends,
-            due=Cat((j < aged["count"]) & (due[j] | (j == 0)) for j in range(p.pulses)),
+        first_onset = Mux(recalled["fresh"], recalled["fresh_onset"], recalled["next_onset"])
+        compared = recalled.then(
+            recalled.names,
+            edge=recalled["restart"] | recalled["onset"] | (recalled["extra"] == recalled["room"]),
+            doubling=recalled["since_onset"] == (recalled["room"] + 1).shift_left(p.steps.bit_length()),
+            guarded=recalled["since_onset"] >= recalled["guard"],
+            count=(recalled["seen"] - recalled["serial"])[: p.pulses.bit_length()],
+            age=(recalled["time"][:span] - first_onset)[:span],
+            lead_grows=recalled["lead"] < recalled["lead_rows"],
         )
-        # Older pulses fall due first, so the bits of `due` that are set are a run from bit 0.
-        report = Signal(range(p.pulses + 1))
-        for j in range(p.pulses):
-            with m.If(decided["close"] & decided["due"][j]):
-                m.d.comb += report.eq(j + 1)
-        counted = decided.then((*passed, "close"), report=report, left=(decided["count"] - report)[: len(report)])
+        full = wire(m, compared["onset"] & (compared["count"] == p.pulses), "full")
+        due = compared["edge"] & compared["guarded"] & (compared["age"] >= compared["reach"])
+        decided = compared.then(
+            compared.names,
+            full=full,
+            close=compared["count"].any() & (compared["restart"] | full | due),
+            first=compared["onset"] & ~compared["count"].any(),
+            lead_grows=compared["edge"] & ~compared["count"].any() & compared["lead_grows"],
+            **{f"new_{name}": value for name, value in self._next_bin(m, compared).items()},
+        )
+        saved = decided.then(("channel",))
 
-        now, updated = counted, store.updated
-        # The list moves down by one place less than `report`, so that the last reported pulse is at hand for the gap.
-        shifted = Signal(data.ArrayLayout(entry, p.pulses + 1))
-        with m.Switch(now["report"]):
-            for report_count in range(p.pulses + 1):
-                with m.Case(report_count):
-                    m.d.comb += shifted.eq(now["pending"].shift_left(entry.size * (1 - report_count)))
-        lead_grows = now["edge"] & (now["count"] == 0) & (now["lead"] < now["lead_rows"])
-        gap = Mux(now["close"], shifted[1].onset - shifted[0].onset, now["gap"])
-        newest = Cat(now["time"][:span], now["counted"], *(now[name] for name in phase))
-        if phase:
-            now.has(phases=Cat(pulse.phase for pulse in layout["pending"](now["pending"])))
+        now, updated, copying = decided, store.updated, replay.copying & (replay.channel == head.payload.channel)
         m.d.comb += [
-            store.save.eq(now.valid),
-            store.save_channel.eq(now["channel"]),
-            updated.count.eq(now["left"] + now["onset"]),
-            updated.serial.eq(now["serial"] + now["report"]),
+            head.ready.eq(advance & store.ready & replay.ready & ~busy_with(m, head, saved.since(entered)) & ~copying),
+            *(store.load.eq(advance), store.channel.eq(head.payload.channel)),
+            *(replay.load.eq(advance), replay.load_channel.eq(head.payload.channel)),
+            *(store.save.eq(now.valid), store.save_channel.eq(now["channel"])),
+            *(updated[name].eq(now[f"new_{name}"]) for name in open_bin),
+            updated.seen.eq(now["seen"] + now["onset"]),
+            updated.lead.eq(Mux(now["close"] | now["restart"], 0, now["lead"] + now["lead_grows"])),
             updated.onset_noise.eq(Mux(now["onset"], now["noise_level"], now["onset_noise"])),
-            updated.lead.eq(Mux(now["close"] | now["restart"], 0, now["lead"] + lead_grows)),
-            updated.gap.eq(Mux(now["left"] == 0, now["since_onset"], gap)),
-            *(updated.pending[j].eq(Mux(now["left"] == j, newest, shifted[j + 1])) for j in range(p.pulses)),
-            jobs.valid.eq(now.valid & now["close"]),
-            *(target.eq(now[name]) for name, target in fields(jobs.payload).items()),
+            updated.fresh.eq(now["first"] | now["fresh"] & ~now["close"]),
+            updated.fresh_onset.eq(Mux(now["first"], now["time"], now["fresh_onset"])),
+            self.crowded.eq(replay.crowded),
+            self.idle.eq(~Cat(stage.valid for stage in (head, *saved.since(entered))).any() & replay.idle),
         ]
-        return loaded, aged, decided, counted
+        now.branch("bin", now["edge"]).send(replay.bins)
+        now.branch("onset", now["onset"]).send(replay.onsets)
+        now.branch("job", now["close"]).send(replay.jobs)
+        return with_readback(m, self)
+
+    def _next_bin(self, m: Module, now: Stage) -> dict[str, Value]:
+        """The open bin once it has this sample. At an `edge` the sample begins a new one."""
+        p, edge, restart = self.parameters, now["edge"], now["restart"]
+        longest = wire(m, Cat(bit < now["coarsest"] for bit in range(p.coarsest)), "longest")
+        grown = Mux(now["doubling"], Cat(1, now["room"]) & longest, now["room"])
+        since = {name: count_up(now[f"since_{name}"])[: p.span_bits] for name in ("break", "onset", "clip")}
+        return {
+            "total": (Mux(edge, 0, now["total"]) + now["value"])[: len(now["total"])],
+            "extra": Mux(edge, 0, now["extra"] + 1)[: p.coarsest],
+            "room": Mux(restart, longest, Mux(now["onset"], 0, grown))[: p.coarsest],
+            "slot": Mux(edge & (now["slot"] == p.rows - 1), 0, now["slot"] + edge)[: len(now["slot"])],
+            "since_break": Mux(restart, 1, since["break"]),
+            "since_onset": Mux(restart, p.far, Mux(now["onset"], 1, since["onset"])),
+            "since_clip": Mux(now["clipped"], 1, Mux(restart, p.far, since["clip"])),
+        }

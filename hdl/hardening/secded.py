@@ -12,7 +12,7 @@ from amaranth.lib import data
 from amaranth.lib.memory import Memory, ReadPort, WritePort
 
 from ..lib.arithmetic import wire
-from ..lib.storage import CalibrationMemory
+from ..lib.memory import UNCHECKED, CalibrationMemory
 
 FINDINGS = data.StructLayout({"corrected": 1, "lost_state": 1, "lost_calibration": 1})
 """What a memory tells the watchdog: it corrected a bit, or found a word beyond correction."""
@@ -73,7 +73,9 @@ class Protection:
 
     def get_memory(self, plain: Memory) -> Module:
         m, (given,), width = Module(), plain.write_ports, Shape.cast(plain.shape).width
-        coded = Memory(shape=width + check_bits(width), depth=plain.depth, init=[], attrs=plain.attrs)
+        # An undefined word, even one that the design ignores, would count as an upset.
+        attributes = {n: v for n, v in plain.attrs.items() if n != UNCHECKED or isinstance(plain, CalibrationMemory)}
+        coded = Memory(shape=width + check_bits(width), depth=plain.depth, init=[], attrs=attributes)
         write, word, reads = coded.write_port(domain=given.domain), Signal(width, name="word"), []
         m.d.comb += [write.en.eq(given.en), write.addr.eq(given.addr), word.eq(given.data), write.data.eq(encode(word))]
         for port in plain.read_ports:
@@ -96,7 +98,7 @@ class Protection:
             self.deepest_calibration = max(self.deepest_calibration, plain.depth)
             clear, spare, used = orders.clear_calibration, reads.pop(), reads[0].port
             # Reading a word while it is written is undefined in such a memory, so that repair waits for the next round.
-            clash = used.en & (used.addr == write.addr) if "no_rw_check" in plain.attrs else Const(0)
+            clash = used.en & (used.addr == write.addr) if UNCHECKED in plain.attrs else Const(0)
             repair = wire(m, orders.repair & spare.one_wrong & ~clash, "repair")
             with m.If(orders.scrub):
                 m.d.comb += [swept, write.en.eq(repair), word.eq(spare.word)]

@@ -7,8 +7,9 @@ from amaranth.lib.wiring import In, Out
 from ...model.spec.packets import HOUSEKEEPING
 from ...model.spec.parameters import Parameters
 from ..lib.block import Block, sink
+from ..lib.memory import ram
 from ..lib.payloads import Payloads
-from ..lib.storage import ChannelStore, ram
+from ..lib.storage import ChannelStore
 
 _BACKLOG_BITS = 12
 
@@ -16,7 +17,7 @@ _BACKLOG_BITS = 12
 class Counters(Block):
     """Counts each channel's triggers and its lost and live samples from `activity`, and its `events`.
 
-    Neither stream may bring the same channel in two cycles running. Two readers take turns: each one's `counts` follow
+    Neither stream may bring the same channel twice within 3 cycles. Two readers take turns: each one's `counts` follow
     its `channel` within 4 cycles.
 
     A third reader scans all channels for a backlog: more unreported pulses than two windows hold, and more than 8.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from amaranth.hdl import Cat, Const, Module, Signal, Value, signed
+from amaranth.hdl import Array, Cat, Const, Module, Signal, Value, signed
 from amaranth.lib import data, fifo, stream
 from amaranth.lib.crc import catalog
 from amaranth.lib.wiring import In, Out
@@ -157,7 +157,8 @@ class Packetiser(Block):
                     m.d.comb += [crc.start.eq(1), busy.eq(asked | reporting)]
                     with m.If(closed.r_rdy & (events_turn | ~reporting)):
                         kind = packets.event_kind(self.parameters.extras)
-                        start(kind, packet.count * packets.size(self._event), packet.time)
+                        sizes = Array(n * packets.size(self._event) for n in range(packets.MOST_EVENTS + 1))
+                        start(kind, sizes[packet.count], packet.time)
                         m.d.comb += closed.r_en.eq(1)
                         m.d.sync += unsent.eq(packet.count)
                         m.next = "events"

@@ -1,10 +1,6 @@
-"""Rounding, saturation, scaling and division, as hardware."""
+"""Rounding, saturation and shifts, as hardware."""
 
 from amaranth.hdl import Cat, Const, Module, Mux, ShapeLike, Signal, Value, signed
-from amaranth.lib.wiring import In, Out
-
-from ...model.spec.parameters import Parameters
-from .block import Block
 
 EXPONENT = signed(8)
 """The shape of a power of two by which a value is scaled."""
@@ -14,6 +10,30 @@ def round_off(value: Value, bits: Value | int) -> Value:
     """Drop the low `bits` of a signed value, rounding to the nearest, with halves going up."""
     kept = (value << 1).shift_right(bits) if isinstance(bits, int) else (value << 1) >> bits
     return (kept + 1).shift_right(1)
+
+
+def add_rounded(base: Value, value: Value, bits: int) -> Value:
+    """`base + round_off(value, bits)` in one adder, with the rounding as its carry."""
+    return (Cat(1, base).as_signed() + value.shift_right(bits - 1)).shift_right(1)
+
+
+def subtract_rounded(base: Value, value: Value, bits: int) -> Value:
+    """`base - round_off(value, bits)` in one adder."""
+    return (base.shift_left(1) - value.shift_right(bits - 1)).shift_right(1)
+
+
+def extended(value: Value, bits: int) -> Value:
+    """A value as a signed word of `bits`, which must hold it."""
+    sign = value[-1] if value.shape().signed else Const(0)
+    return Cat(value, sign.replicate(max(bits - len(value), 0)))[:bits].as_signed()
+
+
+def below(value: Value, limit: int) -> Value:
+    """Whether an unsigned value is less than a constant. Gates do this in fewer LUTs than a subtractor."""
+    less: Value = Const(0)
+    for place, bit in enumerate(value):
+        less = (~bit | less) if limit >> place & 1 else (~bit & less)
+    return Const(1) if limit >> len(value) else less
 
 
 def round_column(value: Value, bits: int, to_even: Value) -> Value:
@@ -27,10 +47,10 @@ def overflows(value: Value, bits: int) -> Value:
     return top.any() & ~top.all()
 
 
-def saturate(value: Value, bits: int) -> Value:
-    """Limit a signed value to the range that `bits` can hold."""
+def saturate(value: Value, bits: int, lost: Value | int = 0) -> Value:
+    """Limit a signed value to the range that `bits` can hold. If high bits were `lost` before, only its sign counts."""
     limit = Mux(value[-1], 1 << bits - 1, (1 << bits - 1) - 1)
-    return Mux(overflows(value, bits), limit, value[:bits]).as_signed()
+    return Mux(overflows(value, bits) | lost, limit, value[:bits]).as_signed()
 
 
 def count_up(counter: Value) -> Value:
@@ -41,6 +61,13 @@ def count_up(counter: Value) -> Value:
 def data_reg(shape: ShapeLike, name: str) -> Signal:
     """A register with no reset, for data that is written before it is used. This keeps the reset net small."""
     return Signal(shape, name=name, reset_less=True)
+
+
+def delayed(m: Module, value: Value, name: str) -> Signal:
+    """The value that an expression had in the last cycle."""
+    held = data_reg(Value.cast(value).shape(), name)
+    m.d.sync += held.eq(value)
+    return held
 
 
 def wire(m: Module, value: Value, name: str) -> Signal:
@@ -62,60 +89,15 @@ def magnitude_bits(m: Module, value: Value) -> Value:
     return Cat(rest, *found)
 
 
-def rescale(m: Module, value: Value, exponent: Value, most: int, enable: Value | int = 1) -> Value:
-    """`value` × 2^`exponent`, rounded, 2 enabled cycles later. An exponent above `most` counts as `most`."""
-    held, drop = data_reg(value.shape(), "unscaled"), Signal(range(len(value) + most + 2))
-    halves = data_reg(signed(len(value) + most + 1), "halves")
-    with m.If(enable):
-        m.d.sync += [
-            held.eq(value),
-            drop.eq(Mux(exponent > most, 0, Mux(exponent < -len(value), len(value) + most + 1, most - exponent))),
-            halves.eq(held.shift_left(most + 1) >> drop),
-        ]
-    return wire(m, round_off(halves, 1), "rescaled")
+def shift_down(value: Value, amount: Value, lowest: int, bits: int) -> tuple[Value, Value]:
+    """Do the large steps of a right shift: those of the bits of `amount` from number `lowest` up.
 
-
-class Divider(Block):
-    """Unsigned restoring division, one quotient bit a cycle.
-
-    The operands are read in the cycle of `start`, and the quotient must fit its width. `busy` is high from the next
-    cycle until `quotient` is right.
+    Returns what the smaller steps need for a result of `bits`, and whether the result is now known to need more.
+    Taking the largest steps first, and dropping what no later step can reach, halves the size of a shifter.
     """
-
-    start: Signal
-    dividend: Signal
-    divisor: Signal
-    quotient: Signal
-    busy: Signal
-
-    def __init__(self, parameters: Parameters, divisor_bits: int, quotient_bits: int) -> None:
-        ports = {
-            "start": In(1),
-            "dividend": In(divisor_bits + quotient_bits),
-            "divisor": In(divisor_bits),
-            "quotient": Out(quotient_bits),
-            "busy": Out(1),
-        }
-        super().__init__(parameters, ports)
-
-    def elaborate(self, platform: object) -> Module:
-        m, bits = Module(), len(self.quotient)
-        divisor, remainder = data_reg(len(self.divisor), "held_divisor"), data_reg(len(self.divisor), "remainder")
-        quotient = data_reg(bits, "bits")
-        left = Signal(range(bits + 1))
-        brought_down = Cat(quotient[-1], remainder)
-        trial = Signal(signed(len(divisor) + 2))
-        m.d.comb += [self.quotient.eq(quotient), self.busy.eq(left != 0), trial.eq(brought_down - divisor)]
-        with m.If(self.start):
-            m.d.sync += [
-                Cat(quotient, remainder).eq(self.dividend),
-                divisor.eq(self.divisor),
-                left.eq(Const(bits)),
-            ]
-        with m.Elif(self.busy):
-            m.d.sync += [
-                remainder.eq(Mux(trial[-1], brought_down, trial)),
-                quotient.eq(Cat(~trial[-1], quotient)),
-                left.eq(left - 1),
-            ]
-        return m
+    lost: Value = Const(0)
+    for step in reversed(range(lowest, len(amount))):
+        value, reach = Mux(amount[step], value.shift_right(1 << step), value), bits + (1 << step) - 1
+        if len(value) > reach:
+            lost, value = lost | overflows(value, reach), Cat(value[: reach - 1], value[-1]).as_signed()
+    return value, lost

@@ -9,7 +9,7 @@ from ...model.spec.parameters import Parameters
 from ...model.spec.registers import DATA_BITS
 from .payloads import Payloads
 
-READ_CYCLES = 5
+READ_CYCLES = 8
 """The most cycles from addressing a word of calibration to finding it on the core's `readback` port."""
 
 if TYPE_CHECKING:

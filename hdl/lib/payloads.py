@@ -8,6 +8,7 @@ from ...model.spec.events import FLAG_BITS, FRACTIONS, WIDTHS
 from ...model.spec.packets import EVENT_COUNTS, SAMPLE_COUNTS, UPSET_COUNTS
 from ...model.spec.parameters import Parameters
 from ...model.spec.registers import ADDRESS_BITS, DATA_BITS
+from .arithmetic import EXPONENT
 
 
 class Payloads:
@@ -15,7 +16,7 @@ class Payloads:
 
     A `break` marks a sample that does not follow on from the one before, and `skipped` counts the samples lost there. A
     bin is the sum of consecutive whitened samples. A `serial` numbers a channel's reported pulses, and a `gap` is the
-    number of samples from the previous pulse. Only a core that `has_phases` has the fields `phase` and `phases`. An
+    number of samples from the previous pulse. Only a core that `has_phases` has the field `phase`. An
     unwrapped `value` or `origin` is given modulo 2¹⁷.
     """
 
@@ -58,33 +59,31 @@ class Payloads:
         )
         self.delayed = data.StructLayout({"channel": channel, "level": level, **marks})
         self.whitened = data.StructLayout({"channel": channel, "value": signed(p.whitened_bits), **marks})
-        self.window = data.StructLayout(
-            {
-                "channel": channel,
-                "start": p.time_bits,
-                "length": p.span_bits,
-                "offsets": data.ArrayLayout(p.span_bits, p.pulses),  # Onsets from the start; 0 beyond `count`.
-                **({"phases": data.ArrayLayout(PHASE_BITS, p.pulses)} if phase else {}),  # Likewise 0.
-                "count": pulses,  # The pulses to fit.
-                "report": pulses,  # How many of those, from the first, become events.
-                "serial": serial,
-                "bins": range(p.rows + 1),
-                "carried": range(p.rows + 1),  # Further bins, which repeat the last window's baseline.
-                "gap": p.span_bits,
-                "age": p.span_bits,  # Samples from the last break to the start.
-                "origin": unwrapped,
-                "noise_level": p.loudness_bits,
-                "flags": FLAG_BITS,
-            }
+        header = {
+            "channel": channel,
+            "start": p.time_bits,
+            "length": p.span_bits,
+            "report": pulses,  # How many of the window's pulses, from the first, become events.
+            "serial": serial,
+            "origin": unwrapped,
+            "noise_level": p.loudness_bits,
+            "flags": FLAG_BITS,
+        }
+        self.verdict = data.StructLayout({**header, "misfits": p.pulses})
+        self.summary = data.StructLayout({**header, "count": pulses})  # The pulses to fit.
+        # `carried` bins go before the stored ones, and repeat the last window's baseline. `age` is since the break.
+        self.window = data.StructLayout({**self.summary.members, "carried": range(p.rows + 1), "age": p.span_bits})
+        # One of a window's pulses. Its onset is `offset` samples from the window's start.
+        self.pulse = data.StructLayout({"offset": p.span_bits, "gap": p.span_bits, **phase})
+        # A bin sums `extra` + 1 samples. With `onset`, one of the window's pulses starts as it ends.
+        self.bin = data.StructLayout({"total": signed(p.whitened_bits + p.coarsest), "extra": p.coarsest, "onset": 1})
+        self.summed = data.StructLayout({**self.bin.members, "last": 1})
+        # A bin's equation has a term for the baseline, and one for each vector of the pulses that have `begun`.
+        self.term = data.StructLayout(
+            {"value": signed(p.table_bits), "bin_end": 1, "data": signed(p.residual_bits), "begun": pulses, "last": 1}
         )
-        self.verdict = data.StructLayout({**self.window.members, "misfits": p.pulses})
-        # A bin sums `extra` + 1 samples.
-        self.summed = data.StructLayout({"total": signed(p.whitened_bits + p.coarsest), "extra": p.coarsest})
-        # A bin's equation in the least-squares problem. Only the first `used` columns have begun, and the rest are 0.
-        equation = {"data": signed(p.residual_bits), "used": columns, "carried": 1, "last": 1}
-        self.bin = data.StructLayout({"columns": data.ArrayLayout(signed(p.table_bits), p.columns), **equation})
-        self.term = data.StructLayout({"value": signed(p.table_bits), "bin_end": 1, **equation})
-        self.scales = data.StructLayout({"exponents": data.ArrayLayout(6, p.columns), "data": 6})
+        # The powers of two by which a column and the data were divided.
+        self.scale = data.StructLayout({"exponent": 6, "data": 6})
         self.element = data.StructLayout(
             {
                 "value": signed(p.solver_bits),
@@ -94,10 +93,8 @@ class Payloads:
                 "failed": 1,  # Only the last element's value covers the whole matrix.
             }
         )
-        # One unknown, its diagonal element of A⁻¹, and the exponents that scaled its own column and the data.
-        self.unknown = data.StructLayout(
-            {"value": signed(p.solver_bits), "inverse": signed(p.solver_bits), "exponent": 6, "data": 6}
-        )
+        # An unknown, or a height's element of A⁻¹. With the columns' scales undone, it is `value` × 2^`exponent`.
+        self.unknown = data.StructLayout({"value": signed(p.solver_bits), "exponent": EXPONENT})
         self.fitted = data.StructLayout(
             {
                 "channel": channel,

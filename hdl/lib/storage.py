@@ -1,70 +1,57 @@
-"""Per-channel memories. None relies on its contents at power-up."""
+"""What the blocks keep for each channel: its state, its settings and its tables."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import or_
 from typing import TypeVar
 
 from amaranth.hdl import Cat, Module, Mux, Shape, ShapeLike, Signal, Value, signed
 from amaranth.lib import data, wiring
-from amaranth.lib.memory import Memory, ReadPort, WritePort
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.parameters import Parameters
-from ...model.spec.registers import BENDS, CLEARED_BY, DATA_BITS, Register, settings, tables
+from ...model.spec.registers import CLEARED_BY, DATA_BITS, Register, settings
+from .arithmetic import below, data_reg, delayed, extended, wire
 from .block import ConfigurableBlock
+from .memory import Banks, CalibrationMemory, ram, read_back
 from .payloads import Payloads
 
 Child = TypeVar("Child", bound=ConfigurableBlock)
 
 
-class CalibrationMemory(Memory):
-    """A memory that only the bus writes. Its second read port, for reading back, shares the write port's address."""
-
-
-def ram(
-    m: Module,
-    name: str,
-    shape: ShapeLike,
-    depth: int,
-    *,
-    domain: str = "sync",
-    in_luts: bool = False,
-    kind: type[Memory] = Memory,
-) -> tuple[WritePort, ReadPort]:
-    """Add a memory, and return its write port and its read port. The tools choose its kind, unless it is `in_luts`."""
-    attributes = {"ram_style": "distributed"} if in_luts else {}
-    m.submodules[name] = memory = kind(shape=shape, depth=max(depth, 2), init=[], attrs=attributes)
-    return memory.write_port(), memory.read_port(domain=domain)
-
-
-def _read_back(m: Module, name: str, write_port: WritePort, chosen: Value) -> Value:
-    """The word at a write port's address if it was `chosen` in the last cycle, or else 0.
-
-    Sharing that address lets the two make one port of a dual-port RAM.
-    """
-    port, was_chosen = write_port.memory.read_port(), Signal(name=f"{name}_chosen")
-    m.d.comb += [port.addr.eq(write_port.addr), port.en.eq(~write_port.en)]
-    m.d.sync += was_chosen.eq(chosen)
-    word = Signal(DATA_BITS, name=f"{name}_readback")
-    m.d.comb += word.eq(Mux(was_chosen, port.data, 0))
-    return word
-
-
 def with_readback(m: Module, block: ConfigurableBlock) -> Module:
     """Finish a block, by gathering the words that its memories and submodules read back."""
-    m.d.sync += block.readback.eq(reduce(or_, block.readbacks))
+    gathered = reduce(or_, (extended(word, DATA_BITS) for word in block.readbacks))
+    m.d.comb += block.readback.eq(delayed(m, gathered, "gathered"))
     block.readbacks.clear()
     return m
 
 
+def configured(m: Module, parent: ConfigurableBlock, name: str, child: Child) -> Child:
+    """Add a submodule that shares the parent's configuration port."""
+    m.submodules[name] = child
+    wiring.connect(m, wiring.flipped(parent.config), child.config)
+    parent.readbacks.append(child.readback)
+    return child
+
+
+def _request(m: Module, block: ConfigurableBlock) -> tuple[Value, Value, Value]:
+    """The configuration port's `valid`, `channel` and `data` a cycle late, which gives time to decode its address."""
+    valid, write = Signal(name="request_valid"), block.config.payload
+    m.d.sync += valid.eq(block.config.valid)
+    return valid, delayed(m, write.channel, "request_channel"), delayed(m, write.data, "request_data")
+
+
+def _layout(registers: Mapping[str, Register]) -> data.StructLayout:
+    return data.StructLayout({name: Shape(register.bits, register.signed) for name, register in registers.items()})
+
+
 class ChannelStore(ConfigurableBlock):
-    """Holds a block's settings, those in `names`, and its `state`, for every channel.
+    """Holds a block's settings, those in `names`, and its `state`, for every channel, and gives them all at once.
 
     `settings` and `state` show those of `channel` in the cycle after `load`, and stay until the next load. `save`
-    writes `updated` as the state of `save_channel`; a load in the same cycle still sees the old one. Reset clears
-    everything, one channel a cycle, and `ready` stays low until that is done.
+    writes `updated` as the state of `save_channel`, which may be loaded again from 2 cycles later. Reset clears the
+    state, one channel a cycle, and `ready` stays low until that is done.
 
     With `watched`, a second read port shows there the state of the channel `watch`, a cycle late. A store lacks the
     ports of whatever it does not hold.
@@ -88,109 +75,150 @@ class ChannelStore(ConfigurableBlock):
         state: dict[str, ShapeLike] | None = None,
         watched: bool = False,
     ) -> None:
-        payloads, known = Payloads(parameters), settings(parameters)
-        for side in ("forward", "feedback"):
-            taps = tables(parameters)[side]
-            known |= {f"{side}_{i}": replace(taps, address=taps.address + i) for i in range(taps.words)}
-        self._settings = {name: known[name] for name in names}
-        ports = {"ready": Out(1), "load": In(1), "channel": In(payloads.channel)}
-        if names:
-            shapes = {name: Shape(setting.bits, setting.signed) for name, setting in self._settings.items()}
-            ports["settings"] = Out(data.StructLayout(shapes))
+        channel, self._settings = Payloads(parameters).channel, {name: settings(parameters)[name] for name in names}
+        ports = {"load": In(1), "channel": In(channel)} | ({"settings": Out(_layout(self._settings))} if names else {})
         if state:
             layout = data.StructLayout(state)
-            ports |= {"state": Out(layout), "updated": In(layout), "save": In(1), "save_channel": In(payloads.channel)}
-            ports |= {"watch": In(payloads.channel), "watched": Out(layout)} if watched else {}
+            ports |= {"ready": Out(1), "state": Out(layout), "updated": In(layout)}
+            ports |= {"save": In(1), "save_channel": In(channel)}
+            ports |= {"watch": In(channel), "watched": Out(layout)} if watched else {}
         super().__init__(parameters, ports)
 
     def elaborate(self, platform: object) -> Module:
-        m, channels = Module(), self.parameters.channels
-        clearing = Signal.like(self.channel, name="clearing")
-        with m.If(~self.ready):
-            m.d.sync += [clearing.eq(clearing + 1), self.ready.eq(clearing == channels - 1)]
-
-        def store(name: str, output: Value, write: Value, channel: Value, value: Value) -> WritePort:
-            kind = Memory if name == "states" else CalibrationMemory
-            in_luts = len(output) <= self.parameters.lut_ram_bits
-            write_port, read_port = ram(m, name, output.shape(), channels, in_luts=in_luts, kind=kind)
-            m.d.comb += [
-                write_port.en.eq(write | ~self.ready),
-                write_port.addr.eq(Mux(self.ready, channel, clearing)),
-                write_port.data.eq(Mux(self.ready, value, 0)),
-                read_port.en.eq(self.load),
-                read_port.addr.eq(self.channel),
-                output.eq(read_port.data),
-            ]
-            return write_port
-
+        m, p = Module(), self.parameters
         if "state" in self.signature.members:
-            states = store("states", self.state.as_value(), self.save, self.save_channel, self.updated.as_value())
-            if "watch" in self.signature.members:
-                port = states.memory.read_port()
-                m.d.comb += [port.addr.eq(self.watch), self.watched.eq(port.data)]
+            self._keep_state(m)
+        if not self._settings:
+            return m
+        (valid, channel, value), address = _request(m, self), self.config.payload.address
         for name, setting in self._settings.items():
-            write = self.config.payload
-            chosen = write.address == setting.address
-            written, value = chosen, write.data
+            in_luts, shape = setting.bits <= p.lut_ram_bits, self.settings[name].shape()
+            write, read = ram(m, name, shape, p.channels, in_luts=in_luts, kind=CalibrationMemory)
+            chosen = written = delayed(m, address == setting.address, f"{name}_chosen")
             if name in CLEARED_BY:
-                written = chosen | (write.address == settings(self.parameters)[CLEARED_BY[name]].address)
-                value = Mux(chosen, write.data, 0)
-            port = store(name, self.settings[name], self.config.valid & written, write.channel, value)
-            self.readbacks.append(_read_back(m, name, port, chosen))
-        return with_readback(m, self) if self._settings else m
+                written = chosen | delayed(m, address == settings(p)[CLEARED_BY[name]].address, f"{name}_cleared")
+            m.d.comb += [
+                write.en.eq(valid & written),
+                write.addr.eq(channel),
+                write.data.eq(Mux(chosen, value, 0) if name in CLEARED_BY else value),
+                *(read.en.eq(self.load), read.addr.eq(self.channel), self.settings[name].eq(read.data)),
+            ]
+            word = Mux(delayed(m, chosen, f"{name}_read_back"), read_back(m, write), 0)
+            self.readbacks.append(delayed(m, word, f"{name}_word"))
+        return with_readback(m, self)
+
+    def _keep_state(self, m: Module) -> None:
+        p, watched, bits = self.parameters, "watch" in self.signature.members, len(self.state.as_value())
+        write, read = ram(m, "states", bits, p.channels, in_luts=bits <= p.lut_ram_bits, checked=watched)
+        saving, channel, saved = (
+            Signal(init=1),
+            Signal.like(self.channel, name="saved_channel"),
+            data_reg(bits, "saved"),
+        )
+        m.d.comb += [write.en.eq(saving), write.addr.eq(channel), write.data.eq(saved)]
+        m.d.comb += [read.en.eq(self.load), read.addr.eq(self.channel), self.state.eq(read.data)]
+        with m.If(self.ready):
+            m.d.sync += [saving.eq(self.save), channel.eq(self.save_channel), saved.eq(self.updated)]
+        with m.Else():
+            done = channel == p.channels - 1
+            m.d.sync += [saving.eq(~done), channel.eq(channel + 1), saved.eq(0), self.ready.eq(done)]
+        if watched:
+            port = write.memory.read_port()
+            m.d.comb += [port.addr.eq(self.watch), self.watched.eq(port.data)]
 
 
-class Table(ConfigurableBlock):
-    """Holds one of `model.spec.registers.tables` for every channel.
+class SettingsFile(ConfigurableBlock):
+    """Holds the settings in `names` for every channel, a word each, for a block that needs them once a window.
 
-    `word` shows the word at `channel` and `index` in the cycle after `load`. With a `stride` of 2 it holds only the
-    even words (`phase` 0) or the odd ones (`phase` 1).
+    After `load` it copies those of `channel` to `settings`, one a cycle, and is `busy` from the next cycle until then.
     """
 
     load: Signal
     channel: Signal
+    settings: data.View
+    busy: Signal
+
+    def __init__(self, parameters: Parameters, names: Sequence[str]) -> None:
+        self._settings = {name: settings(parameters)[name] for name in names}
+        channel, layout = Payloads(parameters).channel, _layout(self._settings)
+        super().__init__(parameters, {"load": In(1), "channel": In(channel), "settings": Out(layout), "busy": Out(1)})
+
+    def elaborate(self, platform: object) -> Module:
+        m, count = Module(), len(self._settings)
+        valid, channel, value = _request(m, self)
+        width = max(setting.bits for setting in self._settings.values())
+        words = Banks(m, self.parameters, "words", width, count << len(channel), kind=CalibrationMemory)
+        place, chosen = data_reg(range(count), "place"), data_reg(count, "chosen")
+        m.d.sync += [place.eq(0), chosen.eq(0)]
+        with m.Switch(self.config.payload.address):
+            for index, setting in enumerate(self._settings.values()):
+                with m.Case(setting.address):
+                    m.d.sync += [place.eq(index), chosen[index].eq(1)]
+        m.d.comb += [words.write.eq(valid & chosen.any()), words.write_address.eq(Cat(channel, place))]
+        m.d.comb += words.written.eq(value)
+        stored = wire(m, words.read_back(1), "stored")
+        chosen = delayed(m, delayed(m, chosen, "chosen_1"), "chosen_2")
+
+        # A 1 runs down `turn`, and opens each setting's register as its word comes out of the memory.
+        turn, index, asked = Signal(count + 2), data_reg(range(count), "index"), data_reg(len(channel), "asked")
+        m.d.sync += [turn.eq(Cat(self.load, turn)), index.eq(index + 1), self.busy.eq(self.busy & ~turn[-1])]
+        with m.If(turn[count - 1]):
+            m.d.sync += words.wanted.eq(0)
+        with m.If(self.load):
+            m.d.sync += [index.eq(0), asked.eq(self.channel), words.wanted.eq(1), self.busy.eq(1)]
+        m.d.comb += words.address.eq(Cat(asked, index))
+        for number, (name, setting) in enumerate(self._settings.items()):
+            held = data_reg(self.settings[name].shape(), name)
+            m.d.comb += self.settings[name].eq(held)
+            with m.If(turn[number + 2]):
+                m.d.sync += held.eq(words.word)
+            own = stored[: setting.bits]
+            self.readbacks.append(Mux(chosen[number], own.as_signed() if setting.signed else own, 0))
+        return with_readback(m, self)
+
+
+class Table(ConfigurableBlock):
+    """Holds one of `model.spec.registers.tables` for every channel, or its every `stride`th word from `first` on.
+
+    `word` shows the word at `channel` and `index` two steps later, or 0 unless it was `wanted`. A step is a cycle in
+    which `advance` is high.
+    """
+
+    advance: Signal
+    wanted: Signal
+    channel: Signal
     index: Signal
     word: Signal
 
-    def __init__(self, parameters: Parameters, table: Register, stride: int = 1, phase: int = 0) -> None:
-        payloads, self._table, self._stride, self._phase = Payloads(parameters), table, stride, phase
-        self._words = len(range(phase, table.words, stride))
+    def __init__(self, parameters: Parameters, table: Register, stride: int = 1, first: int = 0) -> None:
+        self._table, self._places = table, range(first, table.words, stride)
         ports = {
-            "load": In(1),
-            "channel": In(payloads.channel),
-            "index": In(range(self._words)),
+            **dict.fromkeys(("advance", "wanted"), In(1)),
+            "channel": In(Payloads(parameters).channel),
+            "index": In(range(len(self._places))),
             "word": Out(signed(table.bits)),
         }
         super().__init__(parameters, ports)
 
     def elaborate(self, platform: object) -> Module:
-        m, write, low = Module(), self.config.payload, (BENDS - 1).bit_length()
-        # No RAM gives the old word to a second port during a write, and asking for it makes the tools double the RAM.
-        # The case never arises, as a channel that is being written is not being fitted.
-        depth = self._words << len(self.channel)
-        words = CalibrationMemory(shape=self.word.shape(), depth=depth, init=[], attrs={"no_rw_check": 1})
-        m.submodules.words = words
-        write_port = words.write_port()
-        read_port = words.read_port(transparent_for=[write_port])
-        within, index = write.address[:low], write.address[self._stride - 1 : low]
-        chosen = (write.address[low:] == self._table.address >> low) & (within < self._table.words)
-        if self._stride == 2:
-            chosen &= within[0] == self._phase
+        m, table, places, address = Module(), self._table, self._places, self.config.payload.address
+        (valid, channel, value), depth = _request(m, self), len(places) << len(self.channel)
+        words = Banks(m, self.parameters, "words", self.word.shape(), depth, self.advance, CalibrationMemory)
+        place, chosen = data_reg(len(self.index), "place"), data_reg(1, "chosen")
+        if places.step > 2:
+            m.d.sync += [place.eq(0), chosen.eq(0)]
+            with m.Switch(address):
+                for index, word in enumerate(places):
+                    with m.Case(table.address + word):
+                        m.d.sync += [place.eq(index), chosen.eq(1)]
+        else:
+            # A table starts at a multiple of the power of two that holds it.
+            low, odd = max((table.words - 1).bit_length(), 1), places.step - 1
+            inside = (address[low:] == table.address >> low) & below(address[:low], table.words)
+            m.d.sync += [place.eq(address[odd:low]), chosen.eq(inside & (address[:odd] == places.start))]
         m.d.comb += [
-            write_port.en.eq(self.config.valid & chosen),
-            write_port.addr.eq(Cat(write.channel, index)),
-            write_port.data.eq(write.data),
-            read_port.en.eq(self.load),
-            read_port.addr.eq(Cat(self.channel, self.index)),
-            self.word.eq(read_port.data),
+            *(words.write.eq(valid & chosen), words.write_address.eq(Cat(channel, place)), words.written.eq(value)),
+            *(words.wanted.eq(self.wanted), words.address.eq(Cat(self.channel, self.index)), self.word.eq(words.word)),
         ]
-        self.readbacks.append(_read_back(m, "words", write_port, chosen))
+        self.readbacks.append(words.read_back(chosen).as_signed())
         return with_readback(m, self)
-
-
-def configured(m: Module, parent: ConfigurableBlock, name: str, child: Child) -> Child:
-    """Add a submodule that shares the parent's configuration port."""
-    m.submodules[name] = child
-    wiring.connect(m, wiring.flipped(parent.config), child.config)
-    parent.readbacks.append(child.readback)
-    return child

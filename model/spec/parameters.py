@@ -41,10 +41,14 @@ _LIMITS = {
     "smoothing": (0, 1, "it is off or on"),
     "phases": (0, 1, "it is off or on"),
     "full_range": (0, 1, "it is off or on"),
+    "accumulators": (1, 18, "the normal equations need a multiplier, and 18 take a row of the usual matrix at once"),
+    "interpolators": (1, 4, "the tables need a datapath, and have no use for more than one a basis vector"),
+    "minor_halvings": (0, 2, "with fewer knots still, the lesser tables cost as much accuracy as the template's"),
 }
 
 OPTIONAL = ("smoothing", "phases", "full_range")
 """A core whose manifest or registers do not give one of these parameters has it at 0."""
+MINOR_TABLES = ("basis_1", "step", "levels")
 _LEAST_STEPS_FOR_PHASES = 16
 """With this many, a fast pulse's bins are read to 0.02 σ between knots. With half as many the error is 0.3 σ."""
 
@@ -117,6 +121,12 @@ class Parameters:
     """1 fits each pulse at its arrival to an eighth of a sample, if `table_steps` is 16 or more. See `has_phases`."""
     full_range: int = 1
     """1 unwraps samples that cross the ends of the ADC's range, and makes room for the σ of very noisy channels."""
+    accumulators: int = 4
+    """Multipliers that sum the normal equations. It changes no result."""
+    interpolators: int = 2
+    """Datapaths that read the tables, and so the basis vectors of a tail that a cycle takes. It changes no result."""
+    minor_halvings: int = 0
+    """Halves the knots, so many times, of the slope's, the baseline's and the tail level's tables. See `steps_of`."""
 
     sample_bits: ClassVar[int] = 16
     """Width of an ADC sample, as LJH files and microcalorimeter readouts deliver it."""
@@ -213,6 +223,20 @@ class Parameters:
     def has_phases(self) -> bool:
         """Whether pulses are fitted at their phases. Their bins then end between knots, which coarse tables misread."""
         return bool(self.phases) and self.table_steps >= _LEAST_STEPS_FOR_PHASES
+
+    def steps_of(self, table: str) -> int:
+        """Return a table's knots in each octave. The minor tables' errors count for much less than the template's."""
+        return self.table_steps >> self.minor_halvings * (table in MINOR_TABLES)
+
+    @property
+    def taps_per_cycle(self) -> int:
+        """The whitener's forward taps that each cycle takes, with as many feedback taps."""
+        return -(-self.order // self.sample_cycles)
+
+    @property
+    def whitener_cycles(self) -> int:
+        """The cycles that a sample takes at the highest order."""
+        return -(-self.order // self.taps_per_cycle)
 
     @property
     def extras(self) -> tuple[str, ...]:

@@ -29,23 +29,25 @@ def _bench(name: str, inputs: dict[str, str], outputs: dict[str, str]) -> object
     return test
 
 
+def _alike(*names: str) -> dict[str, str]:
+    return {name: name for name in names}
+
+
 trigger = _bench("trigger", {"i": "samples"}, {"o": "marked", "activity": "activity"})
 delay = _bench("delay", {"i": "marked"}, {"o": "delayed"})
 whitener = _bench("whitener", {"i": "delayed"}, {"o": "whitened"})
-windower = _bench("windower", {"i": "whitened"}, {"windows": "windows", "sums": "sums"})
+windower = _bench("windower", {"i": "whitened"}, _alike("windows", "pulses", "sums"))
 columns = _bench(
-    "columns", {"windows": "windows", "sums": "sums", "fitted": "fitted"}, {"bins": "bins", "summaries": "summaries"}
+    "columns", _alike("windows", "pulses", "sums", "fitted"), _alike("terms", "summaries") | {"listed": "pulses"}
 )
-accumulator = _bench("accumulator", {"bins": "bins"}, {"terms": "terms", "scales": "scales", "elements": "systems"})
+accumulator = _bench("accumulator", _alike("terms"), {"kept": "terms", "scales": "scales", "elements": "systems"})
 solver = _bench("solver", {"i": "systems"}, {"o": "solutions"})
 chi_squared = _bench(
     "chi_squared",
-    {"terms": "terms", "summaries": "summaries", "scales": "scales", "elements": "solutions"},
-    {"unknowns": "unknowns", "verdicts": "verdicts"},
+    _alike("terms", "summaries", "pulses", "scales") | {"elements": "solutions"},
+    _alike("unknowns", "reported", "verdicts"),
 )
-reporter = _bench(
-    "reporter", {"verdicts": "verdicts", "unknowns": "unknowns"}, {"fitted": "fitted", "reports": "reports"}
-)
+reporter = _bench("reporter", _alike("verdicts", "unknowns") | {"pulses": "reported"}, _alike("fitted", "reports"))
 tail_level = _bench("tail_level", {"i": "reports"}, {"o": "measured"})
 rounder = _bench("rounder", {"i": "measured"}, {"o": "events"})
 core = _bench("core", {"samples": "samples"}, {"events": "events"})

@@ -15,7 +15,6 @@ from ...model.fixed.fit.solver import solve
 from ...model.fixed.fit.tail_level import prior_level
 from ...model.fixed.frontend.marks import BREAK, CLIP, PHASE, PULSE, noise_level_of
 from ...model.fixed.frontend.windower import edges_of, gap_before
-from ...model.spec.constants import PHASE_BITS
 from ...model.spec.events import WORDS, Flag
 from ...model.spec.parameters import Parameters
 from ...model.spec.stream import Block, Ints
@@ -102,36 +101,43 @@ class Expected:
         p, streams, c = self.parameters, self.streams, channel.constants[0]
         found = np.empty((p.tails, 2), int)
         header = {name: int(window[name]) for name in _HEADER}
-        header |= {
-            "channel": channel.slot,
-            "bins": int(window["rows"]),
-            "offsets": _pack(window["offsets"], p.span_bits),
-        }
-        header |= {"phases": _pack(window["phases"], PHASE_BITS)} if p.has_phases else {}
-        streams["windows"].append(header | {"flags": Flag.CLIPPED * int(window["clipped"])})
-        streams["sums"] += [{"total": t, "extra": n - 1} for t, n in bins[window["first"] :][: window["rows"]].tolist()]
+        gap, stored = header.pop("gap"), bins[window["first"] :][: window["rows"]].tolist()
+        header |= {"channel": channel.slot, "flags": Flag.CLIPPED * int(window["clipped"])}
+        streams["windows"].append(header)
+        offsets, ends = window["offsets"][: window["count"]].tolist(), edges_of(window, bins)[1:].tolist()
+        pulses = [{"offset": t, "gap": t - offsets[j - 1] if j else gap} for j, t in enumerate(offsets)]
+        if p.has_phases:
+            pulses = [pulse | {"phase": int(phase)} for pulse, phase in zip(pulses, window["phases"], strict=False)]
+        streams["pulses"] += pulses
+        streams["reported"] += pulses[: header["report"]]
+        for (total, samples), end in zip(stored, ends, strict=True):
+            streams["sums"].append(
+                {"total": total, "extra": samples - 1, "onset": end in offsets, "last": end == ends[-1]}
+            )
+        header = {name: value for name, value in header.items() if name not in ("carried", "age")}
         columns, flags = build_columns(
             window, bins, c, channel.basis, channel.step, channel.history, channel.carry, found
         )
         streams["summaries"].append(header | {"flags": flags})
-        ends = [0] * (columns.shape[1] - header["bins"]) + edges_of(window, bins)[1:].tolist()
-        for index, (*row, data) in enumerate(columns.T.tolist()):
-            used = 1 + p.basis_vectors * int(np.sum(window["offsets"][: window["count"]] <= ends[index]))
-            common = {"data": data, "used": used, "carried": ends[index] == 0, "last": index == len(ends) - 1}
-            streams["bins"].append(common | {"columns": _pack(row, p.table_bits)})
+        ends = [-1] * (columns.shape[1] - len(stored)) + ends
+        for end, (*row, data) in zip(ends, columns.T.tolist(), strict=True):
+            common = {"data": data, "begun": sum(offset <= end for offset in offsets), "last": end == ends[-1]}
+            used = 1 + p.basis_vectors * common["begun"]
             streams["terms"] += [common | {"value": row[j], "bin_end": j == used - 1} for j in range(used)]
         system, exponents = accumulate(columns, c)
-        streams["scales"].append({"exponents": _pack(exponents[:-1], 6), "data": int(exponents[-1])})
+        streams["scales"] += [{"exponent": int(own), "data": int(exponents[-1])} for own in exponents[:-1]]
         streams["systems"] += elements(system, len(system))
         solution, failed = solve(system, c)
         streams["solutions"] += elements(solution, 0, failed)
 
         misfits = find_misfits(window, bins, columns, solution, exponents, c)
         flags |= int(Flag.SINGULAR) * failed
+        del header["count"]
         streams["verdicts"].append(header | {"flags": flags, "misfits": misfits})
         for j, line in enumerate(solution[: 1 + p.basis_vectors * header["report"]].tolist()):
-            scales = {"exponent": int(exponents[j]), "data": int(exponents[-1])}
-            streams["unknowns"].append(scales | {"value": line[0], "inverse": line[1 + j]})
+            streams["unknowns"].append({"value": line[0], "exponent": int(exponents[-1] - exponents[j])})
+            if j % p.basis_vectors == 1:
+                streams["unknowns"].append({"value": line[1 + j], "exponent": -2 * int(exponents[j])})
 
         reports, carry = reporter.report(window, flags, misfits, solution, exponents, c)
         for index, pulse in enumerate(reports):

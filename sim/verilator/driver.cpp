@@ -43,7 +43,7 @@ class Bench {
     core_.config_data = data;
     if (!transfer(core_.config_valid, core_.config_ready)) return false;
     // A sample that came sooner than this after the write that enables its channel would find it still disabled.
-    for (int i = 0; i < 2; i++) tick(core_.idle);
+    for (int i = 0; i < 3; i++) tick(core_.idle);
     return true;
   }
 

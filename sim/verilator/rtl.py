@@ -8,7 +8,7 @@ import numpy as np
 
 from ...hdl.core import Core
 from ...hdl.export.verilog import to_verilog
-from ...hdl.lib.block import Payloads
+from ...hdl.lib.payloads import Payloads
 from ...model.engines.streaming import feed, words_to_events
 from ...model.fixed.io.image import Image
 from ...model.spec.calibration import ChannelCalibration

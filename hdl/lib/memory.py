@@ -1,0 +1,106 @@
+"""Memories. None relies on its contents at power-up."""
+
+from functools import reduce
+from operator import or_
+
+from amaranth.hdl import Cat, Module, Mux, Shape, ShapeLike, Signal, Value
+from amaranth.lib.memory import Memory, ReadPort, WritePort
+
+from ...model.spec.parameters import Parameters
+from .arithmetic import data_reg, wire
+
+BANK_WORDS = 2048
+"""The depth of a bank. It is the deepest shape in which a block RAM still offers all its 18 kbit."""
+UNCHECKED = "no_rw_check"
+"""The attribute by which a memory says that it ignores what is read from a word while that is written."""
+
+
+class CalibrationMemory(Memory):
+    """A memory that only the bus writes. Its second read port, for reading back, shares the write port's address."""
+
+
+def ram(
+    m: Module,
+    name: str,
+    shape: ShapeLike,
+    depth: int,
+    *,
+    domain: str = "sync",
+    in_luts: bool = False,
+    checked: bool = False,
+    kind: type[Memory] = Memory,
+) -> tuple[WritePort, ReadPort]:
+    """Add a memory, and return its write port and its read port. The tools choose its kind, unless it is `in_luts`.
+
+    A word that is read while it is written is undefined, unless the memory is `checked`: it then gives the old word.
+    No block RAM does that for a second port, so it costs logic.
+    """
+    attributes = ({"ram_style": "distributed"} if in_luts else {}) | ({} if checked else {UNCHECKED: 1})
+    m.submodules[name] = memory = kind(shape=shape, depth=max(depth, 2), init=[], attrs=attributes)
+    return memory.write_port(), memory.read_port(domain=domain)
+
+
+def read_back(m: Module, write: WritePort) -> Value:
+    """The word that was at a write port's address in the last cycle. The two make one port of a dual-port RAM."""
+    port = write.memory.read_port()
+    m.d.comb += [port.addr.eq(write.addr), port.en.eq(~write.en)]
+    return port.data
+
+
+class Banks:
+    """A deep memory in banks, each one block RAM deep, so that no multiplexer follows a RAM's slow output.
+
+    Each bank's output goes straight into a register, which is cleared unless that bank was read, and those are ORed.
+    `word` shows what was at `address` two steps before, or 0 unless that was `wanted`. A step is a cycle in which
+    `advance` is high. `write` stores `written` at `write_address`.
+
+    A hardened core has one bank, since each would need its own SECDED.
+    """
+
+    def __init__(
+        self,
+        m: Module,
+        parameters: Parameters,
+        name: str,
+        shape: ShapeLike,
+        depth: int,
+        advance: Value | int = 1,
+        kind: type[Memory] = Memory,
+    ) -> None:
+        self._m, self._name, width = m, name, Shape.cast(shape).width
+        self.write, self.wanted = Signal(name=f"{name}_write"), Signal(name=f"{name}_wanted")
+        self.address = Signal(range(depth), name=f"{name}_address")
+        self.write_address = Signal(range(depth), name=f"{name}_write_address")
+        self.written, self.word = Signal(shape, name=f"{name}_written"), Signal(shape, name=f"{name}_word")
+        self._low = len(self.address) if parameters.harden else (BANK_WORDS - 1).bit_length()
+        self._ports: list[WritePort] = []
+        words = []
+        for bank, first in enumerate(range(0, depth, 1 << self._low)):
+            write, read = ram(m, f"{name}_{bank}", width, min(depth - first, 1 << self._low), kind=kind)
+            wanted = wire(m, self.wanted & (self.address[self._low :] == bank), f"{name}_{bank}_wanted")
+            m.d.comb += [
+                write.en.eq(self.write & (self.write_address[self._low :] == bank)),
+                write.addr.eq(self.write_address),
+                write.data.eq(self.written),
+                read.en.eq(wanted & advance),
+                read.addr.eq(self.address),
+            ]
+            with m.If(advance):
+                words.append(self._held(f"{bank}_read", wanted, read.data))
+            self._ports.append(write)
+        m.d.comb += Value.cast(self.word).eq(reduce(or_, words))
+
+    def _held(self, name: str, wanted: Value, word: Value) -> Value:
+        was_wanted, held = data_reg(1, f"{self._name}_{name}"), data_reg(len(word), f"{self._name}_{name}_word")
+        self._m.d.sync += [was_wanted.eq(wanted), held.eq(Mux(was_wanted, word, 0))]
+        return held
+
+    def read_back(self, wanted: Value | int) -> Value:
+        """The bits that were at `write_address` two cycles before, or 0 unless they were `wanted` then."""
+        words = [
+            self._held(
+                f"{bank}_read_back", wanted & (self.write_address[self._low :] == bank), read_back(self._m, port)
+            )
+            for bank, port in enumerate(self._ports)
+        ]
+        return Cat(reduce(or_, words))
