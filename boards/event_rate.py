@@ -9,9 +9,9 @@ from ..hdl.fit.columns import IN_FLIGHT
 from ..hdl.frontend.intake import intake_depth
 from ..hdl.frontend.replay import WAITING_WINDOWS, waiting_rows
 from ..hdl.timing import slowest_clock
-from ..model.fixed.frontend.delay import Delayed
-from ..model.fixed.frontend.marks import BREAK, PULSE
-from ..model.fixed.frontend.windower import Windower
+from ..model.engines.frontend.delay import Delayed
+from ..model.engines.frontend.marks import BREAK, PULSE
+from ..model.engines.frontend.windower import Windower
 from ..model.spec.parameters import Parameters
 from .demands import Demands
 

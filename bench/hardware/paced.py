@@ -7,8 +7,8 @@ import numpy as np
 
 from multipulse.ground.files.telemetry import Packets
 from multipulse.model import ArrayRecording, ChannelCalibration, Parameters, calibrate_channel
+from multipulse.model.engines.fixed import FixedChannel
 from multipulse.model.engines.streaming import feed
-from multipulse.model.fixed.core import FixedChannel
 from multipulse.model.spec.events import Table
 from multipulse.model.spec.stream import Recording
 from multipulse.sim import Detector

@@ -6,8 +6,8 @@ import numpy as np
 
 from bench.evidence.results import Result, Run, Table
 from multipulse.model import ChannelCalibration, Parameters
+from multipulse.model.engines.fixed import FixedChannel
 from multipulse.model.engines.streaming import feed
-from multipulse.model.fixed.core import FixedChannel
 from multipulse.model.spec.stream import Recording
 from multipulse.sim.verilator.rtl import build_driver, fit_rtl
 

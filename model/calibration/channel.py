@@ -8,7 +8,8 @@ import numpy as np
 from scipy.signal import fftconvolve
 from threadpoolctl import threadpool_limits
 
-from ..fixed.frontend.trigger import Trigger, impulse_response
+from ..engines.frontend.trigger import Trigger
+from ..fixed.frontend.trigger import impulse_response
 from ..fixed.io.image import Image
 from ..spec.calibration import ChannelCalibration, Noise, PairError, Resolution
 from ..spec.errors import MultipulseError

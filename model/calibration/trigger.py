@@ -5,7 +5,8 @@ from itertools import product
 import numpy as np
 from scipy.signal import fftconvolve
 
-from ..fixed.frontend.trigger import Trigger, impulse_response
+from ..engines.frontend.trigger import Trigger
+from ..fixed.frontend.trigger import impulse_response
 from ..spec.calibration import ChannelCalibration, TriggerSettings
 from ..spec.constants import MIDDLE_PHASE, MOST_SMOOTHING, PHASES
 from ..spec.stream import Block, Floats

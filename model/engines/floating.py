@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from ..fixed.channel import Channel
-from ..fixed.fit.chi_squared import segments_of
-from ..fixed.fit.history import AMPLITUDES, PHASE, recall, remember
-from ..fixed.frontend.delay import Delayed
-from ..fixed.frontend.marks import BREAK
 from ..fixed.frontend.trigger import least_height
-from ..fixed.frontend.windower import Window, Windows, edges_of, gap_before
-from ..fixed.lib.compiled import Records, compiled, layout_of, record
 from ..fixed.lib.curve import remaining
 from ..spec import grid
 from ..spec.calibration import ChannelCalibration
@@ -17,6 +10,13 @@ from ..spec.constants import LEAD_WEIGHT, MIDDLE_PHASE, PHASES, SPARE_BINS
 from ..spec.events import BAD_TAIL, CLIPPED, FITS, MISFIT, MISTIMED, SINGULAR, TRUNCATED, UNCERTAIN, Table, with_extras
 from ..spec.parameters import Parameters
 from ..spec.stream import Floats, Ints
+from .channel import Channel
+from .fit.chi_squared import segments_of
+from .fit.history import AMPLITUDES, PHASE, recall, remember
+from .frontend.delay import Delayed
+from .frontend.marks import BREAK
+from .frontend.windower import Window, Windows, edges_of, gap_before
+from .lib.compiled import Records, compiled, layout_of, record
 
 _UNIT = 2.0**28
 """Whitened samples are summed as whole multiples of 1/_UNIT, so that a sum does not depend on where blocks end."""

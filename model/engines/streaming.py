@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ..fixed.core import FixedChannel
-from ..fixed.frontend.delay import Delayed
 from ..spec.calibration import ChannelCalibration
 from ..spec.errors import MultipulseError
 from ..spec.events import Table, to_events, to_fits
 from ..spec.parameters import Parameters
 from ..spec.stream import Advance, Block, Ints, Recording, closing_block
+from .fixed import FixedChannel
 from .floating import FloatChannel
+from .frontend.delay import Delayed
 
 _BATCH = 1 << 13
 

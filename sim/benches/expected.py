@@ -5,16 +5,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...model.fixed.core import FixedChannel
-from ...model.fixed.fit import history, reporter
-from ...model.fixed.fit.accumulator import accumulate
-from ...model.fixed.fit.chi_squared import find_misfits
-from ...model.fixed.fit.columns import build_columns
-from ...model.fixed.fit.rounder import round_event
-from ...model.fixed.fit.solver import solve
-from ...model.fixed.fit.tail_level import prior_level
-from ...model.fixed.frontend.marks import BREAK, CLIP, PHASE, PULSE, noise_level_of
-from ...model.fixed.frontend.windower import edges_of, gap_before
+from ...model.engines.fit import history, reporter
+from ...model.engines.fit.accumulator import accumulate
+from ...model.engines.fit.chi_squared import find_misfits
+from ...model.engines.fit.columns import build_columns
+from ...model.engines.fit.rounder import round_event
+from ...model.engines.fit.solver import solve
+from ...model.engines.fit.tail_level import prior_level
+from ...model.engines.fixed import FixedChannel
+from ...model.engines.frontend.marks import BREAK, CLIP, PHASE, PULSE, noise_level_of
+from ...model.engines.frontend.windower import edges_of, gap_before
 from ...model.spec.constants import PHASE_BITS
 from ...model.spec.events import WORDS, Flag
 from ...model.spec.parameters import Parameters

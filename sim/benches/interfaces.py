@@ -6,7 +6,7 @@ import cocotb
 import numpy as np
 from cocotb.triggers import ClockCycles
 
-from ...model.fixed.core import FixedChannel
+from ...model.engines.fixed import FixedChannel
 from ...model.fixed.io.image import Image, load_sequence
 from ...model.spec import packets, registers
 from ...model.spec.calibration import ChannelCalibration

@@ -5,13 +5,14 @@ from hypothesis import strategies as st
 
 from multipulse import simulate
 from multipulse.model import Parameters
-from multipulse.model.fixed.fit.accumulator import accumulate
-from multipulse.model.fixed.fit.solver import solve
+from multipulse.model.engines.fit.accumulator import accumulate
+from multipulse.model.engines.fit.constants import constants_of
+from multipulse.model.engines.fit.solver import solve
+from multipulse.model.engines.lib.arithmetic import magnitude_bits, multiply, rescale
 from multipulse.model.fixed.io.image import Image
-from multipulse.model.fixed.lib.arithmetic import magnitude_bits, multiply, rescale
 from multipulse.sim.benches.stimulus import example_channel
 
-CONSTANTS = Image.of(example_channel(0, 0, Parameters())[0], Parameters()).constants()[0]
+CONSTANTS = constants_of(Image.of(example_channel(0, 0, Parameters())[0], Parameters()))[0]
 words = st.integers(-(2**35), 2**35 - 1)
 
 

@@ -4,16 +4,10 @@ from scipy.signal import lfilter
 
 from multipulse import simulate
 from multipulse.model import Parameters
-from multipulse.model.fixed.frontend.marks import PHASE, noise_level_of
-from multipulse.model.fixed.frontend.trigger import (
-    Trigger,
-    TriggerState,
-    _convolve,
-    impulse_response,
-    kernel,
-    unit_kernel,
-)
-from multipulse.model.fixed.lib.compiled import record
+from multipulse.model.engines.frontend.marks import PHASE, noise_level_of
+from multipulse.model.engines.frontend.trigger import Trigger, TriggerState, _convolve
+from multipulse.model.engines.lib.compiled import record
+from multipulse.model.fixed.frontend.trigger import impulse_response, kernel, unit_kernel
 from multipulse.model.spec.stream import Block, excerpt
 from multipulse.sim import PRESETS
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from multipulse.model import Parameters
-from multipulse.model.fixed.frontend.trigger import Trigger
+from multipulse.model.engines.frontend.trigger import Trigger
 from multipulse.model.spec.stream import Block, unwrapped
 from multipulse.sim.benches.stimulus import example_channel
 

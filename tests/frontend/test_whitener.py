@@ -6,7 +6,8 @@ from scipy.signal import lfilter
 
 from multipulse import simulate
 from multipulse.model import MultipulseError, Parameters
-from multipulse.model.fixed.frontend.whitener import FixedWhitener, Taps
+from multipulse.model.engines.frontend.whitener import FixedWhitener
+from multipulse.model.fixed.frontend.whitener import Taps
 from multipulse.model.spec.calibration import Whitener
 from multipulse.sim.benches.stimulus import example_channel
 

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from multipulse import simulate
 from multipulse.model import Parameters
-from multipulse.model.fixed.frontend.delay import Delayed
-from multipulse.model.fixed.frontend.marks import BREAK, PULSE
-from multipulse.model.fixed.frontend.windower import Windower
+from multipulse.model.engines.frontend.delay import Delayed
+from multipulse.model.engines.frontend.marks import BREAK, PULSE
+from multipulse.model.engines.frontend.windower import Windower
 from multipulse.model.fixed.lib.curve import Curve, remaining
 from multipulse.model.spec import grid
 from multipulse.model.spec.calibration import WindowSettings

@@ -6,8 +6,8 @@ from bench.support.detector_files import FAST_PULSES, fast_calibration, real
 from multipulse import decode, simulate
 from multipulse.ground import open_recordings
 from multipulse.model import ArrayRecording, Parameters, calibrate_channel, fit_fixed
+from multipulse.model.engines.fixed import FixedChannel
 from multipulse.model.engines.streaming import feed
-from multipulse.model.fixed.core import FixedChannel
 from multipulse.model.spec.stream import excerpt
 from multipulse.sim.benches.runner import replay_over_axi
 

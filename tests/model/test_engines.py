@@ -7,8 +7,8 @@ from scipy import linalg
 from bench.support.detector_files import FAST_NOISE, NOISE_FILES, fast_calibration, real_noise
 from multipulse.model import ArrayRecording, Flag, MultipulseError, Parameters, fit_fixed, fit_float
 from multipulse.model.engines import streaming as engines
+from multipulse.model.engines.fixed import FixedChannel
 from multipulse.model.engines.floating import FloatChannel
-from multipulse.model.fixed.core import FixedChannel
 from multipulse.model.spec.stream import Block, place
 from multipulse.sim.benches.stimulus import example_channel
 from multipulse.sim.detectors.trial import dense_scatter, for_own_template, pulses_over_noise, score

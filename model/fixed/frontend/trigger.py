@@ -27,28 +27,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...spec.calibration import ChannelCalibration, TriggerSettings
-from ...spec.constants import (
-    BRISK_SMOOTHING,
-    LISTEN_EVERY,
-    MIDDLE_PHASE,
-    MOST_SMOOTHING,
-    NOISE_COUNT_FRACTION,
-    NOISE_COUNT_RISE,
-    PEAK_BITS,
-    PHASES,
-)
 from ...spec.errors import MultipulseError
 from ...spec.parameters import Parameters
-from ...spec.stream import Block, Floats, Ints, Marks, place
-from ..lib.arithmetic import saturate
-from ..lib.compiled import Records, compiled, record
-from .marks import BREAK, NOISE_LEVEL, PHASE, PULSE, marked
-from .unwrap import UnwrapState, restart, unwrap
-
-_NOISE_FRACTION = NOISE_COUNT_FRACTION + MOST_SMOOTHING - BRISK_SMOOTHING
-_MOST_NOISE_COUNT = (1 << _NOISE_FRACTION + Parameters.loudness_bits) - 1
-_SHADOW_FRACTION, _RETRIGGER_FRACTION = Parameters.shadow_fraction, Parameters.echo_fraction
-_CHUNK = 2048
+from ...spec.stream import Floats, Ints, place
 
 
 def kernel(length: int) -> Ints:
@@ -57,7 +38,7 @@ def kernel(length: int) -> Ints:
     Calibration takes the kernel from here. But after its first weight this kernel is a straight line, and other code
     relies on that form and must change with it:
 
-    * `_convolve`, below, takes the kernel's second difference to have only five terms.
+    * `_convolve` in `model/engines/frontend/trigger.py` takes the kernel's second difference to have only five terms.
     * `hdl/frontend/trigger.py` holds no weights. It forms the output from two running sums of the samples.
     * `PEAK_BITS` and the registers `trigger_weight` and `threshold`, in `model/spec`, are sized for these weights.
     """
@@ -121,7 +102,7 @@ class TriggerWords:
             threshold=int(np.ceil(settings.threshold * weight)),
             blank=max(settings.length, settings.peak + 1),
             hold=settings.hold,
-            shadow=int(settings.shadow * (1 << _SHADOW_FRACTION)),
+            shadow=int(settings.shadow * (1 << Parameters.shadow_fraction)),
             fade=settings.fade,
             use_echo=int(settings.echo is not None),
             echo_stride=settings.echo.stride if settings.echo else 0,
@@ -133,234 +114,4 @@ class TriggerWords:
 def retrigger_words(settings: TriggerSettings) -> Ints:
     """Return the retrigger correction's table, which ends in a zero. It is rounded up, so that rounding never fires."""
     values = np.array(settings.echo.values if settings.echo else ())
-    return np.ceil(place(values, 0, Parameters.echo_length) * 2**_RETRIGGER_FRACTION).astype(np.int64)
-
-
-class TriggerState:
-    """What one channel's trigger remembers from sample to sample."""
-
-    output: int = 0  # The convolution at the last sample.
-    slope: int = 0  # Its change from the sample before.
-    smoothed: int = 0  # The smoothed output, times 2**smoothing.
-    age: int = 0  # Samples since the last break.
-    last: int = 0  # The last output, less any retrigger correction.
-    rise: int = 0  # How far the waiting peak is above the output before it.
-    phase: int = 0  # That peak's phase.
-    best: int = 0  # The peak that is waiting to fire, or 0.
-    waited: int = 0  # Samples since that peak.
-    disarmed: int = 0  # 1 from a firing until the output falls below half the threshold.
-    shadow: int = 0  # What earlier peaks still add to the threshold.
-    faded: int = 0  # Samples since the last firing, or since the shadow last halved.
-    noise_count: int = 0  # The counter whose top bits are the noise level.
-    peak: int = 0  # The last peak that fired.
-    correcting: int = 0  # Samples of that peak's retrigger correction that are still to come.
-
-
-@dataclass(frozen=True)
-class Marked:
-    """Samples after the trigger."""
-
-    values: Ints
-    """Unwrapped, with pulses going upwards. They start the trigger's `delay` samples before the marks."""
-    clipped: Ints
-    """1 for each of the `values` that is clipped."""
-    marks: Ints
-    """The bits of `model.fixed.frontend.marks`."""
-    skipped: int
-
-    @property
-    def fires(self) -> Marks:
-        return self.marks & PULSE != 0
-
-
-class _Input:
-    flip: int  # The bits to invert in a sample, to make it unsigned with pulses going upwards.
-    full_range: int
-
-
-class Trigger:
-    """One channel's trigger, in the default core unless `parameters` are given. Its first sample is a break."""
-
-    def __init__(self, calibration: ChannelCalibration, parameters: Parameters | None = None) -> None:
-        settings, words = calibration.trigger, TriggerWords.of(calibration)
-        self._words, self._state, self._wraps = record(TriggerWords, words), record(TriggerState), record(UnwrapState)
-        flip = 0x8000 * calibration.signed ^ 0xFFFF * (calibration.polarity < 0)
-        self._input, self._delay = record(_Input, parameters or Parameters(), flip=flip), settings.delay
-        self._bends = np.convolve(kernel(settings.length), [1, -2, 1]).astype(np.int32)
-        held = max(len(self._bends) - 1, settings.delay)
-        self._recent = np.zeros(held, np.int32), np.zeros(held, np.uint8)
-        self._response = np.repeat(np.trim_zeros(retrigger_words(settings), "b"), 1 << words.echo_stride)
-
-    def push(self, block: Block) -> Marked:
-        marks, held = block.breaks.astype(np.uint16), len(self._recent[0])
-        values, clipped = np.empty(held + len(marks), np.int32), np.zeros(held + len(marks), np.uint8)
-        values[:held], clipped[:held] = self._recent
-        records = (self._input, self._wraps, self._state, self._words)
-        samples = np.ascontiguousarray(block.samples.astype(np.uint16, copy=False))
-        _fire(samples, values, clipped[held:], marks, self._bends, self._response, *records)
-        self._recent = values[-held:].copy(), clipped[-held:].copy()
-        return Marked(values[held - self._delay :], clipped[held - self._delay :], marks, block.skipped)
-
-
-@compiled
-def _fire(
-    samples: Ints,
-    values: Ints,
-    clipped: Ints,
-    marks: Ints,
-    bends: Ints,
-    response: Ints,
-    inputs: Records[_Input],
-    wraps: Records[UnwrapState],
-    states: Records[TriggerState],
-    settings: Records[TriggerWords],
-) -> None:
-    """Fill the end of `values`, and `clipped`, and add the firings to `marks`.
-
-    It works in chunks that stay in the processor's first cache. A chunk also ends at a break, and where blanking does.
-    """
-    state, words, flip, held = states[0], settings[0], inputs[0].flip, len(values) - len(marks)
-    if len(marks) and state.age == 0:
-        marks[0] = BREAK
-    breaks, buffer, n, place = marked(marks), np.empty(_CHUNK, np.int32), 0, 0
-    while n < len(marks):
-        if marks[n]:
-            state.age = state.best = state.waited = state.disarmed = state.shadow = state.faded = state.correcting = 0
-            restart(samples[n] ^ flip, wraps[0])
-            state.smoothed, place = 0, place + 1
-        blanked = state.age < words.blank
-        stop = min(n + _CHUNK, breaks[place] if place < len(breaks) else len(marks))
-        stop = min(stop, n + words.blank - state.age) if blanked else stop
-        output, part = buffer[: stop - n], marks[n:stop]
-        unwrap(samples[n:stop], flip, inputs[0].full_range != 0, wraps[0], values[held + n :], clipped[n:], part)
-        _convolve(values[held + n + 1 - len(bends) :], bends, 0 if blanked else words.smoothing, state, output)
-        if blanked:
-            output[:] = 0
-        _find_peaks(output, part, response, state, words)
-        state.age, n = state.age + len(output), stop
-
-
-@compiled
-def _convolve(values: Ints, bends: Ints, smoothing: int, state: TriggerState, output: Ints) -> None:
-    """Convolve with the kernel's second difference, `bends`, which has five terms at any length, and sum twice."""
-    last = len(bends) - 1
-    a, b, c, d, e = values[last:], values[last - 1 :], values[last - 2 :], values[1:], values
-    wa, wb, wc, wd, we = bends[0], bends[1], bends[2], bends[last - 1], bends[last]
-    for n in range(len(output)):
-        output[n] = wa * a[n] + wb * b[n] + wc * c[n] + wd * d[n] + we * e[n]
-    slope, total, smoothed = state.slope, state.output, state.smoothed
-    if smoothing:
-        for n in range(len(output)):
-            slope += output[n]
-            total += slope
-            smoothed += total - (smoothed >> smoothing)
-            output[n] = smoothed >> smoothing
-    else:
-        for n in range(len(output)):
-            slope += output[n]
-            total += slope
-            output[n] = total
-    state.slope, state.output, state.smoothed = slope, total, smoothed
-
-
-@compiled
-def _find_peaks(output: Ints, marks: Ints, response: Ints, state: TriggerState, words: TriggerWords) -> None:
-    """Apply the rule above to each sample. `response` is the retrigger correction's table, with a word a sample."""
-    n = 0
-    while n < len(output):
-        if state.best == 0 and not state.disarmed and not state.correcting:
-            quiet = _count_quiet(output[n:], words.threshold)
-            _skip_quiet(output[n : n + quiet], state, words)
-            n += quiet
-            state.last = output[n - 1] if quiet else state.last
-            if n == len(output):
-                break
-        value, fires, expected = output[n], False, 0
-        if state.correcting:
-            expected = int(state.peak * response[-state.correcting]) >> _RETRIGGER_FRACTION
-            value = saturate(value - expected, PEAK_BITS + 1)[0]
-            state.correcting -= 1
-        threshold = _raised_threshold(words.threshold, state.noise_count)
-        if state.best > 0:
-            if value > state.best:
-                state.best, state.waited, state.rise = value, 0, value - state.last
-            else:
-                if state.waited == 0:
-                    state.phase = _phase(state.rise, state.best - value) if words.use_phases else MIDDLE_PHASE
-                state.waited += 1
-                fires = state.waited == words.hold
-        elif state.disarmed:
-            state.disarmed = 2 * value >= threshold + state.shadow
-        else:
-            if value > threshold + state.shadow:
-                state.best, state.waited, state.rise = value, 0, value - state.last
-            if state.faded % LISTEN_EVERY == LISTEN_EVERY - 1:
-                high = value > (threshold >> 2) + state.shadow
-                state.noise_count = _count_noise(state.noise_count, high, _noise_step(words))
-        state.faded, state.last = state.faded + 1, value
-        if fires:
-            marks[n] |= PULSE | state.noise_count >> _NOISE_FRACTION << NOISE_LEVEL | state.phase << PHASE
-            state.shadow = max(state.shadow, state.best * words.shadow >> _SHADOW_FRACTION)
-            corrects = words.use_echo != 0 and expected >= 0
-            state.peak, state.correcting = state.best, len(response) * corrects
-            state.best, state.disarmed, state.faded = 0, not corrects, 0
-        elif state.faded == words.fade:
-            state.shadow, state.faded = state.shadow // 2, 0
-        n += 1
-
-
-@compiled
-def _phase(rise: int, fall: int) -> int:
-    """Return the phase of a peak that is `rise` above the output before it, and `fall` above the one after."""
-    return min(PHASES * fall // (rise + fall), PHASES - 1) if rise >= 0 and rise + fall > 0 else MIDDLE_PHASE
-
-
-@compiled
-def _raised_threshold(threshold: int, noise_count: int) -> int:
-    """Return the threshold times 1, 1½, 2, 3, 4, 6, 8 or 12, according to the noise level."""
-    noise_level = noise_count >> _NOISE_FRACTION
-    return threshold + (noise_level & 1) * (threshold >> 1) << (noise_level >> 1)
-
-
-@compiled
-def _noise_step(words: TriggerWords) -> int:
-    return 1 << MOST_SMOOTHING - max(words.smoothing, BRISK_SMOOTHING)
-
-
-@compiled
-def _count_noise(noise_count: int, high: bool, step: int) -> int:
-    return max(min(noise_count + (NOISE_COUNT_RISE * step if high else -step), _MOST_NOISE_COUNT), 0)
-
-
-@compiled
-def _skip_quiet(output: Ints, state: TriggerState, words: TriggerWords) -> None:
-    """Do quickly what `_find_peaks` would do with samples that are all below the threshold."""
-    n, noise_count, step = 0, state.noise_count, _noise_step(words)
-    while n < len(output):
-        stop, look = min(n + words.fade - state.faded, len(output)), n + (~state.faded & LISTEN_EVERY - 1)
-        noise_level, high = -1, 0
-        while look < stop:
-            if noise_count >> _NOISE_FRACTION != noise_level:
-                noise_level = noise_count >> _NOISE_FRACTION
-                high = (_raised_threshold(words.threshold, noise_count) >> 2) + state.shadow
-            noise_count, look = _count_noise(noise_count, output[np.uint64(look)] > high, step), look + LISTEN_EVERY
-        state.faded, n = state.faded + stop - n, stop
-        if state.faded == words.fade:
-            state.shadow, state.faded = state.shadow // 2, 0
-    state.noise_count = noise_count
-
-
-@compiled
-def _count_quiet(output: Ints, threshold: int) -> int:
-    """Count the samples before the first output over the threshold. Whole runs are tested as vectors."""
-    n, run, limit = 0, 64, np.int32(min(threshold, 0x7FFFFFFF))
-    while n + run <= len(output):
-        values, found = output[n : n + run], False
-        for i in range(len(values)):
-            found |= values[i] > limit
-        if found:
-            break
-        n += run
-    while n < len(output) and output[n] <= limit:
-        n += 1
-    return n
+    return np.ceil(place(values, 0, Parameters.echo_length) * 2**Parameters.echo_fraction).astype(np.int64)

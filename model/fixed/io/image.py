@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -14,11 +13,10 @@ from ...spec.events import FRACTIONS
 from ...spec.parameters import Parameters
 from ...spec.registers import CLEARED_BY, DATA_BITS, ECHO_SETTINGS, FIRST_APID, register_map, settings
 from ...spec.stream import Floats, Ints
-from ..fit.constants import Constants
 from ..frontend.trigger import TriggerWords, for_core, least_height, retrigger_words
 from ..frontend.whitener import MOST_DC_SHIFT, Taps
-from ..lib.compiled import Records, record
 from ..lib.curve import Curve, remaining
+from ..lib.settings import Settings
 from .bounds import largest_of_baseline, largest_of_pulse
 
 _LEAST_NOISE_STEPS = 16
@@ -56,11 +54,12 @@ class Image:
     def phases(self) -> int:
         return PHASES if self.settings.get("use_phases") else 1
 
-    def constants(self) -> Records[Constants]:
-        """Return the settings, and the word lengths that go with them, for compiled code."""
-        p, values = self.taps.parameters, self.settings
-        least = values["least_height"] | values.get("least_height_top", 0) << settings(p)["least_height"].bits
-        return record(Constants, SimpleNamespace(**values), p, least_height=least)
+    @property
+    def registers(self) -> Settings:
+        """The settings as the blocks read them."""
+        values = dict.fromkeys((*ECHO_SETTINGS, *CLEARED_BY), 0) | self.settings
+        values["least_height"] |= values.pop("least_height_top") << settings(self.taps.parameters)["least_height"].bits
+        return Settings(**values)
 
     def writes(self, parameters: Parameters) -> list[tuple[int, int]]:
         """Return the word addresses and data that load this channel. It is disabled first and enabled last."""

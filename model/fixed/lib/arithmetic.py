@@ -1,52 +1,41 @@
-"""Rounding and saturation, as the bit-accurate model does them."""
+"""Rounding and saturation. Python's integers have no limit, so a word loses bits only where one of these says so."""
 
 from typing import TypeVar
 
+import numpy as np
+
 from ...spec.stream import Ints
-from .compiled import compiled
 
 _Value = TypeVar("_Value", int, Ints)
 
 
-@compiled
-def round_off(value: _Value, bits: int) -> _Value:
-    """Drop low bits, rounding to nearest and halves upwards."""
-    return (value + ((1 << bits) >> 1)) >> bits
+def round_off(value: _Value, bits: int | _Value) -> _Value:
+    """Return `value` / 2^`bits`, rounded to nearest with halves upwards."""
+    return (value + (1 << bits >> 1)) >> bits
 
 
-@compiled
-def round_column(value: int, bits: int, to_even: int) -> int:
-    """Drop low bits, rounding to nearest. Halves go upwards, or `to_even`, so that many tails add no bias."""
-    return (value + (1 << bits - 1) - (to_even & ~(value >> bits))) >> bits
+def round_column(value: Ints, bits: int, to_even: int) -> Ints:
+    """The same, but halves can go `to_even`, so that many tails add no bias."""
+    rounded, is_half = round_off(value, bits), value % (1 << bits) == 1 << bits - 1
+    return rounded - is_half * (rounded % 2) if to_even else rounded
 
 
-@compiled
-def saturate(value: int, bits: int) -> tuple[int, bool]:
-    """Limit to a signed word, and say whether that changed it."""
-    limited = max(-(1 << (bits - 1)), min(value, (1 << (bits - 1)) - 1))
-    return limited, limited != value
+def scale(value: int, exponent: int) -> int:
+    """Return `value` × 2^`exponent`, rounded to nearest with halves upwards."""
+    return value << exponent if exponent >= 0 else round_off(value, -exponent)
 
 
-@compiled
-def rescale(value: int, exponent: int, bits: int) -> tuple[int, bool]:
-    """Return `value` × 2^`exponent`, rounded and saturated to a signed word, and whether it saturated."""
-    if exponent < 0:
-        return saturate(round_off(value, min(-exponent, 62)), bits)
-    return saturate(value << min(exponent, 62 - magnitude_bits(value)), bits)
+def saturate(value: _Value, bits: int) -> _Value:
+    """Return the nearest value that a signed word of this width holds."""
+    low, high = -(1 << bits - 1), (1 << bits - 1) - 1
+    return max(low, min(value, high)) if isinstance(value, int) else np.clip(value, low, high)
 
 
-@compiled
-def multiply(a: int, b: int, fraction: int) -> int:
-    """Return `round_off(a × b, fraction)` for words of up to 36 bits, whose product would not fit 64."""
-    whole, part = b >> 20, b & 0xFFFFF
-    return (a * whole + ((a * part + (1 << (fraction - 1))) >> 20)) >> (fraction - 20)
+def overflows(bits: int, *values: int | Ints) -> bool:
+    """Return whether any of the values is beyond a signed word of this width."""
+    return any(np.any(value < -(1 << bits - 1)) or np.any(value >= 1 << bits - 1) for value in values)
 
 
-@compiled
 def magnitude_bits(value: int) -> int:
     """Return the width of a two's-complement value, without its sign."""
-    rest, bits = max(value, ~value), 0
-    for step in (32, 16, 8, 4, 2, 1):
-        move = step * (rest >> step != 0)
-        rest, bits = rest >> move, bits + move
-    return bits + rest
+    return max(value, ~value).bit_length()

@@ -6,8 +6,7 @@ import numpy as np
 
 from ...spec import grid
 from ...spec.stream import Floats, Ints
-from .arithmetic import magnitude_bits, round_off
-from .compiled import compiled
+from .arithmetic import round_off
 
 
 def remaining(values: Floats) -> Floats:
@@ -42,16 +41,14 @@ class Curve:
         return np.pad(self.values()[:-1].reshape(-1, phases).T, ((0, 0), (0, 1)))
 
     def values(self) -> Ints:
-        """Return the value that the core interpolates at each lag, up to the last edge."""
-        return _interpolate(self.knots, self.bends, self.edges)
+        """Return the value that the core interpolates at each lag, up to the last edge.
 
+        At `u` lags into an interval of `h`, between the knots k₀ and k₁, it is
 
-@compiled
-def _interpolate(knots: Ints, bends: Ints, edges: Ints) -> Ints:
-    values = np.zeros(edges[-1] + 1, np.int64)
-    for i in range(len(bends)):
-        h, part = edges[i + 1] - edges[i], values[edges[i] :]
-        slope, bend, bits = knots[i + 1] - knots[i], bends[i], 2 * magnitude_bits(h - 1)
-        for u in range(h):
-            part[u] = knots[i] + round_off(slope * u * h + 4 * bend * u * (h - u), bits)
-    return values
+            k₀ + (k₁ - k₀) u/h + 4 bend (u/h)(1 - u/h)
+        """
+        lengths = np.diff(self.edges)
+        of_intervals = (self.edges[:-1], lengths, self.knots[:-1], np.diff(self.knots), self.bends, np.log2(lengths))
+        start, h, knot, rise, bend, log_h = (np.repeat(values.astype(np.int64), lengths) for values in of_intervals)
+        u = np.arange(self.edges[-1]) - start
+        return np.append(knot + round_off(u * (rise * h + 4 * bend * (h - u)), 2 * log_h), 0)

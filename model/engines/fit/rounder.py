@@ -1,4 +1,4 @@
-"""Events rounded to the words that leave the core, which are small enough to go into telemetry whole."""
+"""The rounder, compiled. `model.fixed.fit.rounder` is the specification."""
 
 import numpy as np
 

@@ -1,15 +1,18 @@
 """The numbers that the blocks of the fit read."""
 
+from ...fixed.io.image import Image
+from ..lib.compiled import Records, record
+
 
 class Constants:
-    """One channel's settings and its core's word lengths, as a record for compiled code. `Image.constants` fills it."""
+    """One channel's settings and its core's word lengths, as a record for compiled code."""
 
     # Settings, each of which `model.spec.registers.settings` explains.
     signed_input: int
     invert: int
     coarsest: int
     length: int
-    use_phases: int = 0
+    use_phases: int
     basis_shift: int
     slope_shift: int
     step_drop: int
@@ -24,7 +27,7 @@ class Constants:
     max_variance: int
     variance_shift: int
     variance_scale: int
-    coarse_variance: int = 0
+    coarse_variance: int
     row_noise: int
     typical: int
     allow_shape: int
@@ -57,3 +60,7 @@ class Constants:
     misfit_drop: int
     allowance_fraction: int
     typical_drop: int
+
+
+def constants_of(image: Image) -> Records[Constants]:
+    return record(Constants, image.registers, image.taps.parameters)

@@ -1,4 +1,4 @@
-"""The tail level: what earlier pulses still add to the signal when a pulse arrives. Events call it `prior_level`."""
+"""The tail level, compiled. `model.fixed.fit.tail_level` is the specification."""
 
 from ...spec.stream import Ints
 from ..lib.arithmetic import rescale

@@ -1,10 +1,11 @@
-"""What the float reference and the bit-accurate model share: the trigger, the delay and the windows."""
+"""What the `float` and `fixed` engines share: the trigger, the delay and the windows."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 
+from ..fixed.frontend.trigger import for_core
 from ..spec.calibration import ChannelCalibration
 from ..spec.constants import MIDDLE_PHASE
 from ..spec.events import Table
@@ -12,7 +13,7 @@ from ..spec.parameters import Parameters
 from ..spec.stream import Block, Ints
 from .frontend.delay import Delay, Delayed
 from .frontend.marks import BREAK, CLIP, PHASE, PULSE
-from .frontend.trigger import Trigger, for_core
+from .frontend.trigger import Trigger
 from .frontend.windower import Windower, Windows
 
 

@@ -1,4 +1,4 @@
-"""The columns of a window's least-squares problem, with the tails of reported pulses subtracted from the data."""
+"""A window's columns, compiled. `model.fixed.fit.columns` is the specification."""
 
 import numpy as np
 

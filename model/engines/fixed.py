@@ -1,7 +1,8 @@
-"""The bit-accurate model of the whole core, for one channel. Channels share hardware but no state."""
+"""The `fixed` engine for one channel: the compiled form of `model.fixed.core`, which takes samples block by block."""
 
 import numpy as np
 
+from ..fixed.io.image import Image
 from ..spec.calibration import ChannelCalibration
 from ..spec.events import MISFIT, SINGULAR, WORDS, Table, with_extras
 from ..spec.parameters import Parameters
@@ -11,7 +12,7 @@ from .fit import history as past
 from .fit.accumulator import accumulate
 from .fit.chi_squared import find_misfits
 from .fit.columns import build_columns
-from .fit.constants import Constants
+from .fit.constants import Constants, constants_of
 from .fit.reporter import AMPLITUDES, FAILURES, FLAGS, report
 from .fit.rounder import round_event
 from .fit.solver import solve
@@ -20,7 +21,6 @@ from .frontend.delay import Delayed
 from .frontend.marks import BREAK
 from .frontend.whitener import FixedWhitener
 from .frontend.windower import Window, Windows, gap_before
-from .io.image import Image
 from .lib.compiled import Records, compiled
 
 
@@ -31,7 +31,7 @@ class FixedChannel(Channel):
         super().__init__(calibration, parameters)
         self.image = image = Image.of(self.calibration, parameters)
         self._whitener = FixedWhitener(image.taps)
-        self.constants = image.constants()
+        self.constants = constants_of(image)
         self.basis = np.stack([curve.by_phase(image.phases) for curve in image.basis], axis=1)
         self.step, self.levels = image.step.values(), image.levels.values()
         self.history = np.zeros((parameters.tails, past.AMPLITUDES + len(image.basis)), np.int64)

@@ -1,17 +1,4 @@
-"""The χ² test: it flags each pulse around which the fitted model does not explain the data.
-
-A pulse's *segment* runs from the last bin before its onset to the last bin before the next pulse's. The *lead* is the
-bins before the first segment. Each has an *excess* χ²: its sum of squared residuals, less what noise may give. A pulse
-fails the test, and is a *misfit*, if its excess is over the χ² limit. The limit allows for the sensor's nonlinearity,
-so it grows with the pulse. It is the square of
-
-    shape × max(height, largest/4) + off_line × min(|height - typical|, height) + pile_up × overlaps
-
-`largest` is the window's largest height. The *overlap* of two neighbours is the lower of their heights, halved for
-about each decay time between them, and a pulse has one on either side. Testing each pulse apart keeps one fault from
-spoiling its whole window. But the pulse after a misfit lies on that doubtful tail, so it fails too. All fail if
-`LEAD_WEIGHT` times the lead's excess is over the limit for the largest pulse with all the window's overlaps.
-"""
+"""The χ² test, compiled. `model.fixed.fit.chi_squared` is the specification."""
 
 import numpy as np
 

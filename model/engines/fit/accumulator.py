@@ -1,4 +1,4 @@
-"""The normal equations: summed exactly, then scaled by powers of two to fit the solver's words."""
+"""The accumulator, compiled. `model.fixed.fit.accumulator` is the specification."""
 
 import numpy as np
 

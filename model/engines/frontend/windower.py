@@ -1,17 +1,4 @@
-"""The windower: it sums whitened samples into bins, and cuts those into windows, with no need for a quiet gap.
-
-A bin ends at a break, at a pulse's onset, or with its log-spaced interval of `model.spec.grid`, counted from the last
-onset. A window holds the pulses that have not been reported, and closes between two bins, at the first of:
-
-* a break, when all its pulses are reported;
-* the onset of one pulse more than it can hold, when at least half are reported;
-* `reach` samples after its first pulse, or later if a pulse has only just started.
-
-Pulses at least `settle` samples from the end are reported. The rest are fitted again in the next window.
-
-The *lead* is the `lead_rows` bins before the first pulse. As far as possible, they are bins that no window has held.
-The others are *carried*: they are filled with the last window's fitted baseline, which stands for the earlier data.
-"""
+"""The windower, compiled. `model.fixed.frontend.windower` is the specification."""
 
 from dataclasses import dataclass
 from typing import Annotated

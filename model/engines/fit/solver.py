@@ -1,9 +1,4 @@
-"""Gauss-Jordan elimination, one pivot per cell of the systolic array.
-
-Each step eliminates the first column, appends a column of the inverse in its place at the right, and moves the pivot
-row to the bottom. The next pivot is then at the top left again, so every step is the same. `A` is positive definite,
-so no pivots need to be exchanged. After as many steps as rows, `[A | b]` has become `[x | A⁻¹]`.
-"""
+"""The solver, compiled. `model.fixed.fit.solver` is the specification."""
 
 import numpy as np
 

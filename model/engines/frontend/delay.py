@@ -1,9 +1,4 @@
-"""The delay: it holds samples back while the trigger decides, so that each pulse can be marked at its onset.
-
-The `delay` samples that are still held at a break may hide a pulse that had no time to fire, so they are dropped. They
-are sent after all if the last pulse would otherwise have fewer than `guard` samples. From a break until the first new
-sample comes out, every output is a break of level 0.
-"""
+"""The delay, compiled. `model.fixed.frontend.delay` is the specification."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +18,7 @@ class Delayed:
     levels: Ints
     """Each value less its *origin*, which is the first value since the last break."""
     marks: Ints
-    """The bits of `model.fixed.frontend.marks`."""
+    """The bits of `model.engines.frontend.marks`."""
     runs: Ints
     """A row of (index, time, origin) for each run of samples, within which the time counts up from that index. A break
     itself still belongs to the run before it."""

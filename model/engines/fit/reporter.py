@@ -1,4 +1,4 @@
-"""The reporter: it turns a window's solution into each pulse's arrival, height, variance, baseline and flags."""
+"""The reporter, compiled. `model.fixed.fit.reporter` is the specification."""
 
 import numpy as np
 

@@ -1,20 +1,4 @@
-"""Unwrapping: following a signal whose ADC code runs off one end of its range and comes back at the other.
-
-Codes here are from 0 to 65535, with pulses going upwards. A *leap* is a step between the top and bottom quarters of the
-range. It is taken as a wrap, so it moves the signal on by one *turn* of 65,536 counts. The first sample after a break
-is the *origin*, at turn 0. The signal is followed:
-
-* at turn 1, until it is 65,536 counts above the origin, which is more than a level can hold;
-* at turn -1, as far as noise or an undershoot takes it: while its code is in the top quarter, and the origin's is not.
-
-Beyond that it is put back to turn 0, and the sample is marked as clipped. So a real step that was mistaken for a wrap
-does no lasting harm.
-
-A code of 0 or 65535 is a *rail*, and is clipped too, unless the channel was *seen to wrap* in the last `WRAP_MEMORY`
-samples and has not been put back since. A leap between a rail and any other code does not count as seen, because an
-ADC that saturates or drops out makes those. On a channel that is seen to wrap, an origin that is a leap away from the
-last one is moved by a turn, its *lap*, so that a baseline at the end of the range does not jump between records.
-"""
+"""Unwrapping, compiled. `model.fixed.frontend.unwrap` is the specification."""
 
 import numpy as np
 

@@ -1,0 +1,1 @@
+"""The compiled blocks of the `fixed` engine's fit. `model.fixed.fit` specifies them."""

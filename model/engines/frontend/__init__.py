@@ -1,0 +1,1 @@
+"""The compiled blocks that handle every sample. `model.fixed.frontend` specifies them."""
