@@ -87,6 +87,20 @@ def test_a_folder_imports_only_what_it_may(folder):
     } == set()
 
 
+def test_the_specification_is_plain_and_the_benches_expect_what_it_says():
+    assert {target for _, target, _ in imports("model/fixed", "model/spec") if inside(target, "numba")} == set()
+    checkers = {f"sim.benches.{name}" for name in ("blocks", "expected", "interfaces")}
+    assert {m for m, target, _ in own_imports() if m in checkers and inside(target, "model.engines")} == set()
+
+
+def test_each_block_of_the_hardware_and_the_engine_has_its_specification():
+    blocks = {"frontend": "unwrap trigger delay whitener windower"}
+    blocks["fit"] = "columns accumulator solver chi_squared reporter tail_level rounder"
+    paths = [f"{folder}/{name}.py" for folder, names in blocks.items() for name in names.split()]
+    places = [ROOT / top / path for top in ("model/fixed", "model/engines", "hdl") for path in paths]
+    assert [place for place in places if not place.exists()] == []
+
+
 def test_every_folder_has_a_rule():
     assert {m for m, _, _ in own_imports() if not any(inside(m, folder) for folder in MAY_IMPORT)} == set()
 

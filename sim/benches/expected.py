@@ -1,30 +1,25 @@
-"""What the bit-accurate model says passes over every stream of the core."""
+"""What the plain model says passes over every stream of the core.
+
+The model works out every value. This module only orders those values, and names and packs them as the ports do.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
 
-from ...model.engines.fit import history, reporter
-from ...model.engines.fit.accumulator import accumulate
-from ...model.engines.fit.chi_squared import find_misfits
-from ...model.engines.fit.columns import build_columns
-from ...model.engines.fit.rounder import round_event
-from ...model.engines.fit.solver import solve
-from ...model.engines.fit.tail_level import prior_level
-from ...model.engines.fixed import FixedChannel
-from ...model.engines.frontend.marks import BREAK, CLIP, PHASE, PULSE, noise_level_of
-from ...model.engines.frontend.windower import edges_of, gap_before
+from ...model.fixed.core import Fit, run_channel
+from ...model.fixed.fit.solver import solve
+from ...model.fixed.frontend.trigger import Firing
+from ...model.fixed.io.image import Image
 from ...model.spec.constants import PHASE_BITS
-from ...model.spec.events import WORDS, Flag
+from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ...model.spec.stream import Block, Ints
+from ...model.spec.stream import Ints
 from .harness import Payload
-from .stimulus import example_channel
+from .stimulus import example_channel, hard_systems, skipped_before
 
 _CHANNELS = 4
-_HEADER = ("start", "length", "carried", "count", "report", "serial", "gap", "age", "origin", "noise_level")
-"""The fields of the model's window that the hardware's header has under the same name."""
 
 
 def _pack(values: Iterable[int], bits: int) -> int:
@@ -44,11 +39,20 @@ def elements(matrix: Ints, pivots: int, failed: bool | None = None) -> list[Payl
     return list(payloads)
 
 
-class _Channel(FixedChannel):
+class _Channel:
+    """One channel's stimulus and the model's trace of it, indexed by the sample that causes each part."""
+
     def __init__(self, index: int, slot: int, seed: int, parameters: Parameters) -> None:
         calibration, self.block = example_channel(index, seed, parameters)
-        super().__init__(calibration, parameters)
         self.slot, self.position = slot, 0
+        self.image, self.skipped = Image.of(calibration, parameters), skipped_before(self.block)
+        self.trace = trace = run_channel(self.image, self.block.samples, self.block.breaks, self.skipped)
+        self.sent: defaultdict[int, list[int]] = defaultdict(list)
+        self.fits: defaultdict[int, list[Fit]] = defaultdict(list)
+        for number, delayed in enumerate(trace.delayed):
+            self.sent[delayed.cause].append(number)
+        for fit in trace.fits:
+            self.fits[trace.delayed[fit.window.end].cause].append(fit)
 
 
 class Expected:
@@ -60,110 +64,90 @@ class Expected:
         random = np.random.default_rng(seed)
         slots = [parameters.channels - 1, *random.permutation(parameters.channels - 1)[: _CHANNELS - 1].tolist()]
         channels = [_Channel(index, slot, seed, parameters) for index, slot in enumerate(slots)]
-        self._constants = channels[0].constants[0]
         for channel in channels:
             writes = channel.image.writes(parameters)
             self.streams["config"] += [{"channel": channel.slot, "address": a, "data": d} for a, d in writes]
         while channels := [channel for channel in channels if channel.position < len(channel.block.samples)]:
-            self._sample(channels[random.integers(len(channels))])
+            channel = channels[random.integers(len(channels))]
+            self._sample(channel, channel.position)
+            for fit in channel.fits[channel.position]:
+                self._window(channel.slot, fit)
+            channel.position += 1
 
-    def _sample(self, channel: _Channel) -> None:
-        """Push a channel's next sample through the model's front end, and record what each block passes on."""
-        part = slice(channel.position, channel.position + 1)
-        skipped = 977 * channel.position * int(channel.block.breaks[channel.position])
-        block, slot = Block(channel.block.samples[part], channel.block.breaks[part], skipped), channel.slot
-        channel.position += 1
-        marked = channel.trigger.push(block)
-        delayed = channel.delay.push(marked)
-        whitened, streams = channel.whiten(delayed), self.streams
-        common, mark = {"channel": slot, "skipped": skipped}, int(marked.marks[0])
-        streams["samples"].append(common | {"sample": int(block.samples[0]), "break": int(block.breaks[0]), "shed": 0})
-        common["fire"] = mark & PULSE != 0
+    def _sample(self, channel: _Channel, n: int) -> None:
+        """Record what each block of the front end passes on for a channel's sample `n`."""
+        streams, block, trace = self.streams, channel.block, channel.trace
+        common = {"channel": channel.slot, "skipped": int(channel.skipped[n])}
+        streams["samples"].append(common | {"sample": int(block.samples[n]), "break": int(block.breaks[n]), "shed": 0})
+        sample, firing = trace.unwrapped[n], trace.firings[n]
+        common["fire"] = firing is not None
         streams["activity"].append(common | {"live": 1, "shed": 0})
-        held = {"flush": len(whitened) > 1, "delay": channel.image.settings["delay"], "value": int(marked.values[-1])}
-        bits = {"break": mark & BREAK, "wrapped": mark & CLIP != 0, "clipped": int(marked.clipped[-1])}
-        streams["marked"].append(common | held | bits | self._found(mark))
-        _, time, origin = delayed.runs[0].tolist()
-        for n, mark in enumerate(delayed.marks.tolist()):
-            bits = {"break": mark & BREAK, "onset": mark & PULSE != 0, "clipped": mark & CLIP != 0}
-            bits |= {"channel": slot, "time": time + n, "origin": origin, **self._found(mark)}
-            streams["delayed"].append(bits | {"level": int(delayed.levels[n])})
-            streams["whitened"].append(bits | {"value": int(whitened[n])})
-        windows = channel.windower.push(delayed, whitened)
-        for window in windows.headers:
-            self._window(channel, window, windows.rows)
+        held = {"flush": len(channel.sent[n]) > 1, "delay": channel.image.settings["delay"], "value": sample.value}
+        bits = {"break": sample.is_break, "wrapped": sample.wrapped, "clipped": sample.clipped}
+        streams["marked"].append(common | held | bits | self._found(firing))
+        for number in channel.sent[n]:
+            delayed = trace.delayed[number]
+            bits = {"break": delayed.is_break, "onset": delayed.onset is not None, "clipped": delayed.clipped}
+            bits |= {"channel": channel.slot, "time": delayed.time, "origin": delayed.origin}
+            bits |= self._found(delayed.onset)
+            streams["delayed"].append(bits | {"level": delayed.level})
+            streams["whitened"].append(bits | {"value": trace.whitened[number]})
 
-    def _found(self, mark: int) -> dict[str, int]:
-        """The fields in which a mark holds what the trigger found."""
-        return {"noise_level": noise_level_of(mark)} | ({"phase": mark >> PHASE} if self.parameters.has_phases else {})
+    def _found(self, firing: Firing | None) -> dict[str, int]:
+        """The fields that hold what the trigger found."""
+        noise_level, phase = firing or (0, 0)
+        return {"noise_level": noise_level} | ({"phase": phase} if self.parameters.has_phases else {})
 
-    def _window(self, channel: _Channel, window: np.void, bins: Ints) -> None:
-        """Push a closed window through the model's fit, and record what each block passes on."""
-        p, streams, c = self.parameters, self.streams, channel.constants[0]
-        found = np.empty((p.tails, 2), int)
-        header = {name: int(window[name]) for name in _HEADER}
-        header |= {
-            "channel": channel.slot,
-            "bins": int(window["rows"]),
-            "offsets": _pack(window["offsets"], p.span_bits),
+    def _window(self, slot: int, fit: Fit) -> None:
+        """Record what each block of the fit passes on for a window."""
+        p, streams, window, columns = self.parameters, self.streams, fit.window, fit.columns
+        onsets = [pulse.onset for pulse in window.pulses]
+        same = ("start", "carried", "report", "age", "origin", "noise_level")
+        header = {name: getattr(window, name) for name in same} | {
+            "channel": slot,
+            "length": int(window.edges[-1]),
+            "bins": len(window.sums),
+            "count": len(window.pulses),
+            "serial": fit.serial,
+            "gap": window.pulses[0].gap,
+            "offsets": _pack(onsets, p.span_bits),
         }
-        header |= {"phases": _pack(window["phases"], PHASE_BITS)} if p.has_phases else {}
-        streams["windows"].append(header | {"flags": Flag.CLIPPED * int(window["clipped"])})
-        streams["sums"] += [{"total": t, "extra": n - 1} for t, n in bins[window["first"] :][: window["rows"]].tolist()]
-        columns, flags = build_columns(
-            window, bins, c, channel.basis, channel.step, channel.history, channel.carry, found
-        )
-        streams["summaries"].append(header | {"flags": flags})
-        ends = [0] * (columns.shape[1] - header["bins"]) + edges_of(window, bins)[1:].tolist()
-        for index, (*row, data) in enumerate(columns.T.tolist()):
-            used = 1 + p.basis_vectors * int(np.sum(window["offsets"][: window["count"]] <= ends[index]))
+        header |= {"phases": _pack((pulse.phase for pulse in window.pulses), PHASE_BITS)} if p.has_phases else {}
+        streams["windows"].append(header | {"flags": Flag.CLIPPED * window.clipped})
+        sums = zip(window.sums.tolist(), np.diff(window.edges).tolist(), strict=True)
+        streams["sums"] += [{"total": total, "extra": length - 1} for total, length in sums]
+
+        streams["summaries"].append(header | {"flags": columns.flags})
+        ends = columns.ends.tolist()
+        for index, (row, data) in enumerate(zip(columns.model.tolist(), columns.data.tolist(), strict=True)):
+            used = 1 + p.basis_vectors * sum(onset <= ends[index] for onset in onsets)
             common = {"data": data, "used": used, "carried": ends[index] == 0, "last": index == len(ends) - 1}
             streams["bins"].append(common | {"columns": _pack(row, p.table_bits)})
             streams["terms"] += [common | {"value": row[j], "bin_end": j == used - 1} for j in range(used)]
-        system, exponents = accumulate(columns, c)
-        streams["scales"].append({"exponents": _pack(exponents[:-1], 6), "data": int(exponents[-1])})
-        streams["systems"] += elements(system, len(system))
-        solution, failed = solve(system, c)
-        streams["solutions"] += elements(solution, 0, failed)
 
-        misfits = find_misfits(window, bins, columns, solution, exponents, c)
-        flags |= int(Flag.SINGULAR) * failed
-        streams["verdicts"].append(header | {"flags": flags, "misfits": misfits})
-        for j, line in enumerate(solution[: 1 + p.basis_vectors * header["report"]].tolist()):
-            scales = {"exponent": int(exponents[j]), "data": int(exponents[-1])}
+        (system, exponents), (solution, failed) = fit.system, fit.solution
+        streams["scales"].append({"exponents": _pack(exponents[:-1], 6), "data": exponents[-1]})
+        streams["systems"] += elements(system, len(system))
+        streams["solutions"] += elements(solution, 0, failed)
+        streams["verdicts"].append(header | {"flags": fit.flags, "misfits": _pack(fit.misfits, 1)})
+        for j, line in enumerate(solution[: 1 + p.basis_vectors * window.report].tolist()):
+            scales = {"exponent": exponents[j], "data": exponents[-1]}
             streams["unknowns"].append(scales | {"value": line[0], "inverse": line[1 + j]})
 
-        reports, carry = reporter.report(window, flags, misfits, solution, exponents, c)
-        for index, pulse in enumerate(reports):
-            place = {"channel": channel.slot, "serial": header["serial"] + index, "gap": gap_before(window, index)}
-            event = dict(zip(("arrival", "height", "variance", "baseline", "flags"), pulse.tolist(), strict=False))
-            amplitudes, failed = pulse[reporter.AMPLITUDES :], event["flags"] & reporter.FAILURES != 0
-            event |= dict(zip(p.extras, amplitudes[2:].tolist(), strict=True))
-            tail_level = prior_level(place["serial"], place["gap"], c, channel.levels, channel.history, found)
-            words, extras = np.zeros(1, WORDS), np.zeros(len(p.extras), np.int64)
-            round_event(pulse, tail_level, c, words[0], extras)
-            phase = int(window["phases"][index])
-            history.remember(channel.history, place["serial"], place["gap"], failed, phase, amplitudes)
-            misfit = misfits >> index & 1
-            channel.carry[:] = carry, not (failed or misfit)
-            fitted = {"amplitudes": _pack(amplitudes, p.amplitude_bits), "carry": carry, "failed": failed}
-            fitted |= {"phase": phase} if p.has_phases else {}
-            streams["fitted"].append(place | fitted | {"misfit": misfit, "last": index == len(reports) - 1})
-            streams["reports"].append(event | place | {"amplitude": int(amplitudes[0])})
-            streams["measured"].append(event | {"channel": channel.slot, "prior_level": tail_level})
-            rounded = zip((*(WORDS.names or ()), *p.extras), (*words[0].tolist(), *extras.tolist()), strict=True)
-            streams["events"].append({"channel": channel.slot, **dict(rounded)})
+        for index, report in enumerate(fit.reports):
+            place = {"channel": slot, "serial": fit.serial + index, "gap": report.pulse.gap}
+            event = {name: getattr(report, name) for name in ("arrival", "height", "variance", "baseline", "flags")}
+            event |= dict(zip(p.extras, report.amplitudes[2:], strict=True))
+            fitted = {"amplitudes": _pack(report.amplitudes, p.amplitude_bits), "carry": report.carry}
+            fitted |= {"failed": report.failed, "misfit": fit.misfits[index], "last": index == window.report - 1}
+            fitted |= {"phase": report.pulse.phase} if p.has_phases else {}
+            streams["fitted"].append(place | fitted)
+            streams["reports"].append(event | place | {"amplitude": report.amplitudes[0]})
+            streams["measured"].append(event | {"channel": slot, "prior_level": fit.tail_levels[index]})
+            streams["events"].append({"channel": slot} | fit.events[index])
 
     def add_hard_systems(self, seed: int) -> None:
-        """Add matrices of every size that no window should give: singular, all zero, and not even positive."""
-        p, random = self.parameters, np.random.default_rng(seed)
-        for size in range(1, p.columns + 1):
-            columns = random.integers(-5000, 5000, (40, size))
-            columns[:, -1] = columns[:, 0] + random.integers(0, [1, 60, 400][size % 3], 40)
-            with_data = np.vstack([columns.T, random.integers(-100_000, 100_000, 40)]).copy()
-            nearly, _ = accumulate(with_data, self._constants)
-            wild = random.integers(-(1 << p.solver_bits - 1), 1 << p.solver_bits - 1, nearly.shape)
-            for matrix in (nearly, wild * (size % 4 != 0)):
-                solution, failed = solve(matrix, self._constants)
-                self.streams["systems"] += elements(matrix, size)
-                self.streams["solutions"] += elements(solution, 0, failed)
+        for matrix in hard_systems(seed, self.parameters):
+            solution, failed = solve(matrix, self.parameters)
+            self.streams["systems"] += elements(matrix, len(matrix))
+            self.streams["solutions"] += elements(solution, 0, failed)

@@ -6,7 +6,7 @@ import cocotb
 import numpy as np
 from cocotb.triggers import ClockCycles
 
-from ...model.engines.fixed import FixedChannel
+from ...model.fixed.core import run_channel
 from ...model.fixed.io.image import Image, load_sequence
 from ...model.spec import packets, registers
 from ...model.spec.calibration import ChannelCalibration
@@ -31,7 +31,7 @@ def _samples(slot: int, block: Block) -> list[tuple[int, int, int]]:
 
 def _model(calibration: ChannelCalibration, p: Parameters, block: Block, start: int = 0) -> list[tuple[int, ...]]:
     """The events of a channel that is enabled, or starts again, at the sample `start`."""
-    words = FixedChannel(calibration, p).push(block)
+    words = run_channel(Image.of(calibration, p), block.samples, block.breaks).events
     words["arrival"] += start << FRACTIONS["arrival"]
     return words.tolist()
 

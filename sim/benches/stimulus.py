@@ -1,5 +1,6 @@
 """Short, hard test signals, and calibrations to go with them."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...model.calibration.retrigger import choose_echo
 from ...model.calibration.settings import curvature, max_shift
 from ...model.calibration.template.shape import Shape
 from ...model.calibration.trigger import choose_trigger
+from ...model.fixed.fit.accumulator import accumulate
 from ...model.fixed.frontend.trigger import impulse_response
 from ...model.fixed.frontend.whitener import Taps
 from ...model.spec.calibration import (
@@ -114,6 +116,21 @@ def example_channel(index: int, seed: int, parameters: Parameters) -> tuple[Chan
 
 def example_recording(block: Block) -> GappedRecording:
     return GappedRecording(block.samples, 1.0, frames=np.arange(len(block.samples)) + np.cumsum(block.breaks))
+
+
+def skipped_before(block: Block) -> Ints:
+    """The samples that are said to be lost before each break. They are enough to wrap a short counter of time."""
+    return 977 * np.arange(len(block.samples)) * block.breaks
+
+
+def hard_systems(seed: int, p: Parameters) -> Iterator[Ints]:
+    """Matrices of every size that no window should give: singular, all zero, and not even positive."""
+    random = np.random.default_rng(seed)
+    for size in range(1, p.columns + 1):
+        columns = random.integers(-5000, 5000, (40, size))
+        columns[:, -1] = columns[:, 0] + random.integers(0, [1, 60, 400][size % 3], 40)
+        yield accumulate(columns, random.integers(-100_000, 100_000, 40), p).matrix
+        yield random.integers(-(1 << p.solver_bits - 1), 1 << p.solver_bits - 1, (size, size + 1)) * (size % 4 != 0)
 
 
 def _samples(

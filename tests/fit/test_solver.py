@@ -5,14 +5,10 @@ from hypothesis import strategies as st
 
 from multipulse import simulate
 from multipulse.model import Parameters
-from multipulse.model.engines.fit.accumulator import accumulate
-from multipulse.model.engines.fit.constants import constants_of
-from multipulse.model.engines.fit.solver import solve
 from multipulse.model.engines.lib.arithmetic import magnitude_bits, multiply, rescale
-from multipulse.model.fixed.io.image import Image
-from multipulse.sim.benches.stimulus import example_channel
+from multipulse.model.fixed.fit.accumulator import accumulate
+from multipulse.model.fixed.fit.solver import solve
 
-CONSTANTS = constants_of(Image.of(example_channel(0, 0, Parameters())[0], Parameters()))[0]
 words = st.integers(-(2**35), 2**35 - 1)
 
 
@@ -26,8 +22,8 @@ def test_gives_the_least_squares_solution_and_the_inverse(size, seed):
     random = np.random.default_rng(seed)
     columns = random.integers(-100_000, 100_000, (200, size)) >> random.integers(0, 10, size)
     data = random.integers(-(2**23), 2**23, 200)
-    matrix, exponents = accumulate(np.vstack([columns.T, data]).copy(), CONSTANTS)
-    solution, failed = solve(matrix, CONSTANTS)
+    matrix, exponents = accumulate(columns, data, Parameters())
+    solution, failed = solve(matrix, Parameters())
     scales, inverse = 2.0 ** np.array(exponents), np.linalg.inv(columns.T @ columns)
     assert not failed
     expected = np.linalg.lstsq(columns, data)[0] * scales[:-1] / scales[-1]
@@ -37,8 +33,8 @@ def test_gives_the_least_squares_solution_and_the_inverse(size, seed):
 
 def test_a_dependent_column_is_dropped_and_reported():
     columns = np.random.default_rng(0).integers(-9000, 9000, (50, 2))[:, [0, 1, 0]]
-    matrix, exponents = accumulate(np.vstack([columns.T, 3 * columns[:, 0] + 5 * columns[:, 1]]).copy(), CONSTANTS)
-    solution, failed = solve(matrix, CONSTANTS)
+    matrix, exponents = accumulate(columns, 3 * columns[:, 0] + 5 * columns[:, 1], Parameters())
+    solution, failed = solve(matrix, Parameters())
     assert failed
     amplitudes = solution[:, 0] * 2.0 ** (exponents[-1] - np.array(exponents[:-1]) - 30)
     np.testing.assert_allclose(amplitudes, [3, 5, 0], atol=1e-5)

@@ -22,14 +22,108 @@ threshold was set for. The counter's top bits are the *noise level*, and each st
 about √2. A smoothed output stays high for many samples together, so the counter then takes smaller steps.
 """
 
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...spec.calibration import ChannelCalibration, TriggerSettings
+from ...spec.constants import (
+    BRISK_SMOOTHING,
+    LISTEN_EVERY,
+    MIDDLE_PHASE,
+    MOST_SMOOTHING,
+    NOISE_COUNT_FRACTION,
+    NOISE_COUNT_RISE,
+    PEAK_BITS,
+    PHASES,
+)
 from ...spec.errors import MultipulseError
 from ...spec.parameters import Parameters
 from ...spec.stream import Floats, Ints, place
+from ..lib.arithmetic import saturate
+from ..lib.settings import Settings
+from .unwrap import Unwrapped
+
+
+class Firing(NamedTuple):
+    noise_level: int
+    phase: int
+
+
+def trigger(samples: Sequence[Unwrapped], echo: Ints, s: Settings, p: Parameters) -> Iterator[Firing | None]:
+    """Yield what the trigger does at each sample. `echo` is the retrigger correction's table."""
+    response = np.repeat(np.trim_zeros(echo, "b"), 1 << s.echo_stride)
+    noise, last = _NoiseCounter(s, p), 0
+    peak = before = after = waited = shadow = faded = 0  # `peak` is the one that waits to fire, or 0.
+    armed, correction = True, deque[int]()
+    for sample, output in zip(samples, outputs(samples, s), strict=True):
+        if sample.is_break:
+            peak, shadow, faded, armed, correction = 0, 0, 0, True, deque[int]()
+        expected = 0
+        if correction:
+            expected = correction.popleft()
+            output = saturate(output - expected, PEAK_BITS + 1)
+
+        threshold = noise.raised(s.threshold)
+        if armed and not peak and faded % LISTEN_EVERY == LISTEN_EVERY - 1:
+            noise.count(output > threshold // 4 + shadow)
+        if not armed:
+            armed = 2 * output < threshold + shadow
+        elif output > (peak or threshold + shadow):
+            peak, before, waited = output, last, 0
+        elif peak:
+            after, waited = output if waited == 0 else after, waited + 1
+        last, faded = output, faded + 1
+
+        if peak and waited == s.hold:
+            yield Firing(noise.level, phase_of(before, peak, after) if s.use_phases else MIDDLE_PHASE)
+            armed = bool(s.use_echo) and expected >= 0
+            correction = deque((peak * response >> p.echo_fraction).tolist() if armed else ())
+            peak, shadow, faded = 0, max(shadow, peak * s.shadow >> p.shadow_fraction), 0
+        else:
+            yield None
+            if faded == s.fade:
+                shadow, faded = shadow // 2, 0
+
+
+def outputs(samples: Sequence[Unwrapped], s: Settings) -> Iterator[int]:
+    """Yield the trigger's output y. It is 0 for the first `blank` samples from a break.
+
+    x[n] = Σ kernel[i] value[n - i]        y[n] = y[n - 1] + (x[n] - y[n - 1]) / 2^smoothing
+    """
+    convolution = np.convolve([sample.value for sample in samples], kernel(s.trigger_length)).tolist()
+    age = total = 0  # `total` is y × 2^smoothing, with what the division left over.
+    for sample, x in zip(samples, convolution, strict=False):
+        age = 0 if sample.is_break else age + 1
+        total = 0 if age < s.blank else total + x - (total >> s.smoothing)
+        yield total >> s.smoothing
+
+
+def phase_of(a: int, b: int, c: int) -> int:
+    """Return the phase of the peak b, between the outputs a and c."""
+    is_peak = b >= a and (b - a) + (b - c) > 0
+    return min(PHASES * (b - c) // ((b - a) + (b - c)), PHASES - 1) if is_peak else MIDDLE_PHASE
+
+
+class _NoiseCounter:
+    def __init__(self, s: Settings, p: Parameters) -> None:
+        self._per_level = 1 << NOISE_COUNT_FRACTION + MOST_SMOOTHING - BRISK_SMOOTHING
+        self._step = 1 << MOST_SMOOTHING - max(s.smoothing, BRISK_SMOOTHING)
+        self._count, self._most = 0, (self._per_level << p.loudness_bits) - 1
+
+    @property
+    def level(self) -> int:
+        return self._count // self._per_level
+
+    def count(self, high: bool) -> None:
+        self._count = max(0, min(self._count + self._step * (NOISE_COUNT_RISE if high else -1), self._most))
+
+    def raised(self, threshold: int) -> int:
+        """Return the threshold times 1, 1½, 2, 3, 4, 6, 8 or 12, according to the level."""
+        return (threshold + self.level % 2 * (threshold // 2)) << self.level // 2
 
 
 def kernel(length: int) -> Ints:

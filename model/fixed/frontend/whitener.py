@@ -1,4 +1,4 @@
-"""The fixed-point ARMA whitener.
+"""The ARMA(p,p) whitener: the paper's W, which turns the data d into d̃ = W d, whose noise is white.
 
 The filter `ar(z)/ma(z)` is split into its gain at zero frequency and a recursion on the input's differences Δ:
 
@@ -9,7 +9,9 @@ Rounding could keep an undriven recursion cycling, but only inside a dead band t
 samples in that band the state is cleared, so there is no limit cycle.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 from scipy.signal import lfilter
@@ -18,9 +20,27 @@ from ...spec.calibration import Whitener
 from ...spec.errors import MultipulseError
 from ...spec.parameters import Parameters
 from ...spec.stream import Floats, Ints
+from ..lib.arithmetic import round_off
+from .delay import Delayed
 
 MOST_DC_SHIFT = 15
 _LONGEST_RESPONSE = 1 << 21
+
+
+def whiten(samples: Iterable[Delayed], taps: "Taps") -> Iterator[int]:
+    """Yield the whitened samples, with `whitened_fraction` fraction bits. v has `guard_bits` more."""
+    p, forward, feedback = taps.parameters, taps.forward.tolist(), taps.feedback.tolist()
+    order, dead_band = len(forward), 1 << p.guard_bits - 1
+    differences, v, last, still = [0] * order, [0] * order, 0, 0  # Both lists have the newest first.
+    for sample in samples:
+        if sample.is_break or still == order:
+            differences, v, still = [0] * order, [0] * order, 0
+        differences = [0 if sample.is_break else sample.level - last, *differences[:-1]]
+        total = (sum(map(mul, forward, differences)) << p.state_fraction) - sum(map(mul, feedback, v))
+        v = [round_off(total, p.coefficient_fraction), *v[:-1]]
+        yield round_off((sample.level << p.state_fraction - taps.dc_shift) + v[0], p.guard_bits)
+        still = still + 1 if differences[0] == 0 and -dead_band <= v[0] < dead_band else 0
+        last = sample.level
 
 
 @dataclass(frozen=True)
