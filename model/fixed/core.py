@@ -1,77 +1,91 @@
-"""The bit-accurate model of the whole core, for one channel. Channels share hardware but no state."""
+"""The whole core, for one channel. Channels share hardware but no state.
+
+The paper's estimate is (MᵀR⁻¹M)⁻¹ MᵀR⁻¹d, for data d, a model M and noise of covariance R. A whitener W with
+WᵀW = R⁻¹ gives M̃ = W M and d̃ = W d, and makes that A⁻¹ M̃ᵀd̃ with A = M̃ᵀM̃. The estimate's covariance is A⁻¹.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..spec.calibration import ChannelCalibration
-from ..spec.events import MISFIT, SINGULAR, WORDS, Table, with_extras
+from ..spec.events import SINGULAR, WORDS, Table, extended
 from ..spec.parameters import Parameters
-from ..spec.stream import Ints
-from .channel import Channel
-from .fit import history as past
-from .fit.accumulator import accumulate
+from ..spec.stream import Ints, Marks
+from .fit.accumulator import System, accumulate
 from .fit.chi_squared import find_misfits
-from .fit.columns import build_columns
-from .fit.constants import Constants
-from .fit.reporter import AMPLITUDES, FAILURES, FLAGS, report
+from .fit.columns import Columns, build_columns
+from .fit.history import Report
+from .fit.reporter import report_pulses
 from .fit.rounder import round_event
-from .fit.solver import solve
-from .fit.tail_level import prior_level
-from .frontend.delay import Delayed
-from .frontend.marks import BREAK
-from .frontend.whitener import FixedWhitener
-from .frontend.windower import Window, Windows, gap_before
+from .fit.solver import Solution, solve
+from .fit.tail_level import tail_level
+from .frontend.delay import Delayed, delay
+from .frontend.trigger import Firing, trigger
+from .frontend.unwrap import Unwrapped, unwrap
+from .frontend.whitener import whiten
+from .frontend.windower import Window, cut_windows
 from .io.image import Image
-from .lib.compiled import Records, compiled
 
 
-class FixedChannel(Channel):
-    """Predicts every bit of one channel's events, with the layout `WORDS` and any `EXTRAS`."""
+@dataclass(frozen=True)
+class Fit:
+    """What each block of the fit made of one window. The last four have an entry for each pulse that it reports."""
 
-    def __init__(self, calibration: ChannelCalibration, parameters: Parameters) -> None:
-        super().__init__(calibration, parameters)
-        self.image = image = Image.of(self.calibration, parameters)
-        self._whitener = FixedWhitener(image.taps)
-        self.constants = image.constants()
-        self.basis = np.stack([curve.by_phase(image.phases) for curve in image.basis], axis=1)
-        self.step, self.levels = image.step.values(), image.levels.values()
-        self.history = np.zeros((parameters.tails, past.AMPLITUDES + len(image.basis)), np.int64)
-        self.carry = np.zeros(2, np.int64)
-        """The last window's baseline, as the sum over a carried bin, and whether it can be trusted."""
-
-    def whiten(self, delayed: Delayed) -> Ints:
-        return self._whitener.push(delayed.levels, delayed.marks & BREAK != 0)
-
-    def solve(self, windows: Windows) -> Table:
-        events, tables = np.empty(windows.headers["report"].sum(), WORDS), (self.basis, self.step, self.levels)
-        extras = np.empty((len(events), self.basis.shape[1] - 2), np.int64)
-        _fit(windows.headers, windows.rows, self.constants, *tables, self.history, self.carry, events, extras)
-        return with_extras(events, extras)
+    window: Window
+    serial: int
+    """The number of events that the channel has had before."""
+    columns: Columns
+    system: System
+    solution: Solution
+    flags: int
+    """Those of the columns and the solver."""
+    misfits: list[bool]
+    reports: list[Report]
+    tail_levels: list[int]
+    events: list[dict[str, int]]
 
 
-@compiled
-def _fit(
-    headers: Records[Window],
-    bins: Ints,
-    records: Records[Constants],
-    basis: Ints,
-    step: Ints,
-    levels: Ints,
-    history: Ints,
-    carry: Ints,
-    events: Records[np.void],
-    extras: Ints,
-) -> None:
-    """Take each window through the blocks of the fit, in the hardware's order, and fill `events` and `extras`."""
-    constants, found, done = records[0], np.empty((len(history), 2), np.int64), 0
-    for window in headers:
-        columns, flags = build_columns(window, bins, constants, basis, step, history, carry, found)
-        system, exponents = accumulate(columns, constants)
-        solution, failed = solve(system, constants)
-        misfits = find_misfits(window, bins, columns, solution, exponents, constants)
-        reports, carry[0] = report(window, flags | SINGULAR * failed, misfits, solution, exponents, constants)
-        for index in range(len(reports)):
-            pulse, serial, gap = reports[index], window.serial + index, gap_before(window, index)
-            tail_level = prior_level(serial, gap, constants, levels, history, found)
-            round_event(pulse, tail_level, constants, events[done], extras[done])
-            past.remember(history, serial, gap, pulse[FLAGS] & FAILURES != 0, window.phases[index], pulse[AMPLITUDES:])
-            carry[1], done = pulse[FLAGS] & (FAILURES | MISFIT) == 0, done + 1
+@dataclass(frozen=True)
+class Trace:
+    """What each block made of one channel's samples."""
+
+    unwrapped: list[Unwrapped]
+    firings: list[Firing | None]
+    delayed: list[Delayed]
+    whitened: list[int]
+    fits: list[Fit]
+    events: Table
+    """With the layout `WORDS`, and any `EXTRAS`."""
+
+
+def run_channel(image: Image, samples: Ints, breaks: Marks, skipped: Ints | None = None) -> Trace:
+    """Take all a channel's samples since reset through the core. `skipped` counts those lost before each break."""
+    s, p = image.registers, image.taps.parameters
+    unwrapped = list(unwrap(samples, breaks, s, p))
+    firings = list(trigger(unwrapped, image.echo, s, p))
+    delayed = list(delay(unwrapped, firings, np.zeros(len(samples), int) if skipped is None else skipped, s))
+    whitened = list(whiten(delayed, image.taps))
+    fits = list(fit_windows(cut_windows(delayed, whitened, s, p), image, p))
+    events = np.array([tuple(event.values()) for fit in fits for event in fit.events], extended(WORDS, p.extras))
+    return Trace(unwrapped, firings, delayed, whitened, fits, events)
+
+
+def fit_windows(windows: Iterable[Window], image: Image, p: Parameters) -> Iterator[Fit]:
+    """Fit a channel's windows in turn. Each is fitted with the reports of those before it subtracted."""
+    s, history = image.registers, list[Report]()
+    basis = np.stack([curve.by_phase(image.phases) for curve in image.basis], axis=1)
+    step, levels = image.step.values(), image.levels.values()
+    for window in windows:
+        columns = build_columns(window, history, basis, step, s, p)
+        system = accumulate(columns.model, columns.data, p)
+        solution = solve(system.matrix, p)
+        flags = columns.flags | SINGULAR * solution.failed
+        misfits = find_misfits(window, columns, solution.matrix[:, 0].tolist(), system.exponents, s, p)
+        reports = list(report_pulses(window, flags, misfits, solution.matrix, system.exponents, s, p))
+        serial, tail_levels = len(history), []
+        for report in reports:
+            tail_levels.append(tail_level(report.pulse.gap, history, levels, s, p))
+            history.append(report)
+        events = [round_event(report, level, p) for report, level in zip(reports, tail_levels, strict=True)]
+        yield Fit(window, serial, columns, system, solution, flags, misfits, reports, tail_levels, events)

@@ -1,35 +1,31 @@
-"""The normal equations: summed exactly, then scaled by powers of two to fit the solver's words."""
+"""The normal equations A x = b: summed exactly, then scaled by powers of two to fit the solver's words.
+
+    A = M̃ᵀM̃        b = M̃ᵀd̃        [A | b][i, j] is divided by 2^(e[i] + e[j])
+
+The exponents e put A's diagonal between 1/4 and 1, and b below 2^-`data_headroom`. The paper's estimate of unknown j is
+then x[j] × 2^(e[data] - e[j]).
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from ...spec.parameters import Parameters
 from ...spec.stream import Ints
-from ..lib.arithmetic import magnitude_bits, round_off
-from ..lib.compiled import compiled
-from .constants import Constants
+from ..lib.arithmetic import magnitude_bits, scale
 
 
-@compiled
-def accumulate(columns: Ints, constants: Constants) -> tuple[Ints, Ints]:
-    """Return the normal equations `[A | b]`, and the power of two that each column was divided by.
+class System(NamedTuple):
+    matrix: Ints
+    """`[A | b]`, scaled, with `solver_fraction` fraction bits."""
+    exponents: list[int]
+    """e, for each unknown and last for the data."""
 
-    `columns` is what `build_columns` returns, with the data last. The result has `solver_fraction` fraction bits, and
-    its diagonal lies between 1/4 and 1.
-    """
-    size = len(columns) - 1
-    matrix, exponents = np.empty((size, size + 1), np.int64), np.zeros(size + 1, np.int64)
-    for i in range(size):
-        for j in range(i, size + 1):
-            total = 0
-            for row in range(columns.shape[1]):
-                total += columns[i, row] * columns[j, row]
-            matrix[i, j] = total
-            if j < size:
-                matrix[j, i] = total
-        exponents[i] = (magnitude_bits(matrix[i, i]) + 1) // 2
-        exponents[size] = max(exponents[size], magnitude_bits(matrix[i, size]) - exponents[i])
-    exponents[size] += constants.data_headroom
-    for i in range(size):
-        for j in range(size + 1):
-            shift = constants.solver_fraction - exponents[i] - exponents[j]
-            matrix[i, j] = round_off(matrix[i, j] << max(shift, 0), max(-shift, 0))
-    return matrix, exponents
+
+def accumulate(model: Ints, data: Ints, p: Parameters) -> System:
+    """Return the normal equations of M̃, which is bins × unknowns, and d̃."""
+    sums: list[list[int]] = (model.T @ np.column_stack([model, data])).tolist()
+    e = [(magnitude_bits(row[i]) + 1) // 2 for i, row in enumerate(sums)]
+    e.append(max(0, *(magnitude_bits(row[-1]) - e[i] for i, row in enumerate(sums))) + p.data_headroom)
+    scaled = [[scale(x, p.solver_fraction - e[i] - e[j]) for j, x in enumerate(row)] for i, row in enumerate(sums)]
+    return System(np.array(scaled), e)

@@ -1,9 +1,12 @@
 """The χ² test: it flags each pulse around which the fitted model does not explain the data.
 
 A pulse's *segment* runs from the last bin before its onset to the last bin before the next pulse's. The *lead* is the
-bins before the first segment. Each has an *excess* χ²: its sum of squared residuals, less what noise may give. A pulse
-fails the test, and is a *misfit*, if its excess is over the χ² limit. The limit allows for the sensor's nonlinearity,
-so it grows with the pulse. It is the square of
+bins before the first segment. Each has an *excess* χ²: its sum of squared residuals, less what noise may give.
+
+    residual = M̃ x - d̃        excess = Σ (residual² - noise) - SPARE_BINS × noise
+
+A pulse fails the test, and is a *misfit*, if its excess is over the χ² limit. The limit allows for the sensor's
+nonlinearity, so it grows with the pulse. It is the square of
 
     shape × max(height, largest/4) + off_line × min(|height - typical|, height) + pile_up × overlaps
 
@@ -16,65 +19,39 @@ spoiling its whole window. But the pulse after a misfit lies on that doubtful ta
 import numpy as np
 
 from ...spec.constants import LEAD_WEIGHT, MOST_EXPONENT, SPARE_BINS
-from ...spec.stream import Ints
-from ..frontend.windower import Window, edges_of, gap_before
-from ..lib.arithmetic import rescale, round_off, saturate
-from ..lib.compiled import compiled
-from .constants import Constants
+from ...spec.parameters import Parameters
+from ..frontend.windower import Window
+from ..lib.arithmetic import round_off, saturate, scale
+from ..lib.settings import Settings
+from .columns import Columns
 
 
-@compiled
-def segments_of(window: Window, bins: Ints) -> Ints:
-    """Return the segment of each bin that is not carried: 0 for the lead, 1 for the first pulse, and so on."""
-    edges, segments, begun = edges_of(window, bins), np.empty(window.rows, np.int64), 0
-    for i in range(window.rows):
-        while begun < window.count and window.offsets[begun] <= edges[i + 1]:
-            begun += 1
-        segments[i] = begun
-    return segments
-
-
-@compiled
 def find_misfits(
-    window: Window, bins: Ints, columns: Ints, solution: Ints, exponents: Ints, constants: Constants
-) -> int:
-    """Return a bit for each pulse to report, set if it fails. `columns` are those that `solution` was fitted to."""
-    coefficients = np.empty(len(solution), np.int64)
-    for j in range(len(solution)):
-        exponent = exponents[-1] - exponents[j] - constants.solver_fraction + constants.judged_fraction
-        coefficients[j] = rescale(solution[j, 0], min(exponent, MOST_EXPONENT), constants.judged_bits)[0]
+    window: Window, columns: Columns, x: list[int], e: list[int], s: Settings, p: Parameters
+) -> list[bool]:
+    """Return whether each pulse to report fails. `x` is the solution of `columns`, and `e` has its exponents."""
+    exponents = [min(e[-1] - e[j] - p.solver_fraction + p.judged_fraction, MOST_EXPONENT) for j in range(len(x))]
+    fitted = [saturate(scale(value, exponent), p.judged_bits) for value, exponent in zip(x, exponents, strict=True)]
+    residuals = columns.model @ fitted - (columns.data << p.judged_fraction)
+    residuals = saturate(round_off(residuals, p.judged_fraction + p.misfit_drop), p.misfit_bits)
 
-    noise = constants.row_noise << window.noise_level
-    segments, carried = segments_of(window, bins), columns.shape[1] - window.rows
-    excess = np.full(window.count + 1, -SPARE_BINS * noise)
-    for i in range(columns.shape[1]):
-        residual = -columns[-1, i] << constants.judged_fraction
-        for j in range(len(coefficients)):
-            residual += columns[j, i] * coefficients[j]
-        residual = saturate(
-            round_off(residual, constants.judged_fraction + constants.misfit_drop), constants.misfit_bits
-        )[0]
-        excess[0 if i < carried else segments[i - carried]] += residual**2 - noise
+    onsets, noise = [pulse.onset for pulse in window.pulses], s.row_noise << window.noise_level
+    segments = np.where(columns.ends > 0, np.searchsorted(onsets, columns.ends, "right"), 0)
+    lead, *excess = (np.sum(residuals[segments == k] ** 2 - noise) - SPARE_BINS * noise for k in range(len(onsets) + 1))
 
-    heights, overlaps = np.maximum(coefficients[1 :: constants.basis_vectors], 0), np.zeros(window.count + 1, np.int64)
-    for j in range(window.count):
-        overlaps[j] = min(heights[max(j - 1, 0)], heights[j]) >> min(gap_before(window, j) >> constants.halving, 63)
-    largest, misfits = heights.max(), 0
-    for j in range(window.count):
-        misfits |= (excess[j + 1] > _limit(heights[j], largest, overlaps[j] + overlaps[j + 1], constants) ** 2) << j
-    bad_lead = LEAD_WEIGHT * excess[0] > _limit(largest, largest, overlaps.sum(), constants) ** 2
-    return (misfits | misfits << 1 | -int(bad_lead)) & (1 << window.report) - 1
+    heights = [max(height, 0) for height in fitted[1 :: p.basis_vectors]]
+    largest, before = max(heights), [heights[0], *heights]  # The first pulse's neighbour is taken to be as high.
+    overlaps = [min(before[j], heights[j]) >> (pulse.gap >> s.halving) for j, pulse in enumerate(window.pulses)]
 
+    def limit(height: int, overlap: int) -> int:
+        root = (
+            s.allow_shape * max(height, largest // 4)
+            + s.allow_off_line * min(abs(height - (s.typical << p.typical_drop)), height)
+            + s.allow_pile_up * saturate(overlap, p.judged_bits)
+        )
+        # One bit less than a residual, so that a residual which saturates is always too much.
+        return saturate(round_off(root, p.allowance_fraction + p.misfit_drop), p.misfit_bits - 1) ** 2
 
-@compiled
-def _limit(height: int, largest: int, overlaps: int, constants: Constants) -> int:
-    """Return the square root of the χ² limit, in the units of a residual."""
-    limit = (
-        constants.allow_shape * max(height, largest >> 2)
-        + constants.allow_off_line * min(abs(height - (constants.typical << constants.typical_drop)), height)
-        + constants.allow_pile_up * saturate(overlaps, constants.judged_bits)[0]
-    )
-    # One bit less than a residual, so that a residual which saturates is always too much.
-    return saturate(round_off(limit, constants.allowance_fraction + constants.misfit_drop), constants.misfit_bits - 1)[
-        0
-    ]
+    over = [excess[j] > limit(heights[j], sum(overlaps[j : j + 2])) for j in range(window.report)]
+    bad_lead = LEAD_WEIGHT * lead > limit(largest, sum(overlaps))
+    return [bool(bad_lead or over[j] or (j > 0 and over[j - 1])) for j in range(window.report)]

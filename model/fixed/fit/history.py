@@ -1,34 +1,41 @@
-"""The last `tails` pulses that a channel reported, each in row `serial % tails` of an array."""
+"""The pulses that a channel has reported. The core remembers the last `tails` of them."""
 
-from ...spec.stream import Floats, Ints
-from ..lib.compiled import compiled
+from collections.abc import Sequence
+from typing import NamedTuple
 
-GAP, FAILED, PHASE, AMPLITUDES = range(4)
-"""The array's columns: the distance from the pulse before, whether its fit failed, its phase, and its amplitudes."""
-
-
-@compiled
-def remember(
-    history: Ints | Floats, serial: int, gap: int, failed: bool, phase: int, amplitudes: Ints | Floats
-) -> None:
-    row = serial & (len(history) - 1)
-    history[row, GAP], history[row, FAILED], history[row, PHASE] = gap, failed, phase
-    for k in range(len(amplitudes)):
-        history[row, AMPLITUDES + k] = amplitudes[k]
+from ...spec.events import CLIPPED, SINGULAR
+from ...spec.parameters import Parameters
+from ..frontend.windower import Pulse
 
 
-@compiled
-def recall(history: Ints | Floats, serial: int, distance: int, limit: int, near: int, found: Ints) -> tuple[int, bool]:
-    """Find the pulses before number `serial` that are less than `limit` samples before some point in time.
+class Report(NamedTuple):
+    """A fitted pulse. Amplitudes, height and baseline have `amplitude_fraction` fraction bits."""
 
-    `distance` is that of the newest from the point. Each one's row and distance go into `found`. Return their number,
-    and whether their tails are in doubt: because the fit failed for one within `near`, or because one has been
-    forgotten.
+    pulse: Pulse
+    amplitudes: list[int]
+    """One for each basis vector."""
+    arrival: int
+    height: int
+    variance: int
+    baseline: int
+    flags: int
+    carry: int
+    """Its window's baseline, as the sum over a carried bin."""
+
+    @property
+    def failed(self) -> bool:
+        """Whether its amplitudes and baseline are of no use to later windows."""
+        return self.flags & (SINGULAR | CLIPPED) != 0
+
+
+def recall(history: Sequence[Report], gap: int, limit: int, p: Parameters) -> tuple[list[tuple[Report, int]], bool]:
+    """Find the reports less than `limit` samples before a pulse that comes `gap` samples after the last of them.
+
+    Return each with its distance from that pulse, and whether there are more, which the core has forgotten.
     """
-    count, doubtful = 0, False
-    while distance < limit and count < len(history):
-        row = (serial - 1 - count) & (len(history) - 1)
-        found[count, 0], found[count, 1] = row, distance
-        doubtful |= history[row, FAILED] != 0 and distance < near
-        distance, count = distance + int(history[row, GAP]), count + 1
-    return count, doubtful or distance < limit
+    found, distance = [], gap
+    for report in reversed(history[-p.tails :]):
+        if distance < limit:
+            found.append((report, distance))
+        distance += report.pulse.gap
+    return found, distance < limit

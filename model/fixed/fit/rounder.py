@@ -1,35 +1,30 @@
-"""Events rounded to the words that leave the core, which are small enough to go into telemetry whole."""
+"""Events rounded to the words that leave the core, which are small enough to go into telemetry whole.
 
-import numpy as np
+Each word is its value × 2^`FRACTIONS`, rounded to nearest and saturated to its `WIDTHS`. Arrival wraps round instead.
+"""
 
 from ...spec.events import FRACTIONS, MANTISSA_BITS, SINGULAR, WIDTHS
-from ...spec.stream import Ints
-from ..lib.arithmetic import magnitude_bits, rescale, round_off
-from ..lib.compiled import compiled
-from .constants import Constants
-from .reporter import AMPLITUDES, ARRIVAL, BASELINE, FLAGS, HEIGHT, VARIANCE
-
-_HEIGHT, _BASELINE, _TAIL_LEVEL = ((FRACTIONS[name], WIDTHS[name]) for name in ("height", "baseline", "prior_level"))
-_ARRIVAL_FRACTION = FRACTIONS["arrival"]
+from ...spec.parameters import Parameters
+from ..lib.arithmetic import magnitude_bits, overflows, round_off, saturate
+from .history import Report
 
 
-@compiled
-def _to_word(amplitude: int, word: tuple[int, int], constants: Constants) -> tuple[int, bool]:
-    """Round an amplitude to a word of the given fraction bits and width, and say whether it saturated."""
-    return rescale(amplitude, word[0] - constants.amplitude_fraction, word[1])
+def round_event(report: Report, tail_level: int, p: Parameters) -> dict[str, int]:
+    """Return an event's words by name: those of `WORDS`, and then any `EXTRAS`."""
 
+    def rounded(amplitude: int, word: str) -> int:
+        return round_off(amplitude, p.amplitude_fraction - FRACTIONS[word])
 
-@compiled
-def round_event(pulse: Ints, tail_level: int, constants: Constants, event: np.void, extras: Ints) -> None:
-    """Fill `event`, which has the layout `WORDS`, and its `extras` from a report."""
-    event["height"], too_high = _to_word(pulse[HEIGHT], _HEIGHT, constants)
-    for k in range(len(extras)):
-        extras[k], limited = _to_word(pulse[AMPLITUDES + 2 + k], _HEIGHT, constants)
-        too_high |= limited
-    event["baseline"] = _to_word(pulse[BASELINE], _BASELINE, constants)[0]
-    event["prior_level"] = _to_word(tail_level, _TAIL_LEVEL, constants)[0]
-    arrival = round_off(pulse[ARRIVAL], constants.time_fraction - _ARRIVAL_FRACTION)
-    event["arrival"] = arrival & (1 << constants.time_bits + _ARRIVAL_FRACTION) - 1
-    exponent = max(magnitude_bits(pulse[VARIANCE]) - MANTISSA_BITS - 1, 0)
-    event["variance"] = (exponent << MANTISSA_BITS) + (pulse[VARIANCE] >> exponent)
-    event["flags"] = pulse[FLAGS] | SINGULAR * too_high
+    height, *extras = (rounded(amplitude, "height") for amplitude in (report.height, *report.amplitudes[2:]))
+    arrival = round_off(report.arrival, p.time_fraction - FRACTIONS["arrival"])
+    # The variance becomes a floating-point code: it keeps its top bit, and `MANTISSA_BITS` more.
+    exponent = max(magnitude_bits(report.variance) - MANTISSA_BITS - 1, 0)
+    return {
+        "arrival": arrival % (1 << p.time_bits + FRACTIONS["arrival"]),
+        "height": saturate(height, WIDTHS["height"]),
+        "variance": (exponent << MANTISSA_BITS) + (report.variance >> exponent),
+        "baseline": saturate(rounded(report.baseline, "baseline"), WIDTHS["baseline"]),
+        "prior_level": saturate(rounded(tail_level, "prior_level"), WIDTHS["prior_level"]),
+        "flags": report.flags | SINGULAR * overflows(WIDTHS["height"], height, *extras),
+        **{name: saturate(extra, WIDTHS["height"]) for name, extra in zip(p.extras, extras, strict=True)},
+    }

@@ -3,40 +3,40 @@
 Each step eliminates the first column, appends a column of the inverse in its place at the right, and moves the pivot
 row to the bottom. The next pivot is then at the top left again, so every step is the same. `A` is positive definite,
 so no pivots need to be exchanged. After as many steps as rows, `[A | b]` has become `[x | A⁻¹]`.
+
+    row[j] = m[0, j] / m[0, 0]        others[i, j] = m[i, j] - m[i, 0] row[j]
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from ...spec.parameters import Parameters
 from ...spec.stream import Ints
-from ..lib.arithmetic import magnitude_bits, multiply, saturate
-from ..lib.compiled import compiled
-from .constants import Constants
+from ..lib.arithmetic import magnitude_bits, overflows, round_off, saturate
 
 
-@compiled
-def solve(matrix: Ints, constants: Constants) -> tuple[Ints, bool]:
-    """Return `[x | A⁻¹ / 2^inverse_headroom]`, and whether a pivot vanished or a word saturated."""
-    matrix, result, failed = matrix.copy(), np.empty_like(matrix), False
-    for _ in range(len(matrix)):
-        failed |= _eliminate(matrix, result, constants)
-        matrix, result = result, matrix
-    return matrix, failed
+class Solution(NamedTuple):
+    matrix: Ints
+    """`[x | A⁻¹ / 2^inverse_headroom]`, with `solver_fraction` fraction bits."""
+    failed: bool
+    """A pivot vanished or a word saturated."""
 
 
-@compiled
-def _eliminate(matrix: Ints, result: Ints, constants: Constants) -> bool:
-    """Do one step into `result`, and say whether it failed. A dependent column is dropped: its unknown comes out 0."""
-    fraction, bits, size, pivot = constants.solver_fraction, constants.solver_bits, len(matrix), matrix[0, 0]
-    failed = singular = pivot < 1 << (fraction - constants.pivot_floor_bits)
-    shift = 0 if singular else max(fraction + 1 - magnitude_bits(pivot), 0)
-    reciprocal = 0 if singular else (1 << 2 * fraction) // (pivot << shift)
-    for j in range(size + 1):
-        top = matrix[0, j + 1] if j < size else 1 << (fraction - constants.inverse_headroom)
-        shifted, first = saturate(top << shift, bits)
-        result[-1, j], second = saturate(-multiply(-reciprocal, shifted, fraction), bits)
-        failed |= first | second
-        for i in range(1, size):
-            rest = matrix[i, j + 1] if j < size else 0
-            result[i - 1, j], third = saturate(rest - multiply(matrix[i, 0], result[-1, j], fraction), bits)
-            failed |= third
-    return failed
+def solve(system: Ints, p: Parameters) -> Solution:
+    """Solve `[A | b]`. A column that depends on those before it is dropped: its unknown comes out 0."""
+    f, bits = p.solver_fraction, p.solver_bits
+    m, failed = system.astype(object), False  # A product has up to 72 bits.
+    unit = np.eye(len(m), 1, dtype=int) << f - p.inverse_headroom
+    for _ in range(len(m)):
+        pivot, column, rest = m[0, 0], m[1:, 0], np.hstack([m[:, 1:], unit])
+        dependent = pivot < 1 << f - p.pivot_floor_bits
+        # The pivot and its row are shifted up until the pivot is at least 1, so that its reciprocal is at most 1.
+        shift = 0 if dependent else max(f + 1 - magnitude_bits(pivot), 0)
+        reciprocal = 0 if dependent else (1 << 2 * f) // (pivot << shift)
+        top = rest[0] << shift
+        row = -round_off(-reciprocal * saturate(top, bits), f)  # Halves go downwards here.
+        others = rest[1:] - round_off(np.outer(column, saturate(row, bits)), f)
+        m = saturate(np.vstack([others, row]), bits)
+        failed |= dependent or overflows(bits, top, row, others)
+    return Solution(m.astype(np.int64), failed)

@@ -1,16 +1,19 @@
-"""The tail level: what earlier pulses still add to the signal when a pulse arrives. Events call it `prior_level`."""
+"""The tail level: what earlier pulses still add to the signal when a pulse arrives. Events call it `prior_level`.
 
+It is Σ a₀ × levels[distance] over the earlier pulses, where `levels` is the template from its arrival on.
+"""
+
+from collections.abc import Sequence
+
+from ...spec.parameters import Parameters
 from ...spec.stream import Ints
-from ..lib.arithmetic import rescale
-from ..lib.compiled import compiled
-from .constants import Constants
-from .history import AMPLITUDES, recall
+from ..lib.arithmetic import round_off, saturate
+from ..lib.settings import Settings
+from .history import Report, recall
 
 
-@compiled
-def prior_level(serial: int, gap: int, constants: Constants, levels: Ints, history: Ints, found: Ints) -> int:
-    """Return the tail level under pulse number `serial`, which comes `gap` samples after the one before."""
-    total = 0
-    for j in range(recall(history, serial, gap, constants.length, 0, found)[0]):
-        total += history[found[j, 0], AMPLITUDES] * levels[found[j, 1]]
-    return rescale(total, -constants.table_fraction, constants.amplitude_bits)[0]
+def tail_level(gap: int, history: Sequence[Report], levels: Ints, s: Settings, p: Parameters) -> int:
+    """Return the tail level under a pulse that comes `gap` samples after the last of the `history`."""
+    earlier, _ = recall(history, gap, s.length, p)
+    total = sum(report.amplitudes[0] * int(levels[distance]) for report, distance in earlier)
+    return saturate(round_off(total, p.table_fraction), p.amplitude_bits)

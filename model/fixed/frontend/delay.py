@@ -5,100 +5,48 @@ are sent after all if the last pulse would otherwise have fewer than `guard` sam
 sample comes out, every output is a break of level 0.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
-import numpy as np
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from ...spec.stream import Ints
-from ..lib.compiled import Records, compiled, record
-from .marks import BREAK, CLIP, PULSE, marked
-from .trigger import Marked
+from ..lib.settings import Settings
+from .trigger import Firing
+from .unwrap import Unwrapped
 
 
-@dataclass(frozen=True)
-class Delayed:
-    """Samples after the delay."""
-
-    levels: Ints
-    """Each value less its *origin*, which is the first value since the last break."""
-    marks: Ints
-    """The bits of `model.fixed.frontend.marks`."""
-    runs: Ints
-    """A row of (index, time, origin) for each run of samples, within which the time counts up from that index. A break
-    itself still belongs to the run before it."""
-
-    @cached_property
-    def marked(self) -> Ints:
-        """The indices of the samples that have any mark."""
-        return marked(self.marks)
-
-    def having(self, mark: int) -> Ints:
-        return self.marked[self.marks[self.marked] & mark != 0]
+class Delayed(NamedTuple):
+    level: int
+    """value[n - delay] - origin"""
+    origin: int
+    """The first value since the last break. A break itself still has the origin and the time of the run before it."""
+    time: int
+    """Samples since reset, with those that were lost."""
+    is_break: bool
+    clipped: bool
+    onset: Firing | None
+    """The firing that puts the first sample of a pulse's template here."""
+    cause: int
+    """The index of the input that sent this out."""
 
 
-class _State:
-    """One channel's settings for the delay, and what it remembers from sample to sample."""
-
-    delay: int
-    guard: int
-    fired: int  # The time of the last firing.
-    time: int = 0  # Samples so far, with those that were lost.
-    age: int = 0  # Samples since the last break, counted until the first new one comes out.
-    origin: int = 0
-
-
-class Delay:
-    """One channel's delay."""
-
-    def __init__(self, delay: int, guard: int) -> None:
-        self._state = record(_State, delay=delay, guard=guard, fired=-guard)
-
-    def push(self, given: Marked) -> Delayed:
-        return Delayed(*_delay(given.values, given.clipped, given.marks, given.skipped, self._state))
-
-
-@compiled
-def _delay(values: Ints, clipped: Ints, given: Ints, skipped: int, states: Records[_State]) -> tuple[Ints, Ints, Ints]:
-    """Return the fields of `Delayed`. `values` start `delay` samples before the marks, so one index serves for both."""
-    state, places = states[0], marked(given)
-    most = len(given) + (len(places) + 1) * state.delay
-    levels, marks = np.empty(most, np.int32), np.zeros(most, np.uint16)
-    runs = np.empty((2 * len(places) + 2, 3), np.int64)
-    runs[0, 0], runs[0, 1], runs[0, 2] = 0, state.time - state.delay, state.origin
-    n, sent, place, run = 0, 0, 0, 1
-    while n < len(given):
-        if place < len(places) and places[place] == n:
-            place += 1
-            if given[n] & BREAK:
-                if state.time - state.fired < state.guard:
-                    sent = _send(values[n : n + state.delay], clipped[n:], state.origin, levels, marks, sent)
-                state.age, state.fired = 0, -state.guard
-            else:
-                marks[sent], state.fired = given[n], state.time if given[n] & PULSE else state.fired
-        if state.age > state.delay:
-            count = (places[place] if place < len(places) else len(given)) - n
-            sent = _send(values[n : n + count], clipped[n:], state.origin, levels, marks, sent)
-            n, state.time = n + count, state.time + count
-            continue
-        if state.age == state.delay:
-            state.origin = values[n]
-            _send(values[n : n + 1], clipped[n:], state.origin, levels, marks, sent)
-        levels[sent], marks[sent] = 0, marks[sent] | BREAK
-        state.time += 1 + (skipped if n == 0 else 0)
-        n, sent, state.age = n + 1, sent + 1, state.age + 1
-        if state.age == 1 or state.age > state.delay:
-            runs[run, 0], runs[run, 1], runs[run, 2] = sent, state.time - state.delay, state.origin
-            run += 1
-    return levels[:sent], marks[:sent], runs[:run]
-
-
-@compiled
-def _send(values: Ints, clipped: Ints, origin: int, levels: Ints, marks: Ints, sent: int) -> int:
-    """Append these values to the `sent` outputs so far, and return the new count."""
-    levels, marks = levels[sent:], marks[sent:]
-    for n in range(len(values)):
-        levels[n] = values[n] - origin
-    for n in range(len(values)):
-        marks[n] |= CLIP * clipped[n]
-    return sent + len(values)
+def delay(
+    samples: Sequence[Unwrapped], firings: Sequence[Firing | None], skipped: Ints, s: Settings
+) -> Iterator[Delayed]:
+    """Yield the delayed samples. `skipped` counts the samples that were lost before each break."""
+    time = age = origin = 0
+    fired = None  # The time of the last firing since the last break.
+    for n, (sample, firing) in enumerate(zip(samples, firings, strict=True)):
+        sent = time - s.delay
+        if sample.is_break:
+            if fired is not None and time - fired < s.guard:
+                for held in samples[n - s.delay : n]:
+                    yield Delayed(held.value - origin, origin, sent, False, held.clipped, None, n)
+                    sent += 1
+            age, fired = 0, None
+        # A leap that is not followed is marked at once, and so on a sample that came `delay` earlier.
+        clipped = sample.wrapped or (age >= s.delay and samples[n - s.delay].clipped)
+        level = samples[n - s.delay].value - origin if age > s.delay else 0
+        yield Delayed(level, origin, sent, age <= s.delay, clipped, firing, n)
+        origin = samples[n - s.delay].value if age == s.delay else origin
+        fired = time if firing else fired
+        time, age = time + 1 + int(skipped[n]), age + 1

@@ -16,68 +16,47 @@ ADC that saturates or drops out makes those. On a channel that is seen to wrap, 
 last one is moved by a turn, its *lap*, so that a baseline at the end of the range does not jump between records.
 """
 
-import numpy as np
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from ...spec.constants import WRAP_MEMORY
-from ...spec.stream import Ints
-from ..lib.compiled import compiled
-from .marks import CLIP
+from ...spec.parameters import Parameters
+from ...spec.stream import Ints, Marks
+from ..lib.settings import Settings
 
-_TURN, _LOW, _HIGH, _TOP = 0x10000, 0x4000, 0xC000, 0xFFFF
-
-
-class UnwrapState:
-    """What one channel's unwrapping remembers from sample to sample."""
-
-    code: int = 0  # The last sample's.
-    origin: int = 0  # The origin's code.
-    lap: int = 0
-    turn: int = 0
-    seen: int = 0  # Samples for which the channel still counts as seen to wrap.
+_TURN, _LOW, _HIGH, _RAILS = 0x10000, 0x4000, 0xC000, (0, 0xFFFF)
 
 
-@compiled
-def restart(code: int, state: UnwrapState) -> None:
-    """Make this code the origin, before it is unwrapped."""
-    last = state.origin + _TURN * state.lap
-    state.lap = (state.seen > 0) * (int(code < _LOW and last >= _HIGH) - int(code >= _HIGH and last < _LOW))
-    state.code, state.origin, state.turn = code, code, 0
+class Unwrapped(NamedTuple):
+    value: int
+    """code + 65,536 × (lap + turn)"""
+    is_break: bool
+    clipped: bool
+    wrapped: bool
+    """It came by a leap, in a core without `full_range`, which follows none."""
 
 
-@compiled
-def unwrap(
-    samples: Ints, flip: int, follows: bool, state: UnwrapState, values: Ints, clipped: Ints, marks: Ints
-) -> None:
-    """Fill `values` and `clipped` from samples with no break among them. Their codes are `samples ^ flip`.
-
-    A core that never `follows` a leap puts `CLIP` in its `marks`.
-    """
-    mask, offset, low, high = np.uint16(flip), np.int32(_TURN * state.lap), np.uint16(state.code), np.uint16(state.code)
-    for n in range(len(samples)):
-        code = np.uint16(samples[n] ^ mask)
-        values[n], low, high = code + offset, min(low, code), max(high, code)
-    if state.turn == 0 and low > 0 and high < _TOP and (low >= _LOW or high < _HIGH):
-        state.code, state.seen = samples[-1] ^ mask, max(state.seen - len(samples), 0)
-        return
-    last, turn, seen, origin = state.code, state.turn, state.seen, state.origin
-    for n in range(len(samples)):
-        code = int(samples[n] ^ flip)
-        leap, rail = int(last >= _HIGH and code < _LOW) - int(last < _LOW and code >= _HIGH), _is_rail(code)
-        lost, seen = False, max(seen - 1, 0)
-        if not follows:
-            marks[n] |= CLIP * (leap != 0)
-        elif leap or turn:
-            turn += leap
-            lost = not (turn == 0 or (turn == 1 and code < origin) or (turn == -1 and code >= _HIGH > origin))
-            if lost:
-                turn = seen = 0
-            elif leap and rail == _is_rail(last):
-                seen = WRAP_MEMORY
-            values[n] += _TURN * turn
-        clipped[n], last = lost or (rail and seen == 0), code
-    state.code, state.turn, state.seen = last, turn, seen
+def unwrap(samples: Ints, breaks: Marks, s: Settings, p: Parameters) -> Iterator[Unwrapped]:
+    """Unwrap one channel's samples since reset. The first is a break, whether it is marked or not."""
+    codes = (samples.astype(int) + 0x8000 * s.signed_input) % _TURN
+    last = origin = lap = turn = seen = 0
+    for n, code in enumerate((0xFFFF - codes if s.invert else codes).tolist()):
+        is_break = n == 0 or bool(breaks[n])
+        if is_break:
+            lap = _leap(origin + _TURN * lap, code) if seen else 0
+            last, origin, turn = code, code, 0
+        leap, seen = _leap(last, code), max(seen - 1, 0)
+        turn += leap if p.full_range else 0
+        followed = turn == 0 or (turn == 1 and code < origin) or (turn == -1 and code >= _HIGH > origin)
+        if not followed:
+            turn = seen = 0
+        elif p.full_range and leap and (code in _RAILS) == (last in _RAILS):
+            seen = WRAP_MEMORY
+        clipped = not followed or (code in _RAILS and not seen)
+        yield Unwrapped(code + _TURN * (lap + turn), is_break, clipped, wrapped=leap != 0 and not p.full_range)
+        last = code
 
 
-@compiled
-def _is_rail(code: int) -> bool:
-    return code == 0 or code == _TOP
+def _leap(before: int, after: int) -> int:
+    """Return 1 for a step from the top quarter to the bottom one, -1 for the reverse, and otherwise 0."""
+    return (before >= _HIGH and after < _LOW) - (before < _LOW and after >= _HIGH)

@@ -1,4 +1,4 @@
-"""The fixed-point ARMA whitener.
+"""The ARMA(p,p) whitener: the paper's W, which turns the data d into d̃ = W d, whose noise is white.
 
 The filter `ar(z)/ma(z)` is split into its gain at zero frequency and a recursion on the input's differences Δ:
 
@@ -9,7 +9,9 @@ Rounding could keep an undriven recursion cycling, but only inside a dead band t
 samples in that band the state is cleared, so there is no limit cycle.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 from scipy.signal import lfilter
@@ -17,13 +19,28 @@ from scipy.signal import lfilter
 from ...spec.calibration import Whitener
 from ...spec.errors import MultipulseError
 from ...spec.parameters import Parameters
-from ...spec.stream import Floats, Ints, Marks
+from ...spec.stream import Floats, Ints
 from ..lib.arithmetic import round_off
-from ..lib.compiled import compiled
+from .delay import Delayed
 
 MOST_DC_SHIFT = 15
 _LONGEST_RESPONSE = 1 << 21
-_Words = tuple[int, ...]
+
+
+def whiten(samples: Iterable[Delayed], taps: "Taps") -> Iterator[int]:
+    """Yield the whitened samples, with `whitened_fraction` fraction bits. v has `guard_bits` more."""
+    p, forward, feedback = taps.parameters, taps.forward.tolist(), taps.feedback.tolist()
+    order, dead_band = len(forward), 1 << p.guard_bits - 1
+    differences, v, last, still = [0] * order, [0] * order, 0, 0  # Both lists have the newest first.
+    for sample in samples:
+        if sample.is_break or still == order:
+            differences, v, still = [0] * order, [0] * order, 0
+        differences = [0 if sample.is_break else sample.level - last, *differences[:-1]]
+        total = (sum(map(mul, forward, differences)) << p.state_fraction) - sum(map(mul, feedback, v))
+        v = [round_off(total, p.coefficient_fraction), *v[:-1]]
+        yield round_off((sample.level << p.state_fraction - taps.dc_shift) + v[0], p.guard_bits)
+        still = still + 1 if differences[0] == 0 and -dead_band <= v[0] < dead_band else 0
+        last = sample.level
 
 
 @dataclass(frozen=True)
@@ -76,51 +93,3 @@ def _impulse(denominator: Floats) -> Floats:
     if slowest > 1 - 60 / _LONGEST_RESPONSE:
         raise MultipulseError("has a whitener that is unstable once it is rounded; try a lower --order")
     return np.eye(1, int(60 / (1 - slowest)))[0]
-
-
-class FixedWhitener:
-    """One channel's whitener."""
-
-    def __init__(self, taps: Taps) -> None:
-        p, zeros = taps.parameters, (0,) * len(taps.forward)
-        self._taps = (tuple((taps.forward << p.state_fraction).tolist()), tuple(taps.feedback.tolist()))
-        self._shifts = (p.state_fraction - taps.dc_shift, p.coefficient_fraction, p.guard_bits)
-        self._zeros = zeros
-        self.state = (zeros, zeros, 0, 0)
-        """The past differences and outputs of the recursion, the last level, and the samples in the dead band."""
-
-    def push(self, levels: Ints, breaks: Marks) -> Ints:
-        whitened, self.state = _recurse(levels, breaks, *self._taps, *self._shifts, self._zeros, *self.state)
-        return whitened
-
-
-@compiled
-def _recurse(
-    levels: Ints,
-    breaks: Marks,
-    forward: _Words,
-    feedback: _Words,
-    dc_scale: int,
-    fraction: int,
-    guard: int,
-    zeros: _Words,
-    inputs: _Words,
-    outputs: _Words,
-    level: int,
-    still: int,
-) -> tuple[Ints, tuple[_Words, _Words, int, int]]:
-    """Return the whitened samples and the new state. Tuples give each order its own loop, with them in registers."""
-    order, whitened, dead_band = len(forward), np.empty(len(levels), np.int64), 1 << (guard - 1)
-    for n in range(len(levels)):
-        if breaks[n] or still == order:
-            inputs, outputs, still = zeros, zeros, 0
-            level = levels[n] if breaks[n] else level
-        inputs, level = (levels[n] - level,) + inputs[:-1], levels[n]  # noqa: RUF005
-        # Single products can wrap around 64 bits. Their sum cannot, so it comes out right.
-        total = 1 << (fraction - 1)
-        for i in range(order - 1, -1, -1):
-            total += forward[i] * inputs[i] - feedback[i] * outputs[i]
-        outputs = (total >> fraction,) + outputs[:-1]  # noqa: RUF005
-        whitened[n] = round_off((level << dc_scale) + outputs[0], guard)
-        still = (still + 1) * ((inputs[0] == 0) & (outputs[0] >= -dead_band) & (outputs[0] < dead_band))
-    return whitened, (inputs, outputs, level, still)
