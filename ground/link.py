@@ -66,7 +66,7 @@ class Link:
             return self.read(f"size_{name}")
         except _RefusedError:
             if name in OPTIONAL:
-                return 0
+                return OPTIONAL[name]
             raise
 
     def _error(self, cause: str) -> MultipulseError:

@@ -11,7 +11,7 @@ _ADVICE = "give the manifest.json of 'generate', the report.json of 'build' or t
 def read_parameters(path: Location) -> Parameters:
     content = read_json(path, _ADVICE)
     try:
-        return Parameters(**dict.fromkeys(OPTIONAL, 0) | content["parameters"])
+        return Parameters(**OPTIONAL | content["parameters"])
     except (KeyError, TypeError, IndexError):
         raise MultipulseError(f"{path}: does not hold the parameters of a core of this release; {_ADVICE}") from None
     except MultipulseError as error:

@@ -45,7 +45,8 @@ def interpolate(
     To read basis tables at a phase, `stage` also has `fine`. While it is high, the position counts phases.
     """
     p, registers, phased = block.parameters, tables(block.parameters), "fine" in stage.names
-    names, last = [name for unit in units for name in unit], p.template_length * (PHASES if phased else 1) - 1
+    span = p.table_end(p.template_length)
+    names, last = [name for unit in units for name in unit], span * (PHASES if phased else 1) - 1
     grids = {p.steps_of(name) for name in names}
     bits = grid.doublings(last, min(grids))
     places = {}
@@ -56,7 +57,7 @@ def interpolate(
     requests: dict[str, Value] = {}
     for steps in grids:
         index, share = located[f"index_{steps}"], located[f"share_{steps}"]
-        ends = [grid.intervals(span, steps) - 1 for span in (p.template_length, last + 1)]
+        ends = [grid.intervals(end, steps) - 1 for end in (span, last + 1)]
         at_end = Mux(located["fine"], index == ends[1], index == ends[0]) if phased else index == ends[0]
         requests |= {
             f"even_{steps}": index[1:] + index[0],

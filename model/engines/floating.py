@@ -95,7 +95,7 @@ class FloatChannel(Channel):
             cal,
             least_height=least_height(cal, p),
             zero=cal.sample_range[cal.polarity < 0],
-            length=int(grid.knots(cal.length, p.table_steps)[-1]),
+            length=p.table_end(cal.length),
             gain=gain,
             carried_weight=gain * longest * _WEIGHTS[longest],
             pivot_floor=2.0**-p.pivot_floor_bits,

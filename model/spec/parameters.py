@@ -46,8 +46,8 @@ _LIMITS = {
     "minor_halvings": (0, 2, "with fewer knots still, the lesser tables cost as much accuracy as the template's"),
 }
 
-OPTIONAL = ("smoothing", "phases", "full_range")
-"""A core whose manifest or registers do not give one of these parameters has it at 0."""
+OPTIONAL = {"smoothing": 0, "phases": 0, "full_range": 0, "accumulators": 18, "interpolators": 4, "minor_halvings": 0}
+"""A core whose manifest or registers do not give one of these parameters has this value of it."""
 MINOR_TABLES = ("basis_1", "step", "levels")
 _LEAST_STEPS_FOR_PHASES = 16
 """With this many, a fast pulse's bins are read to 0.02 σ between knots. With half as many the error is 0.3 σ."""
@@ -191,6 +191,10 @@ class Parameters:
                 f"table_steps is {self.table_steps} but must be from steps, {self.steps}, so that a pulse's own "
                 f"bins end on knots, to a quarter of template_length, {self.template_length}"
             )
+        if self.table_steps >> self.minor_halvings < 2:
+            raise MultipulseError(
+                f"minor_halvings is {self.minor_halvings}, which leaves too few of {self.table_steps} knots"
+            )
         if self.lanes > self.channels:
             raise MultipulseError(f"lanes is {self.lanes}, but there are only {self.channels} channels to share out")
 
@@ -253,15 +257,19 @@ class Parameters:
         """The parameters of one lane."""
         return replace(self, channels=-(-self.channels // self.lanes), lanes=1)
 
-    @property
-    def knots(self) -> int:
-        """Words in a table of the pulse's shape."""
-        return grid.intervals(self.template_length, self.table_steps)
+    def table_end(self, length: int) -> int:
+        """Return the first lag, from a template's `length` on, that is a knot of every table."""
+        return int(grid.knots(length, self.table_steps >> self.minor_halvings)[-1])
+
+    def knots_of(self, table: str, phased: bool = True) -> int:
+        """Return the words in a table. With phases, a basis vector's lag counts eighths of a sample: 3 more octaves."""
+        phases = PHASES if phased and self.has_phases and table.startswith("basis") else 1
+        return grid.intervals(self.table_end(self.template_length) * phases, self.steps_of(table))
 
     @property
-    def basis_knots(self) -> int:
-        """Words in a basis vector's table. With phases, its lag counts eighths of a sample: three more octaves."""
-        return grid.intervals(self.template_length * (PHASES if self.has_phases else 1), self.table_steps)
+    def knots(self) -> int:
+        """Words in the template's table, without phases."""
+        return self.knots_of("basis_0", phased=False)
 
     @property
     def coarsest(self) -> int:

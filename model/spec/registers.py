@@ -173,23 +173,24 @@ def tables(parameters: Parameters) -> dict[str, Register]:
     def add(name: str, region: int, first: int, words: int, bits: int, meaning: str) -> None:
         found[name] = Register((region << INDEX_BITS) + first, bits, meaning, signed=True, reset=None, words=words)
 
-    def add_curve(name: str, region: int, knots: int, bits: int, meaning: str) -> None:
-        add(name, region, 0, knots, bits, meaning)
+    def add_curve(name: str, region: int, bits: int, meaning: str) -> None:
+        add(name, region, 0, p.knots_of(name), bits, meaning)
         bends = f"For each interval of {name} that is over one sample long, its midpoint's offset from a straight line"
-        add(f"{name}_bends", region, BENDS, knots - 2 * p.table_steps, p.table_bits, bends)
+        add(f"{name}_bends", region, BENDS, p.knots_of(name) - 2 * p.steps_of(name), p.table_bits, bends)
 
     taps = "The whitener's {} taps, with 0 beyond its order"
     add("forward", Region.TAPS, 0, p.order, p.coefficient_bits, taps.format("forward"))
     add("feedback", Region.TAPS, FEEDBACK_TAPS, p.order, p.coefficient_bits, taps.format("feedback"))
-    add("step", Region.STEP, 0, p.knots, p.table_bits, "The baseline's transient after a break, summed from a knot on")
+    meaning = "The baseline's transient after a break, summed from a knot on"
+    add("step", Region.STEP, 0, p.knots_of("step"), p.table_bits, meaning)
     meaning = "The template at each knot after its arrival, for tail levels"
-    add_curve("levels", Region.LEVELS, p.knots, p.table_bits, meaning)
+    add_curve("levels", Region.LEVELS, p.table_bits, meaning)
     if p.close_pairs:
         meaning = "Retrigger correction: the trigger's response after it fires, as shares of the peak, ending in 0"
         add("echo", Region.TAPS, ECHO, p.echo_length, p.echo_fraction + 2, meaning)
     for k in range(p.basis_vectors):
         meaning = f"Whitened basis vector {k}, summed from a knot on"
-        add_curve(f"basis_{k}", Region.BASIS + k, p.basis_knots, p.knot_bits(k), meaning)
+        add_curve(f"basis_{k}", Region.BASIS + k, p.knot_bits(k), meaning)
     return found
 
 

@@ -69,9 +69,9 @@ class Image:
         contents |= {"echo": self.echo.tolist()} if parameters.close_pairs else {}
         curves = {"step": self.step, "levels": self.levels} | {f"basis_{k}": c for k, c in enumerate(self.basis)}
         for name, curve in curves.items():
-            contents[name] = curve.knots[: layout[name].words if self.phases > 1 else parameters.knots].tolist()
+            contents[name] = curve.knots[: parameters.knots_of(name, phased=self.phases > 1)].tolist()
             if f"{name}_bends" in layout:
-                contents[f"{name}_bends"] = curve.bends[2 * parameters.table_steps :].tolist()
+                contents[f"{name}_bends"] = curve.bends[2 * parameters.steps_of(name) :].tolist()
         words = [word for name, values in contents.items() for word in enumerate(values, layout[name].address)]
         enable = layout["enable"].address
         return [(enable, 0), *((address, value % (1 << DATA_BITS)) for address, value in words), (enable, 1)]
@@ -128,17 +128,15 @@ def _interleaved_sums(values: Floats) -> Floats:
     return remaining(values).T.ravel()
 
 
-def _fraction_bits(values: Floats, lengths: Ints, knot_bits: int, p: Parameters) -> int:
+def _fraction_bits(values: Floats, lengths: Ints, vector: int, p: Parameters) -> int:
     """Return the most fraction bits with which a vector's sums fit a knot, and any weighted bin of it fits a column.
 
     `values` are phases × samples, and `lengths` are those of the longest bins that can hold each sample.
     """
-    sums = _interleaved_sums(values)
+    sums, knot_bits, steps = _interleaved_sums(values), p.knot_bits(vector), p.steps_of(f"basis_{vector}")
     fine = 2.0**32 / max(np.abs(sums).max(), 1e-30)
     # Between its knots a table can overshoot the samples that it was made from.
-    stored = (
-        np.diff(Curve.of(sums * fine, values.size, p.table_steps, 62).by_phase(len(values)))[:, : len(lengths)] / fine
-    )
+    stored = np.diff(Curve.of(sums * fine, values.size, steps, 62).by_phase(len(values)))[:, : len(lengths)] / fine
     column = (np.maximum(np.abs(values), np.abs(stored)) * np.sqrt(lengths)).max()
     return -1 - int(np.frexp(1.1 * max(np.abs(sums).max() / 2.0**knot_bits, column / 2**p.table_bits))[1])
 
@@ -175,7 +173,7 @@ def _scaled(cal: ChannelCalibration, longest: Ints, p: Parameters) -> tuple[Taps
     while True:
         taps = Taps.of(cal.whitener, p, halvings) if halvings else taps
         basis = taps.filter(bases)
-        fractions = [_fraction_bits(vector, longest, p.knot_bits(k), p) for k, vector in enumerate(basis)]
+        fractions = [_fraction_bits(vector, longest, k, p) for k, vector in enumerate(basis)]
         limits = _limit_settings(cal, taps.scale, min(fractions), p)
         noise, typical = ((limits[name] >> layout[name].bits).bit_length() for name in ("row_noise", "typical"))
         if not (noise or typical) or taps.dc_shift == MOST_DC_SHIFT:
@@ -202,8 +200,9 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
     extent, edges = cal.window.extent(cal.length, p.pulses, p.steps), grid.knots(cal.length, p.steps)
     longest = np.minimum(np.repeat(np.diff(edges), np.diff(edges))[: cal.length], 1 << extent.coarsest)
 
-    def curve(values: Floats, fraction: int, bend_bits: int = p.table_bits, span: int = cal.length) -> Curve:
-        return Curve.of(values * 2.0**fraction, span, p.table_steps, bend_bits)
+    def curve(name: str, values: Floats, fraction: int, bend_bits: int = p.table_bits, phases: int = 1) -> Curve:
+        span, kept = p.table_end(cal.length) * phases, values[: cal.length * phases] * 2.0**fraction
+        return Curve.of(np.pad(kept, (0, span - len(kept))), span, p.steps_of(name), bend_bits)
 
     taps, basis, fractions = _scaled(cal, longest, p)
     fraction = min(fractions)
@@ -226,7 +225,7 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
         "coarsest": extent.coarsest,
         "lead_rows": extent.lead_rows,
         **{name: getattr(cal.window, name) for name in ("reach", "settle", "guard")},
-        "length": int(grid.knots(cal.length, p.table_steps)[-1]),
+        "length": p.table_end(cal.length),
         "step_drop": 2 * grid.WEIGHT_FRACTION - unit,
         "baseline_shift": unit + taps.dc_shift + p.amplitude_fraction - p.whitened_fraction,
         "carry_shift": unit + extent.coarsest,
@@ -248,6 +247,6 @@ def _quantise(cal: ChannelCalibration, p: Parameters) -> Image:
     for name, value in values.items():
         if abs(value) >> (layout[name].bits - layout[name].signed) or (value < 0 and not layout[name].signed):
             raise MultipulseError(f"sets {name} to {value}, which does not fit its {layout[name].bits}-bit register")
-    levels = curve(cal.levels.clip(-1, 1 - 2.0**-p.table_fraction), p.table_fraction)
-    vectors = [curve(_interleaved_sums(vector), fraction, span=vector.size) for vector in basis]
-    return Image(values, taps, vectors, curve(sums, unit, 0), levels, retrigger_words(cal.trigger))
+    levels = curve("levels", cal.levels.clip(-1, 1 - 2.0**-p.table_fraction), p.table_fraction)
+    vectors = [curve(f"basis_{k}", _interleaved_sums(v), fraction, phases=len(v)) for k, v in enumerate(basis)]
+    return Image(values, taps, vectors, curve("step", sums, unit, 0), levels, retrigger_words(cal.trigger))
