@@ -16,6 +16,8 @@ from ..model.spec.parameters import Parameters, check_limits
 DELIVERED_CLOCK = 100e6
 _PAPER_PERIOD, _PAPER_DECAY, _PAPER_PILE_UP = 12.8e-6, 86.0, 0.3
 _SLOWEST_CLOCK = 25e6
+_MAX_ERROR = 0.1
+"""In σ rms. It widens a line by half a per cent."""
 _FILL = 0.7
 """Flight designs keep this margin, and a fuller ECP5 may not route."""
 
@@ -36,6 +38,7 @@ def size(
     calibration: Calibration | Location | None = None,
     clock: float | None = None,
     fill: float | None = None,
+    max_error: float | None = None,
     output: Location | None = None,
     **fixed: int,
 ) -> Sizing:
@@ -43,11 +46,13 @@ def size(
 
     A `calibration` gives the channels, the sample period and the decay time, and the exact needs of its detectors.
     The defaults are the paper's: 12.8 µs, a decay of 86 samples and 0.3 pulses per decay time. At most the share `fill`
-    of the device is used. Any field of `Parameters` can be `fixed` by its name. The JSON file `output` gets the answer.
+    of the device is used. Coarser tables are chosen only while they add under `max_error` σ rms to a height, 0.1 by
+    default. Any field of `Parameters` can be `fixed` by its name. The JSON file `output` gets the answer.
     """
     board = None if device is None else find_board(device)
     known = None if calibration is None else as_calibration(calibration).channels
-    for name, value in (("rate", rate), ("sample period", sample_period), ("decay", decay_time), ("clock", clock)):
+    positive = {"rate": rate, "sample period": sample_period, "decay": decay_time, "clock": clock, "error": max_error}
+    for name, value in positive.items():
         if value is not None and not 0 < value < float("inf"):
             raise MultipulseError(f"the {name} must be above 0, not {value}")
     if fill is not None and not 0 < fill <= 1:
@@ -68,6 +73,7 @@ def size(
         board,
         fill or _FILL,
         fixed,
+        max_error or _MAX_ERROR,
     )
     if output is not None:
         with new_file(output, [calibration] if isinstance(calibration, str | os.PathLike) else []) as file:

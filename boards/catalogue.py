@@ -74,6 +74,7 @@ BOARDS = {
         pll=Ecp5Pll(25e6),
         reset="button",
         nextpnr=("--85k", "--package", "CABGA381", "--speed", "6"),
+        clock=80e6,
     ),
     "ecp5-5g-evn": Board(
         "Lattice ECP5-5G evaluation board",
@@ -82,7 +83,7 @@ BOARDS = {
         platform=_platform("ecp5_5g_evn", "ECP55GEVNPlatform"),
         pll=Ecp5Pll(12e6),
         nextpnr=("--um5g-85k", "--package", "CABGA381", "--speed", "8"),
-        clock=60e6,
+        clock=80e6,
     ),
     "arty-a7-100": Board(
         "Digilent Arty A7, Artix-7 100T",

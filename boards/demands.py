@@ -1,14 +1,25 @@
 """What a detector asks of a core, from its calibration or from its decay time alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from ..model.calibration.settings import choose_window
 from ..model.spec.calibration import ChannelCalibration, Extent, WindowSettings
 from ..model.spec.errors import MultipulseError
+from ..model.spec.stream import Floats
 
 _FASTEST, _SLOWEST = 4, 2700
 """The range of decay times, in samples, for which a core can be sized."""
+
+ASSUMED_CLARITY = 2500
+"""The height in σ that is assumed of a pulse with no calibration: 6 keV at a resolution of 5.6 eV."""
+_CLEAREST = 8
+
+
+def _as_tuples(vectors: Floats) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, vectors.tolist()))
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,8 @@ class Demands:
     """Each channel's own window and template length. A shorter template has shorter bins, and can need more of them."""
     smoothing: int = 0
     """1 if any channel's trigger is smoothed."""
+    pulses: tuple[tuple[tuple[float, ...], ...], ...] = field(default=(), repr=False, compare=False)
+    """For the channels whose pulses stand highest above the noise, the whitened template and slope, in units of it."""
 
     def extent(self, pulses: int, steps: int) -> Extent:
         """Return the most samples and the most bins that any channel's window can have, on a core of these sizes."""
@@ -55,6 +68,10 @@ class Demands:
             dead_time=min(c.trigger.delay for c in channels),
             each=tuple(dict.fromkeys((c.window, c.length) for c in channels)),
             smoothing=int(any(c.trigger.smoothing for c in channels)),
+            pulses=tuple(
+                _as_tuples(c.whitener.apply(np.array(c.basis[:2])) * c.typical_height / c.whitener.noise_rms)
+                for c in sorted(channels, key=lambda c: c.resolution.sigma / c.typical_height)[:_CLEAREST]
+            ),
         )
 
     @classmethod
@@ -66,6 +83,9 @@ class Demands:
             )
         rise = int(decay / 4) + 2
         trigger_length = min(max(int(decay / 4), 5), 63)
-        return cls(
-            decay, rise + int(11 * decay), choose_window(decay, rise), 3, trigger_length, max(int(0.3 * decay), 7)
-        )
+        length, window = rise + int(11 * decay), choose_window(decay, rise)
+        time = np.arange(length)
+        template = np.exp(-time / decay) - np.exp(-time / (rise / 3))
+        template *= ASSUMED_CLARITY / np.linalg.norm(template)
+        pulse = _as_tuples(np.array([template, np.diff(template, prepend=0)]))
+        return cls(decay, length, window, 3, trigger_length, max(int(0.3 * decay), 7), pulses=(pulse,))

@@ -8,7 +8,7 @@ import numpy as np
 from ..hdl.fit.columns import IN_FLIGHT
 from ..hdl.frontend.intake import intake_depth
 from ..hdl.frontend.replay import waiting_rows, waiting_windows
-from ..hdl.timing import slowest_clock
+from ..hdl.timing import slowest_clock, window_cycles
 from ..model.engines.frontend.delay import Delayed
 from ..model.engines.frontend.marks import BREAK, PULSE
 from ..model.engines.frontend.windower import Windower
@@ -17,8 +17,6 @@ from .demands import Demands
 
 _PULSES, _SPARSEST = 1000, 30
 """The pulses simulated for an estimate, and the most decay times between them: further apart they cost the same."""
-_NORMALISE, _REPORT = 8, 55
-"""Cycles that a typical pivot takes beyond its quotient's fraction bits, and that the reporter takes for a pulse."""
 _COUPLED = 4
 """The FIFOs between blocks are short, so a block that is slow over this many windows holds up the rest."""
 _BURSTS = 5.5
@@ -57,18 +55,9 @@ def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Co
         own = window["start"] + window["offsets"][: window["count"]]
         begun = np.searchsorted(own, ends, "right")
         tails = np.maximum(np.searchsorted(onsets, own[0]) - np.searchsorted(onsets, ends - demands.length), 0)
-        size = 1 + p.basis_vectors * len(own)
-        # The cycles in each block: summing the normal equations, solving them, the χ² test, and reporting.
-        terms = window["carried"] + np.maximum(1 + tails + begun, 1 + p.basis_vectors * begun).sum()
-        summing = terms + max(26 + 3 * tails[0] + len(own), size * (size + 8) + 10)
-        # A cell is busy until the whole matrix has passed, but the next starts once the first row is kept.
-        division, laps = p.solver_fraction + _NORMALISE, -(-size // p.cells)
-        cell, lap = division + (size + 1) * (size + 2) + 6, p.cells * (division + size + 11)
-        solving, reporting = cell + (laps - 1) * max(lap, cell), 10 + _REPORT * window["report"]
-        testing = window["carried"] + (1 + p.basis_vectors * begun).sum() + size * (size + 2) + 5 * len(own) + 20
-        whole = summing + 30 + size * lap / p.cells + testing + reporting
-        costs.append((summing, solving, testing, reporting, whole / min(IN_FLIGHT, p.lane.channels)))
-    neighbours = np.array(costs)[: len(costs) // _COUPLED * _COUPLED].reshape(_COUPLED, -1, 5).mean(axis=0)
+        work = window_cycles(p, begun, tails, int(window["carried"]), int(window["report"]))
+        costs.append((*work.busy, work.latency / min(IN_FLIGHT, p.lane.channels)))
+    neighbours = np.array(costs)[: len(costs) // _COUPLED * _COUPLED].reshape(_COUPLED, -1, len(costs[0])).mean(axis=0)
     mean = float(neighbours.max(axis=1).mean() * len(costs) / _PULSES)
     queued = min(waiting_windows(p), waiting_rows(p) / windows.headers["rows"].mean())
     queued += intake_depth(p.lane) * len(costs) / len(silence)

@@ -23,8 +23,6 @@ class Fabric:
     """For each resource, the coefficients of `estimate.features` that give what the logic takes, memory aside."""
     hardening: dict[str, float]
     """The factor by which TMR and SECDED multiply that logic, from `bench/verification/hardening.py`."""
-    most_columns: int | None = None
-    """The most unknowns that a fit should have. Cores with more barely met timing, or could not be routed."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,6 @@ _ECP5_FABRIC = Fabric(
         "multipliers": (37.0, 0.95, 4.51, 0.105, 7.4, 0.104, 0.0),
     },
     hardening={"luts": 3.48, "flip_flops": 3.16},
-    most_columns=17,
 )
 _ULTRASCALE_FABRIC = Fabric(
     bits_per_lut=(56, 32),

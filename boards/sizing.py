@@ -13,6 +13,7 @@ from .catalogue import Board
 from .demands import Demands
 from .estimate import BLOCK_BITS, estimate
 from .event_rate import event_cost, highest_rate
+from .table_error import table_error
 
 _BUSIEST = 0.9
 """The share of a lane's cycles that samples may take. The rest lets the FIFOs empty."""
@@ -20,7 +21,11 @@ _NEAREST = 0.95
 """The pulse rate may be this share of the rate at which losses begin."""
 _FORGOTTEN = 1e-3
 """The share of windows that may have more tails under them than the core remembers."""
-_MOST_CELLS, _MOST_LANES = 9, 64
+_MOST_LANES = 64
+_FOLDINGS = ((1, 1, 2), (2, 1, 2), (2, 1, 3), (2, 2, 3), (3, 2, 3), (4, 2, 4), (6, 4, 6), (9, 4, 9))
+"""The `accumulators`, `interpolators` and `cells` to try, from the smallest core to the fastest."""
+_SPEED = ("sample_cycles", "accumulators", "interpolators", "cells", "lut_ram_bits")
+"""The parameters that change no result."""
 _LUT_RAM_BITS = (0, 12, 32, 64, 96)
 """The values of `lut_ram_bits` to try. They come last of all, as a great deal of LUT RAM is hard to route."""
 
@@ -29,12 +34,14 @@ _ECONOMIES: tuple[dict[str, int], ...] = (
     {},
     {"tails": 0, "steps": 4, "rows": 0},
     {"table_steps": 32, "template_length": 0},
-    {"table_steps": 16},
-    {"phases": 0, "smoothing": 0, "full_range": 0},
+    {"table_steps": 16, "minor_halvings": 1},
     {"pulses": 4, "trigger_length": 0, "delay_length": 0, "order": 4},
+    {"phases": 0, "smoothing": 0, "full_range": 0},
     {"table_steps": 8},
     {"pulses": 3, "order": 0},
-    {"pulses": 2, "table_steps": 4},
+    {"pulses": 2},
+    {"minor_halvings": 2},
+    {"table_steps": 4, "minor_halvings": 1},
 )
 
 
@@ -55,6 +62,8 @@ class Sizing:
     """How much the device has of each resource. Empty if no device was named."""
     fill: float
     """The share of each resource that may be used."""
+    error: float = 0.0
+    """What fixed point and the tables add to a height's error at this rate, in σ rms."""
 
     @property
     def usage(self) -> float:
@@ -87,14 +96,18 @@ def choose(
     board: Board | None,
     fill: float,
     fixed: Mapping[str, int],
+    max_error: float,
 ) -> Sizing:
     """Choose the most exact core that keeps up and fits, or else the one that comes nearest.
 
-    `period` is the sample period in seconds. The parameters in `fixed` keep the values given there.
+    `period` is the sample period in seconds. The parameters in `fixed` keep the values given there. Nothing is
+    given up that would take the `error` over `max_error`, but the most exact core is never ruled out.
     """
     per_decay, tried = rate * period * demands.decay, []
     capacity, fabric = (board.capacity, board.family.fabric) if board else ({}, None)
-    *others, leanest = _candidates(channels, demands, per_decay, fixed, fabric.most_columns if fabric else None)
+    best, *leaner = dict.fromkeys(_candidates(channels, demands, per_decay, fixed))
+    allowed = max(max_error, table_error(best, demands, per_decay))
+    *others, leanest = best, *(core for core in leaner if table_error(core, demands, per_decay) <= allowed)
     most_bits, free_lanes = fill * capacity.get("block_rams", inf) * BLOCK_BITS, board is None or board.pll is None
     free_lanes &= "lanes" not in fixed
 
@@ -113,15 +126,18 @@ def choose(
         yield from (replace(p, lut_ram_bits=bits) for p in lean for bits in (_LUT_RAM_BITS if fabric else [0]))
 
     for option in options():
-        p = replace(option, **{name: fixed[name] for name in fixed.keys() & {"sample_cycles", "cells", "lut_ram_bits"}})
+        p = replace(option, **{name: fixed[name] for name in fixed.keys() & _SPEED})
         cost = event_cost(replace(p, lut_ram_bits=0), demands, per_decay)
         # The highest rate takes a while to find, so until a core is chosen it is scaled from the load.
         timing = (clock / p.lane.channels / cost.needed, slowest_clock(p, period) / clock, cost.mean)
         tried.append(Sizing(p, clock, rate, *timing, estimate(p, fabric) if fabric else {}, capacity, fill))
         if tried[-1].fits:
             break
-    best = tried[-1] if tried[-1].fits else min(tried, key=lambda sizing: (not sizing.keeps_up, sizing.usage))
-    return replace(best, highest_rate=highest_rate(best.parameters, demands, period, clock))
+    chosen = tried[-1] if tried[-1].fits else min(tried, key=lambda sizing: (not sizing.keeps_up, sizing.usage))
+    p = chosen.parameters
+    return replace(
+        chosen, highest_rate=highest_rate(p, demands, period, clock), error=table_error(p, demands, per_decay)
+    )
 
 
 def _least_bits(p: Parameters) -> int:
@@ -130,9 +146,7 @@ def _least_bits(p: Parameters) -> int:
     return p.channels * (table_bits + p.rows * (p.whitened_bits + 2 * p.coarsest))
 
 
-def _candidates(
-    channels: int, demands: Demands, per_decay: float, fixed: Mapping[str, int], most_columns: int | None
-) -> Iterator[Parameters]:
+def _candidates(channels: int, demands: Demands, per_decay: float, fixed: Mapping[str, int]) -> Iterator[Parameters]:
     """Yield a core for each step of `_ECONOMIES`, from the most exact to the leanest."""
     usual, mean_tails = Parameters(), 1.2 * per_decay * demands.length / demands.decay
     least = {
@@ -150,11 +164,11 @@ def _candidates(
     for economy in _ECONOMIES:
         wanted |= economy
         values = wanted | {name: max(wanted[name], need) for name, need in least.items()} | dict(fixed)
-        if most_columns and "pulses" not in fixed:
-            values["pulses"] = min(values["pulses"], (most_columns - 1) // values["basis_vectors"])
         extent = demands.extent(values["pulses"], values["steps"])
         values["rows"] = max(values["rows"], extent.rows, 16)
         values["table_steps"] = min(values["table_steps"], 1 << max(values["template_length"] // 4, 8).bit_length() - 1)
+        if "minor_halvings" not in fixed:
+            values["minor_halvings"] = min(values["minor_halvings"], values["table_steps"].bit_length() - 2)
         if "template_length" not in fixed:
             values["template_length"] = max(values["template_length"], -(-extent.samples // 2))
         yield Parameters(**values)
@@ -164,13 +178,26 @@ def _fast_enough(
     core: Parameters, period: float, demands: Demands, rate: float, clock: float, lanes: bool
 ) -> Parameters:
     """Give the core the fewest multipliers and solver cells that keep up, and the fewest lanes too if `lanes`."""
-    per_decay, cells = rate * period * demands.decay, min(core.columns, _MOST_CELLS)
-    p = core
+    per_decay, p = rate * period * demands.decay, core
     for count in range(1, min(core.channels, _MOST_LANES) + 1) if lanes else [core.lanes]:
         room = clock / replace(core, lanes=count).lane.channels
         cycles = max(min(int(_BUSIEST * room * period), core.sample_cycles, core.order), 1)
-        for p in (replace(core, lanes=count, sample_cycles=cycles, cells=n) for n in (min(core.cells, cells), cells)):
-            events = rate * event_cost(p, demands, per_decay).needed if _BUSIEST * room * period >= 1 else inf
-            if events <= _NEAREST * room:
-                return p
+        ladder = [
+            replace(
+                core,
+                lanes=count,
+                sample_cycles=cycles,
+                accumulators=min(accumulators, core.columns + 1),
+                interpolators=min(interpolators, core.basis_vectors),
+                cells=min(cells, core.columns),
+            )
+            for accumulators, interpolators, cells in _FOLDINGS
+        ]
+
+        def keeps_up(option: Parameters, room: float = room) -> bool:
+            return rate * event_cost(option, demands, per_decay).needed <= _NEAREST * room
+
+        p = ladder[-1]
+        if _BUSIEST * room * period >= 1 and keeps_up(p):
+            return next(filter(keeps_up, ladder))
     return p

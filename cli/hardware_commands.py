@@ -42,6 +42,9 @@ def size(
     fill: Annotated[
         float | None, typer.Option(help="The share of the device that may be used. By default 0.7.")
     ] = None,
+    max_error: Annotated[
+        float | None, typer.Option(help="What coarser tables may add to a height, in sigma rms. By default 0.1.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Also write the answer to this JSON file.")
     ] = None,
@@ -60,6 +63,7 @@ def size(
         calibration=calibration,
         clock=clock,
         fill=fill,
+        max_error=max_error,
         output=output,
         **given(**sizes),
     )

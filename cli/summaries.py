@@ -90,6 +90,7 @@ def show_sizing(sizing: Sizing) -> None:
     print(f"Samples: {sizing.sample_load:.0%} of the cycles at {sizing.clock / 1e6:g} MHz")
     losses = f"losses begin near {sizing.highest_rate:.0f}" if sizing.highest_rate else "samples are lost at any rate"
     print(f"Pulses:  {sizing.rate:.4g} a second a channel, at {sizing.cycles_per_event:.0f} cycles each; {losses}")
+    print(f"Error:   fixed point and the tables add about {sizing.error:.2g} sigma rms to a height at that rate")
     for name, most in sizing.capacity.items():
         print(f"{name:12}{sizing.resources[name]:8} of {most:<8}{sizing.resources[name] / most:5.0%}")
     print("These are estimates. 'build' measures the resources.")

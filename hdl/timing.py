@@ -1,7 +1,13 @@
-"""The cycles that a lane needs for a sample, and at most for a window."""
+"""The cycles that a lane needs for a sample, and for a window."""
+
+from typing import NamedTuple
+
+import numpy as np
 
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
+from ..model.spec.stream import Ints
+from .fit.accumulator import LEAST_BIN_CYCLES, turns_of
 
 _LOOP = 13
 """The cycles, beyond a sample's own, that must pass before the same channel's next sample can enter."""
@@ -13,17 +19,43 @@ def cycles_per_sample(parameters: Parameters) -> int:
     return max(cycles, -(-(cycles + _LOOP) // parameters.lane.channels))
 
 
+class Work(NamedTuple):
+    """The cycles that a window takes."""
+
+    busy: tuple[int, ...]
+    """For how long it keeps the next out of `columns`, the accumulator, the solver, the χ² test and the reporter."""
+    latency: int
+    """From the start of its fit to its last event, if it waits for no other."""
+
+
+def window_cycles(parameters: Parameters, begun: Ints, tails: Ints, carried: int, reported: int) -> Work:
+    """Count a window's cycles, given for each stored bin the pulses that have `begun` and the `tails` under it."""
+    p, count = parameters, int(begun[-1])
+    terms, size = 1 + p.basis_vectors * begun, 1 + p.basis_vectors * count
+    tail_steps = tails * -(-p.basis_vectors // p.interpolators)
+    columns = np.sum(tail_steps + terms + (begun == 0)) + 2 * carried + tail_steps[0] + tails[0] + count + 42
+    turns = np.maximum(np.cumsum([turns_of(p, column) for column in range(size)]), LEAST_BIN_CYCLES)
+    sending = size * (size + 3) + 24
+    accumulator = turns[terms - 1].sum() + turns[0] * carried + sending
+    # A cell is busy until the whole matrix has passed, but the next starts once the first row is scaled.
+    pivot = max(p.solver_fraction + 7, 2 * size + 18) + size + 10
+    cell, lap = pivot + size * (size + 2), min(p.cells, size) * (pivot + size + 12)
+    solver = cell + (-(-size // p.cells) - 1) * max(lap, cell)
+    test = terms.sum() + carried + size * max(size + 1, 9) + 20 * count + 30
+    reporter = 45 + (125 + 12 * p.basis_vectors) * reported
+    latency = max(columns, accumulator) + 30 + max(solver, size * (pivot + size + 12)) + test + reporter
+    return Work(tuple(map(int, (columns, accumulator, solver, test, reporter))), int(latency))
+
+
 def longest_fit(parameters: Parameters) -> int:
     """An upper bound on the cycles from the start of a window's fit to its last event.
 
-    It assumes that every tail lies under every bin, and that no two stages overlap.
+    It is for every tail and pulse under every bin, with no two blocks at work together, and with the most cycles that
+    the serial arithmetic can take for each pivot, unknown and pulse.
     """
     p = parameters
-    bins = (p.rows + 1) * max(p.tails + p.pulses + 1, p.columns) + 4 * (p.tails + p.pulses) + 64
-    laps = -(-p.columns // p.cells)
-    solver = laps * p.cells * (2 * p.columns + 80) + (laps + 1) * (p.columns + 2) ** 2
-    chi_squared = (p.rows + p.columns + 2) * p.columns + 5 * p.pulses + 32
-    return bins + solver + chi_squared + p.pulses * (2 * p.tails + 90)
+    work = window_cycles(p, np.full(p.rows, p.pulses), np.full(p.rows, p.tails), 0, p.pulses)
+    return sum(work.busy) + work.latency + p.columns * (3 * p.columns + 400) + p.pulses * (p.tails + 300)
 
 
 def slowest_clock(parameters: Parameters, sample_period: float) -> float:

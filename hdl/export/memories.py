@@ -29,7 +29,7 @@ class Ram:
 
 
 def memories(lane: Parameters) -> list[Ram]:
-    marked = _all_marked(replace(lane, lut_ram_bits=4096, sample_cycles=1, harden=0))
+    marked = _all_marked(replace(lane, lut_ram_bits=4096, harden=0))
     plain = [replace(ram, in_luts=ram.in_luts and ram.width <= lane.lut_ram_bits) for ram in marked]
     return [replace(ram, width=ram.width + lane.harden * check_bits(ram.width)) for ram in plain]
 
