@@ -28,16 +28,10 @@ class Ram:
     """Whether the design ignores what is read during a write."""
 
 
-def memories(lane: Parameters) -> list[Ram]:
-    marked = _all_marked(replace(lane, lut_ram_bits=4096, harden=0))
-    plain = [replace(ram, in_luts=ram.in_luts and ram.width <= lane.lut_ram_bits) for ram in marked]
-    return [replace(ram, width=ram.width + lane.harden * check_bits(ram.width)) for ram in plain]
-
-
 @cache
-def _all_marked(lane: Parameters) -> list[Ram]:
-    """The memories of a lane in which all that can be marked for LUT RAM are. One walk then serves every width."""
-    return list(_walk(Fragment.get(Processor(lane), None)))
+def memories(lane: Parameters) -> list[Ram]:
+    plain = _walk(Fragment.get(Processor(replace(lane, harden=0)), None))
+    return [replace(ram, width=ram.width + lane.harden * check_bits(ram.width)) for ram in plain]
 
 
 def _walk(fragment: Fragment) -> Iterator[Ram]:

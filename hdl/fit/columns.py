@@ -148,7 +148,7 @@ class Columns(ConfigurableBlock):
     ) -> stream.Interface:
         """Return a stream of the window's bins from `start` on. The first is empty, and only primes the pipeline."""
         p, fitted, stored = self.parameters, self.fitted.payload, self.sums.payload
-        write, read = ram(m, "carries", len(fitted.carry) + 1, p.channels)
+        write, read = ram(m, "carries", p.carry_bits + 1, p.channels, in_luts=p.carry_bits < p.lut_ram_bits)
         m.d.comb += [write.en.eq(taken(self.fitted)), write.addr.eq(fitted.channel), read.addr.eq(window.channel)]
         m.d.comb += write.data.eq(Cat(fitted.carry, fitted.failed | fitted.misfit))
         carry, carried = delayed(m, read.data, "carry"), data_reg(len(window.carried), "carried")

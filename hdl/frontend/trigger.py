@@ -22,7 +22,7 @@ from ...model.spec.registers import ECHO_SETTINGS, tables
 from ..lib.arithmetic import count_up, saturate, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import inlet
-from ..lib.memory import ram
+from ..lib.memory import ram, suits_luts
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, busy_with, fields
 from ..lib.storage import ChannelStore, Table, configured, with_readback
@@ -77,7 +77,8 @@ class Trigger(ConfigurableBlock):
         }
         sums = configured(m, self, "sums", ChannelStore(p, _KERNEL, layout))
         head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
-        line_write, line_read = ram(m, "line", value, p.channels << slot_bits)
+        depth = p.channels << slot_bits
+        line_write, line_read = ram(m, "line", value, depth, in_luts=suits_luts(p, depth * value.width))
 
         entered = Stage(m, "stage", advance, taken(head) & (head.payload.channel < p.channels), **fields(head.payload))
         loaded = entered.then(entered.names)

@@ -12,7 +12,7 @@ from ...model.spec.registers import tables
 from ..lib.arithmetic import data_reg, overflows, round_off, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import inlet
-from ..lib.memory import ram
+from ..lib.memory import ram, suits_luts
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, busy_with, fields
 from ..lib.products import Product, multiply
@@ -123,8 +123,8 @@ class Whitener(ConfigurableBlock):
         ports, stored = {}, {}
         for j in range(min(p.taps_per_cycle, p.order - 1)):
             words = len(range(j, p.order - 1, p.taps_per_cycle))
-            in_luts = words * entry.size <= p.lut_ram_bits
-            write, port = ram(m, f"past_{j}", entry.size, words << len(read["channel"]), in_luts=in_luts)
+            depth = words << len(read["channel"])
+            write, port = ram(m, f"past_{j}", entry.size, depth, in_luts=suits_luts(p, depth * entry.size))
             m.d.comb += [port.addr.eq(Cat(turns["channel"], turns["turn"]))]
             m.d.comb += port.en.eq(turns.advance & turns.valid & (turns["turn"] < words))
             ports[j], stored[j] = (write, words), data_reg(entry.size, f"stored_{j}")

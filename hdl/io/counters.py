@@ -1,24 +1,26 @@
 """Each channel's housekeeping counters."""
 
-from amaranth.hdl import Array, Module, Mux, Signal, Value
+from amaranth.hdl import Array, Cat, Const, Module, Mux, Signal, Value
 from amaranth.lib import data, stream
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.packets import HOUSEKEEPING
 from ...model.spec.parameters import Parameters
+from ..lib.arithmetic import below, delayed, wire
 from ..lib.block import Block, sink
 from ..lib.memory import ram
 from ..lib.payloads import Payloads
+from ..lib.pipeline import Stage, fields
 from ..lib.storage import ChannelStore
 
-_BACKLOG_BITS = 12
+_BACKLOG_BITS, _SCAN = 12, 2
 
 
 class Counters(Block):
     """Counts each channel's triggers and its lost and live samples from `activity`, and its `events`.
 
-    Neither stream may bring the same channel twice within 3 cycles. Two readers take turns: each one's `counts` follow
-    its `channel` within 4 cycles.
+    Neither stream may bring the same channel twice within 4 cycles, and `activity` comes no faster than the whitener
+    takes samples. Two readers take turns: each one's `counts` follow its `channel` within 10 cycles.
 
     A third reader scans all channels for a backlog: more unreported pulses than two windows hold, and more than 8.
     `greedy` says whether the channel `asked` has one.
@@ -45,33 +47,46 @@ class Counters(Block):
 
     def elaborate(self, platform: object) -> Module:
         m, p, note, flagged = Module(), self.parameters, self.activity.payload, self.events.payload.flags.any()
-        self._turn, self._scanned = Signal(range(3), name="turn"), Signal.like(self.asked, name="scanned")
-        m.d.sync += self._turn.eq(Mux(self._turn == 2, 0, self._turn + 1))
+        # Readers use the cycles that counting leaves. Where samples can come in every cycle, they have a copy instead.
+        copied, turn, scanned = p.whitener_cycles == 1, Signal(range(3)), Signal.like(self.asked, name="scanned")
+        free = wire(m, ~self.events.valid & (1 if copied else ~self.activity.valid), "free")
+        with m.If(free):
+            m.d.sync += turn.eq(Mux(turn == _SCAN, 0, turn + 1))
+        watched = wire(m, Array([*self.channel, scanned])[turn], "watched")
         by_sample = {"triggers": note.fire, "lost": note.skipped + note.shed, "live": note.live}
-        triggers = self._tally(m, "by_sample", self.activity, by_sample).triggers
-        events = self._tally(m, "by_event", self.events, {"events": self.events.valid, "flagged": flagged}).events
+        seen = self._tally(m, "by_sample", self.activity, by_sample, watched, copied)
+        seen |= self._tally(
+            m, "by_event", self.events, {"events": self.events.valid, "flagged": flagged}, watched, False
+        )
+        answers = Signal(3)
+        m.d.sync += answers.eq(Cat(free & (turn == reader) for reader in range(3)))
+        for reader, counts in enumerate(self.counts):
+            with m.If(answers[reader]):
+                m.d.sync += [counts[name].eq(value) for name, value in seen.items()]
 
         write, read = ram(m, "greedy", 1, p.channels, domain="comb")
-        backlog = Signal(_BACKLOG_BITS)
-        m.d.sync += backlog.eq(triggers - events)
-        m.d.comb += [write.en.eq(self._turn == 0), write.addr.eq(self._scanned)]
-        m.d.comb += [write.data.eq(backlog > max(2 * p.pulses, 8)), read.addr.eq(self.asked), self.greedy.eq(read.data)]
+        backlog = delayed(m, (seen["triggers"] - seen["events"])[:_BACKLOG_BITS], "backlog")
+        m.d.comb += [write.en.eq(delayed(m, answers[_SCAN], "scanning")), write.addr.eq(scanned)]
+        m.d.comb += [write.data.eq(~below(backlog, max(2 * p.pulses, 8) + 1)), read.addr.eq(self.asked)]
+        m.d.comb += self.greedy.eq(read.data)
         with m.If(write.en):
-            m.d.sync += self._scanned.eq(Mux(self._scanned == p.channels - 1, 0, self._scanned + 1))
+            m.d.sync += scanned.eq(Mux(scanned == p.channels - 1, 0, scanned + 1))
         return m
 
-    def _tally(self, m: Module, name: str, port: stream.Interface, steps: dict[str, Value]) -> data.View:
-        """Add counters that rise by `steps` for each payload on `port`. Returns what the current reader sees."""
+    def _tally(
+        self, m: Module, name: str, port: stream.Interface, steps: dict[str, Value], watched: Value, copied: bool
+    ) -> dict[str, Value]:
+        """Add counters that rise by `steps` for each payload on `port`. Returns those of `watched`, a cycle late."""
         layout = {counter: HOUSEKEEPING[counter] for counter in steps}
-        m.submodules[name] = store = ChannelStore(self.parameters, (), layout, watched=True)
-        m.d.comb += [store.load.eq(1), store.channel.eq(port.payload.channel)]
-        m.d.sync += [store.save.eq(port.valid), store.save_channel.eq(port.payload.channel)]
-        for counter, step in steps.items():
-            held = Signal(len(step), name=f"{counter}_step")
-            m.d.sync += held.eq(step)
-            m.d.comb += store.updated[counter].eq(store.state[counter] + held)
-        m.d.comb += store.watch.eq(Array([self.channel[1], self._scanned, self.channel[0]])[self._turn])
-        for reader in range(2):
-            with m.If(self._turn == reader):
-                m.d.sync += [self.counts[reader][counter].eq(store.watched[counter]) for counter in steps]
-        return store.watched
+        stores = [ChannelStore(self.parameters, (), layout, checked=True) for _ in range(1 + copied)]
+        entered = Stage(m, name, Const(1), port.valid, channel=port.payload.channel, **steps)
+        loaded = entered.then(entered.names)
+        recalled = loaded.then(loaded.names, **{f"{counter}_before": stores[0].state[counter] for counter in steps})
+        for number, store in enumerate(stores):
+            m.submodules[f"{name}_{number}"] = store
+            m.d.comb += [store.load.eq(1), store.save.eq(recalled.valid), store.save_channel.eq(recalled["channel"])]
+            m.d.comb += [
+                store.updated[counter].eq(recalled[f"{counter}_before"] + recalled[counter]) for counter in steps
+            ]
+            m.d.comb += store.channel.eq(watched if number else Mux(port.valid, port.payload.channel, watched))
+        return fields(stores[-1].state)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from amaranth.hdl import Array, Cat, Const, Module, Signal, Value, signed
-from amaranth.lib import data, fifo, stream
+from amaranth.lib import data, stream
 from amaranth.lib.crc import catalog
 from amaranth.lib.wiring import In, Out
 
@@ -12,6 +12,7 @@ from ...model.spec.events import FRACTIONS
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import overflows
 from ..lib.block import Block, sink, source, taken
+from ..lib.fifo import Fifo
 from ..lib.payloads import Payloads
 from ..lib.pipeline import fields
 
@@ -61,12 +62,11 @@ class Packetiser(Block):
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        m.submodules.records = records = fifo.SyncFIFOBuffered(
-            width=self._chunk_bits, depth=2 * packets.MOST_EVENTS + 1
-        )
-        m.submodules.closed = closed = fifo.SyncFIFOBuffered(width=self._closed.size, depth=17)
+        record = data.StructLayout({"bits": self._chunk_bits})
+        m.submodules.records = records = Fifo(self.parameters, record, 2 * packets.MOST_EVENTS)
+        m.submodules.closed = closed = Fifo(self.parameters, self._closed, 16)
         gathering, sending = self._gather(m, records, closed), self._send(m, records, closed)
-        m.d.comb += self.idle.eq(~gathering & ~sending & (closed.level == 0))
+        m.d.comb += self.idle.eq(~gathering & ~sending & closed.empty)
         return m
 
     def _pack(self, part: dict[str, int], values: Mapping[str, Value | int]) -> Value:
@@ -74,14 +74,14 @@ class Packetiser(Block):
         parts = [Cat(Value.cast(values[name]), Const(0, abs(bits)))[: abs(bits)] for name, bits in part.items()]
         return Cat(Const(0, self._chunk_bits - 8 * packets.size(part)), *reversed(parts))
 
-    def _gather(self, m: Module, records: fifo.SyncFIFOBuffered, closed: fifo.SyncFIFOBuffered) -> Value:
+    def _gather(self, m: Module, records: Fifo, closed: Fifo) -> Value:
         """Put each event into `records`, and each finished packet's size into `closed`. Returns whether one is open."""
         event, fraction = self.events.payload, FRACTIONS["arrival"]
         packet, offset = Signal(self._closed), Signal(signed(len(event.arrival)))
         waited, due = Signal(32), Signal()
         own = {"offset": offset, "channel": self.first_channel + event.channel}
         record = {name: own[name] if name in own else event[name] for name in self._event}
-        m.d.comb += [records.w_data.eq(self._pack(self._event, record)), closed.w_data.eq(packet)]
+        m.d.comb += [records.i.payload.eq(self._pack(self._event, record)), closed.i.payload.eq(packet)]
         m.d.sync += waited.eq(waited + 1)
         with m.If(self.flush | (waited >= self.timeout) | (packet.count == packets.MOST_EVENTS)):
             m.d.sync += due.eq(1)
@@ -101,21 +101,21 @@ class Packetiser(Block):
             with m.State("add"):
                 with m.If(overflows(offset, -packets.EVENT["offset"])):
                     m.next = "close"
-                with m.Elif(records.w_rdy):
-                    m.d.comb += [records.w_en.eq(1), self.events.ready.eq(1)]
+                with m.Elif(records.i.ready):
+                    m.d.comb += [records.i.valid.eq(1), self.events.ready.eq(1)]
                     m.d.sync += packet.count.eq(packet.count + 1)
                     m.next = "wait"
             with m.State("close"):
-                m.d.comb += closed.w_en.eq(1)
-                with m.If(closed.w_rdy):
+                m.d.comb += closed.i.valid.eq(1)
+                with m.If(closed.i.ready):
                     m.d.sync += [packet.count.eq(0), due.eq(0)]
                     m.next = "wait"
         return packet.count != 0
 
-    def _send(self, m: Module, records: fifo.SyncFIFOBuffered, closed: fifo.SyncFIFOBuffered) -> Value:
+    def _send(self, m: Module, records: Fifo, closed: Fifo) -> Value:
         """Send the closed packets and the housekeeping, a chunk at a time. Returns whether it is busy."""
         m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
-        packet, out = self._closed(closed.r_data), self.bytes
+        packet, out = closed.o.payload, self.bytes
         chunk, left, final = Signal(self._chunk_bits), Signal(range(self._chunk_bits // 8 + 1)), Signal()
         unsent, sample_counts = Signal.like(packet.count, name="unsent"), Signal(self._chunk_bits)
         sequence = [Signal(packets.HEADER["sequence_count"], name=f"sequence_{kind}") for kind in range(2)]
@@ -155,20 +155,20 @@ class Packetiser(Block):
             with m.State("wait"):
                 with m.If(~out.valid):
                     m.d.comb += [crc.start.eq(1), busy.eq(asked | reporting)]
-                    with m.If(closed.r_rdy & (events_turn | ~reporting)):
+                    with m.If(closed.o.valid & (events_turn | ~reporting)):
                         kind = packets.event_kind(self.parameters.extras)
                         sizes = Array(n * packets.size(self._event) for n in range(packets.MOST_EVENTS + 1))
                         start(kind, sizes[packet.count], packet.time)
-                        m.d.comb += closed.r_en.eq(1)
+                        m.d.comb += closed.o.ready.eq(1)
                         m.d.sync += unsent.eq(packet.count)
                         m.next = "events"
                     with m.Elif(reporting):
                         start(packets.HOUSEKEEPING_KIND, packets.size(packets.HOUSEKEEPING), cycle)
                         m.next = "event counts"
             with m.State("events"):
-                with m.If(~out.valid & records.r_rdy):
-                    load(self._event, records.r_data)
-                    m.d.comb += records.r_en.eq(1)
+                with m.If(~out.valid & records.o.valid):
+                    load(self._event, records.o.payload.bits)
+                    m.d.comb += records.o.ready.eq(1)
                     m.d.sync += unsent.eq(unsent - 1)
                     with m.If(unsent == 1):
                         m.next = "crc"

@@ -19,6 +19,11 @@ class CalibrationMemory(Memory):
     """A memory that only the bus writes. Its second read port, for reading back, shares the write port's address."""
 
 
+def suits_luts(parameters: Parameters, bits: int) -> bool:
+    """Whether a memory of so many `bits` in all is to be LUT RAM, so as to leave block RAM for the tables."""
+    return bits <= parameters.lut_ram_bits << (parameters.channels - 1).bit_length()
+
+
 def ram(
     m: Module,
     name: str,
@@ -76,7 +81,8 @@ class Banks:
         self._ports: list[WritePort] = []
         words = []
         for bank, first in enumerate(range(0, depth, 1 << self._low)):
-            write, read = ram(m, f"{name}_{bank}", width, min(depth - first, 1 << self._low), kind=kind)
+            size, in_luts = min(depth - first, 1 << self._low), suits_luts(parameters, width * depth)
+            write, read = ram(m, f"{name}_{bank}", width, size, in_luts=in_luts, kind=kind)
             wanted = wire(m, self.wanted & (self.address[self._low :] == bank), f"{name}_{bank}_wanted")
             m.d.comb += [
                 write.en.eq(self.write & (self.write_address[self._low :] == bank)),

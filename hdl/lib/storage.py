@@ -53,8 +53,8 @@ class ChannelStore(ConfigurableBlock):
     writes `updated` as the state of `save_channel`, which may be loaded again from 2 cycles later. Reset clears the
     state, one channel a cycle, and `ready` stays low until that is done.
 
-    With `watched`, a second read port shows there the state of the channel `watch`, a cycle late. A store lacks the
-    ports of whatever it does not hold.
+    A state that is loaded while it is written is undefined, unless the store is `checked`. A store lacks the ports of
+    whatever it does not hold.
     """
 
     ready: Signal
@@ -65,23 +65,21 @@ class ChannelStore(ConfigurableBlock):
     updated: data.View
     save: Signal
     save_channel: Signal
-    watch: Signal
-    watched: data.View
 
     def __init__(
         self,
         parameters: Parameters,
         names: Sequence[str],
         state: dict[str, ShapeLike] | None = None,
-        watched: bool = False,
+        checked: bool = False,
     ) -> None:
         channel, self._settings = Payloads(parameters).channel, {name: settings(parameters)[name] for name in names}
+        self._checked = checked
         ports = {"load": In(1), "channel": In(channel)} | ({"settings": Out(_layout(self._settings))} if names else {})
         if state:
             layout = data.StructLayout(state)
             ports |= {"ready": Out(1), "state": Out(layout), "updated": In(layout)}
             ports |= {"save": In(1), "save_channel": In(channel)}
-            ports |= {"watch": In(channel), "watched": Out(layout)} if watched else {}
         super().__init__(parameters, ports)
 
     def elaborate(self, platform: object) -> Module:
@@ -108,8 +106,8 @@ class ChannelStore(ConfigurableBlock):
         return with_readback(m, self)
 
     def _keep_state(self, m: Module) -> None:
-        p, watched, bits = self.parameters, "watch" in self.signature.members, len(self.state.as_value())
-        write, read = ram(m, "states", bits, p.channels, in_luts=bits <= p.lut_ram_bits, checked=watched)
+        p, bits = self.parameters, len(self.state.as_value())
+        write, read = ram(m, "states", bits, p.channels, in_luts=bits <= p.lut_ram_bits, checked=self._checked)
         saving, channel, saved = (
             Signal(init=1),
             Signal.like(self.channel, name="saved_channel"),
@@ -122,9 +120,6 @@ class ChannelStore(ConfigurableBlock):
         with m.Else():
             done = channel == p.channels - 1
             m.d.sync += [saving.eq(~done), channel.eq(channel + 1), saved.eq(0), self.ready.eq(done)]
-        if watched:
-            port = write.memory.read_port()
-            m.d.comb += [port.addr.eq(self.watch), self.watched.eq(port.data)]
 
 
 class SettingsFile(ConfigurableBlock):

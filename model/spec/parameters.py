@@ -30,7 +30,7 @@ _LIMITS = {
     "delay_length": (4, 32768, "a trigger takes 3 samples to fire, and fires inside the template"),
     "trigger_length": (2, 63, "a line needs two points, and the threshold register holds no longer kernel's output"),
     "tails": (4, 256, "a window needs the tails before it, and even the highest rates leave fewer than 256"),
-    "lut_ram_bits": (0, 4096, "it is the width of a word"),
+    "lut_ram_bits": (0, 4096, "it counts bits of one memory for each channel"),
     "time_bits": (20, 48, "time has to outlast a window, and arrival has to fit 64 bits"),
     "whitened_fraction": (4, 8, "fewer bits add noise, and more overflow the model's 64-bit sums"),
     "coefficient_fraction": (18, 22, "fewer bits move the poles, and more overflow the model's 64-bit sums"),
@@ -99,7 +99,7 @@ class Parameters:
     tails: int = 64
     """Reported pulses remembered per channel, so that their tails can be subtracted."""
     lut_ram_bits: int = 0
-    """Per-channel settings and state up to this width are marked for LUT RAM, to leave block RAM for the tables."""
+    """Memories with up to this many bits for each channel are marked for LUT RAM, to leave block RAM for the tables."""
     time_bits: int = 40
     """Width of the sample counter: over a week even at 640 ns."""
     whitened_fraction: int = 7

@@ -9,7 +9,7 @@ from multipulse.model import Parameters
 def test_counters_roll_over_each_by_itself_and_make_no_channel_look_greedy():
     counters = Counters(Parameters(channels=2))
     design = Fragment.get(counters, None)
-    stores = [design.find_subfragment(name).find_subfragment("states") for name in ("by_sample", "by_event")]
+    stores = [design.find_subfragment(name).find_subfragment("states") for name in ("by_sample_0", "by_event_0")]
     memories = [next(origin for origin in store.origins if isinstance(origin, Memory)) for store in stores]
     seen = []
 
