@@ -24,8 +24,11 @@ from .lib.storage import with_readback
 
 
 def clearing_cycles(parameters: Parameters) -> int:
-    """The cycles after reset in which the core writes 0 to each address of each channel's settings."""
-    return parameters.channels * (max(setting.address for setting in settings(parameters).values()) + 1 - FIRST_SETTING)
+    """The cycles after reset in which the core writes 0 to each address of each channel's settings.
+
+    Two unused addresses come last, so that no write that matters is still on its way when the bus may start its own.
+    """
+    return parameters.channels * (max(setting.address for setting in settings(parameters).values()) + 3 - FIRST_SETTING)
 
 
 class Core(ConfigurableBlock):

@@ -38,26 +38,19 @@ MUTATIONS = {
             '(held["trigger_length"] + 1) * held["oldest"]',
             'held["trigger_length"] * held["oldest"]',
         ),
-        Mutation("delay", "frontend/delay.py", 'read["time"] + read["skipped"] + 1', 'read["time"] + 1'),
-        Mutation("whitener", "frontend/whitener.py", "1 << p.coefficient_fraction - 1", "0"),
-        Mutation(
-            "windower",
-            "frontend/windower.py",
-            "shifted[1].onset - shifted[0].onset",
-            "shifted[1].onset + shifted[0].onset",
-        ),
+        Mutation("delay", "frontend/delay.py", 'Cat(1, recalled["skipped"])', 'Cat(0, recalled["skipped"])'),
+        Mutation("whitener", "frontend/whitener.py", "init=1 << p.coefficient_fraction - 1", "init=0"),
+        Mutation("windower", "frontend/replay.py", "age >= job.settle", "age > 2 * job.settle"),
     ),
     "fit": (
         Mutation("rounder", "fit/rounder.py", "(fine.variance >> exponent)", "(fine.variance >> exponent + 1)"),
-        Mutation(
-            "columns", "fit/bin_pipeline.py", 'round_off(shifted["halves"], 1)', 'shifted["halves"].shift_right(1)'
-        ),
-        Mutation("accumulator", "fit/accumulator.py", "own * broadcast", "own * broadcast | 1"),
-        Mutation("solver", "fit/solver.py", "high + low.shift_right(half)", "high - low.shift_right(half)"),
+        Mutation("columns", "fit/bin_pipeline.py", "halves.as_signed(), 1)", "(halves & ~1).as_signed(), 1)"),
+        Mutation("accumulator", "fit/accumulator.py", 'round_off(fine["halves"], 1)', 'fine["halves"].shift_right(1)'),
+        Mutation("solver", "fit/solver.py", "-divider.quotient", "-divider.quotient - 1"),
         Mutation("chi_squared", "fit/chi_squared.py", 'squared["square"] - noise', 'squared["square"]'),
-        Mutation("reporter", "fit/reporter.py", "height + round_off(product,", "height - round_off(product,"),
-        Mutation("tail_level", "lib/curve.py", "bow.shift_left(2)", "bow.shift_left(1)"),
-        Mutation("core", "fit/history.py", "distance + read_port.data.gap", "distance + read_port.data.gap + 1"),
+        Mutation("reporter", "lib/serial.py", "high.eq(1 << self._drop - 1)", "high.eq(0)"),
+        Mutation("tail_level", "lib/curve.py", 'fetched[f"back_{n}"], 2)', 'fetched[f"back_{n}"], 1)'),
+        Mutation("core", "fit/history.py", "distance + entries.word.gap", "distance + entries.word.gap + 1"),
     ),
 }
 

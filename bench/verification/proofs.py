@@ -25,10 +25,9 @@ _AGE = """
   wire proof_on = proof_age == 3;
 """
 _RESET = "always @* if (proof_age == 0) assume(rst); else assume(!rst);\n"
-_UNCHECKED_FIFOS = {"windower": ["waiting_sums"], "judge": ["values", "bins"]}
-"""For each block, the FIFOs whose writer goes by a level that is some cycles old, and not by `ready`."""
-_TWO_CLOCK_FIFO = f"{TOP}_intake_fifo"
-_FIFOS = 16
+_LEMMAS = {"judge": "fsm_state == 0 || summaries__valid"}
+"""What induction cannot find for itself, in the names of the block's module. It is proved with the rest."""
+_FIFOS = 17
 """The number of FIFOs with one clock. They are found by their signals' names, so fewer means that one was missed."""
 
 
@@ -58,22 +57,19 @@ def _always(claim: str) -> str:
     return f"{_AGE}always @* if (proof_on) assert({claim});\n"
 
 
-def _lemma(name: str, body: str) -> str:
-    """Return what induction cannot find for itself, in the names of the block's module. It is proved with the rest."""
-    if name == "judge":
-        return "fsm_state == 0 || (summaries__valid && scales__valid)"
-    if name != "columns":
-        return "1"
-    # Steps enter in state 4, none follows a window's last, and state 5 ends as that leaves.
-    stages = range(1, len(find_all(r"reg bin_\d+_valid;", body)) + 1)
-    empty = [" && ".join(["1", *(f"!bin_{k}_valid" for k in stages[:count])]) for count in range(len(stages) + 1)]
-    sends = [*(f"bin_{k}_finish && !bin_{k}_primer" for k in stages[:-1]), f"bin_{stages[-1]}_sends"]
-    ends = (f"!(bin_{k}_valid && bin_{k}_last && {sends[k - 1]}) || (fsm_state == 5 && {empty[k - 1]})" for k in stages)
-    return " && ".join(f"({claim})" for claim in (f"fsm_state == 4 || fsm_state == 5 || ({empty[-1]})", *ends))
+def _depths(modules: dict[str, str]) -> dict[str, int]:
+    """Return the depth of each module that is a FIFO with one clock."""
+    fifos = {name: text for name, text in modules.items() if re.search(r"reg \[\d+:0\] level;", text)}
+    banks = {name: re.findall(r"^  reg \[\d+:0\] words_\d+ \[(\d+):0\];", text, re.MULTILINE) for name, text in fifos.items()}
+    return {name: sum(int(last) + 1 for last in found) for name, found in banks.items() if found}
+
+
+def _has_room(depth: int) -> str:
+    return f"level <= {depth} && words_wanted == (level != 0) && (!words_write || level < {depth})"
 
 
 def _block(name: str) -> Proof:
-    """A block holds its outputs until they are taken, if its inputs do, and overfills none of `_UNCHECKED_FIFOS`."""
+    """A block holds its outputs until they are taken, if its inputs do, and overfills no FIFO."""
     modules = split_modules(to_verilog(BLOCKS[name](Parameters()), name))
     ports, rules = _PORT.findall(modules[name]), _AGE + _RESET
     for direction, _, valid in ports:
@@ -89,10 +85,9 @@ def _block(name: str) -> Proof:
         raise LookupError(f"{name} has no output stream; has a name in hdl/ changed?")
     modules[name] = _adding(modules[name], rules)
     body = modules[f"{name}_body"]
-    modules[f"{name}_body"] = _adding(body, _always(_lemma(name, body)))
-    for fifo in _UNCHECKED_FIFOS.get(name, ()):
-        (module,) = find_all(rf"^\w+_{fifo}$", "\n".join(modules))
-        modules[module] = _adding(modules[module], _always("!w_en || w_rdy"))
+    modules[f"{name}_body"] = _adding(body, _always(_LEMMAS.get(name, "1")))
+    for fifo, depth in _depths(modules).items():
+        modules[fifo] = _adding(modules[fifo], _always(_has_room(depth)))
     return Proof(name, "\n".join(modules.values()), name)
 
 
@@ -110,15 +105,13 @@ def _interfaces(modules: dict[str, str]) -> Proof:
 
 
 def _fifos(modules: dict[str, str]) -> Iterator[Proof]:
-    """Each FIFO's level and pointers agree, and stay within its depth."""
-    for name, module in modules.items():
-        depth = re.search(r"^  reg \[\d+:0\] storage \[(\d+):0\];", module, re.MULTILINE)
-        if depth and name != _TWO_CLOCK_FIFO:
-            slots, level = int(depth[1]) + 1, "inner_level" if "inner_level" in module else "level"
-            head, tail = "w_port__addr", "r_port__addr"
-            bounded = f"{level} <= {slots} && {head} < {slots} && {tail} < {slots}"
-            apart = f"({tail} + {level} == {head} + 0 || {tail} + {level} == {head} + {slots})"
-            yield Proof(name, _adding(module, _always(f"{bounded} && {apart}") + _RESET), name)
+    """Each FIFO's level and pointers agree, and stay within its depth, if it is not written when it is full."""
+    for name, depth in _depths(modules).items():
+        head, tail = "words_write_address", "words_address"
+        bounded = f"{_has_room(depth)} && {head} < {depth} && {tail} < {depth}"
+        apart = f"({tail} + level == {head} + 0 || {tail} + level == {head} + {depth})"
+        never_overfilled = f"always @* assume(!words_write || level < {depth});\n"
+        yield Proof(name, _adding(modules[name], _always(f"{bounded} && {apart}") + _RESET + never_overfilled), name)
 
 
 def _broken(proof: Proof, pattern: str, fault: str) -> Proof:
@@ -135,7 +128,7 @@ def holds(proof: Proof, folder: Path) -> bool:
         "flatten; opt_expr; memory_collect; cutpoint t:$mul t:$mem_v2",
         "async2sync; chformal -lower; opt -keepdc -nodffe -nosdff",
         "select -assert-min 1 t:$assert",
-        "tee -o proof.log sat -tempinduct -prove-asserts -set-assumes -maxsteps 16",
+        "tee -o proof.log sat -tempinduct -prove-asserts -set-assumes -maxsteps 40",
     ]
     run_tool("yosys", ["-q", "-p", "; ".join(script)], folder)
     proved = "Induction step proven: SUCCESS!" in (folder / "proof.log").read_text()
@@ -149,11 +142,8 @@ def measure(run: Run) -> Result:
     if len(fifos) != _FIFOS:
         raise LookupError(f"found {len(fifos)} FIFOs with one clock, and not {_FIFOS}; has hdl/ changed?")
     properties = {
-        "A block holds what it offers, unchanged, until it is taken, if its inputs do": [
-            proof for name, proof in blocks.items() if name not in _UNCHECKED_FIFOS
-        ],
-        "So does a block that writes FIFOs without looking at `ready`, and they are never full then": [
-            blocks[name] for name in _UNCHECKED_FIFOS
+        "A block holds what it offers until it is taken, if its inputs do, and never writes to a full FIFO": [
+            *blocks.values()
         ],
         "`m_axis` and the bus's answers are held until they are taken": [_interfaces(modules)],
         "A single-clock FIFO's level and pointers agree, and stay within its depth": fifos,
@@ -166,7 +156,7 @@ def measure(run: Run) -> Result:
     # These would expose proofs that hold whatever the design does.
     controls = (
         _broken(blocks["rounder"], "o_valid && !o_ready", "o_valid"),
-        _broken(fifos[-1], "assign w_rdy = .*", "assign w_rdy = 1;"),
+        _broken(blocks["solver"], r"level < 5'h\w+;", "level < 5'h0e;"),
     )
     claims["Two proofs with a fault put in fail."] = not any(holds(proof, run.folder) for proof in controls)
     return Result(

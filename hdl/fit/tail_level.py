@@ -46,7 +46,7 @@ class TailLevel(ConfigurableBlock):
         _, read = interpolate(m, self, entered, [["levels"]], carry=("height",))
         multiplied = multiply(read, (), product=[Product(read["height"], read["value_0"])])
         total = data_reg(signed(p.amplitude_bits + p.table_bits + p.tails.bit_length()), "total")
-        rounded = delayed(m, saturate(total.shift_right(p.table_fraction), p.amplitude_bits), "rounded")
+        rounded = data_reg(signed(p.amplitude_bits), "rounded")
         with m.If(multiplied.valid):
             m.d.sync += total.eq(total + multiplied["product"])
         m.d.comb += [
@@ -79,6 +79,7 @@ class TailLevel(ConfigurableBlock):
                     m.next = "round"
             with m.State("round"):
                 m.d.comb += history.add.valid.eq(1)
+                m.d.sync += rounded.eq(saturate(total.shift_right(p.table_fraction), p.amplitude_bits))
                 m.next = "send"
             with m.State("send"):
                 m.d.comb += self.o.valid.eq(1)

@@ -26,6 +26,9 @@ UNUSUAL = Parameters(
     close_pairs=1,
     smoothing=0,
     full_range=0,
+    accumulators=3,
+    interpolators=2,
+    minor_halvings=1,
 )
 
 
