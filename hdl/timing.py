@@ -9,8 +9,8 @@ from ..model.spec.parameters import Parameters
 from ..model.spec.stream import Ints
 from .fit.accumulator import LEAST_BIN_CYCLES, turns_of
 
-_LOOP = 13
-"""The cycles, beyond a sample's own, that must pass before the same channel's next sample can enter."""
+_LOOP = 14
+"""The most cycles, beyond a sample's own, that must pass before the same channel's next sample can enter."""
 
 
 def cycles_per_sample(parameters: Parameters) -> int:

@@ -23,7 +23,7 @@ class Whitener(ConfigurableBlock):
     """Whitens each channel's samples from `i`, and sends them on `o` with their marks unchanged.
 
     A sample takes a *turn* for each `taps_per_cycle` of its channel's order. A turn is one cycle of as many forward and
-    feedback multipliers, whose taps and past values are in narrow memories. Two samples of one channel must be about 12
+    feedback multipliers, whose taps and past values are in narrow memories. Two samples of one channel must be 11 to 14
     cycles further apart than their turns, and `i` stalls until they are.
     """
 

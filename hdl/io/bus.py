@@ -36,7 +36,7 @@ def _shared(parameters: Parameters) -> dict[str, registers.Register]:
 
 
 class Bus(Block):
-    """Serves one `axi` transfer at a time, reads and writes in turn, in about 10 cycles whatever the core is doing.
+    """Serves one `axi` transfer at a time, reads and writes in turn, in about 12 cycles whatever the core is doing.
 
     It holds the shared registers on `controls`, where a field of access "w" is high for one cycle. It reaches the
     calibration through `config` and `readback`, and `calibrating` covers the cycles in which the core's memories see an
