@@ -61,8 +61,11 @@ def demo(
     show_calibration([channel.calibration for channel in comparison.channels])
     show_truth(truths)
     _conclude(comparison, output, report=True)
-    wrong = sum(truth.score.wrong for truth in truths)
-    print(f"{wrong or 'None'} of the simulated pulses came out wrong with no flag.")
+    if wrong := sum(truth.score.wrong for truth in truths):
+        raise MultipulseError(
+            f"{wrong} of the simulated pulses came out wrong with no flag; see {output / 'truth.json'}"
+        )
+    print("None of the simulated pulses came out wrong with no flag.")
 
 
 @app.command()

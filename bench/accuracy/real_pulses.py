@@ -72,6 +72,7 @@ def measure(run: Run) -> Result:
         },
         figures={
             "mass2_difference": f"{difference:.1f} counts",
+            "mass2_difference_quartic": f"{files.against_mass2(fast, 4)[1]:.1f} counts",
             "sigma": f"{np.median(fast['sigma']):.0f} counts",
             "fixed_minus_float": f"{worst_rms:.3f} σ",
             "unflagged_records": str(unflagged),

@@ -19,12 +19,14 @@ HEADINGS = ("Basis vectors", "Corrections", "Learned on the first half", "On the
 @threadpool_limits.wrap(limits=1)
 def measure(run: Run) -> Result:
     rows, mean_miss, isolated_miss, pulses = [], {}, {}, {}
-    for choice in (TWO, THREE) if run.quick else CHOICES:
-        vectors, paper_only = choice[0], choice[1] != "All"
-        splits = [
-            files.held_out_misses(files.halves(files.SLOW_PULSES, run.folder, seed), vectors, paper_only=paper_only)
-            for seed in (None, *(() if run.quick else SEEDS))
-        ]
+    found = {choice: [] for choice in ((TWO, THREE) if run.quick else CHOICES)}
+    for seed in (None, *(() if run.quick else SEEDS)):
+        paths = files.halves(files.SLOW_PULSES, run.folder, seed)
+        calibrations = {vectors: files.calibrate_each(paths, vectors) for vectors in dict(list(found))}
+        for (vectors, kind), splits in found.items():
+            options = {"paper_only": kind != "All", "calibrations": calibrations[vectors]}
+            splits.append(files.held_out_misses(paths, vectors, **options))
+    for choice, splits in found.items():
         # A quick run has only the split in order of time, which then stands in for the random ones.
         (on_tails, isolated), shuffled = splits[0], splits[1:] or splits
         both, medians = np.concatenate(on_tails), [np.median(np.concatenate(tails)) for tails, _ in shuffled]

@@ -6,7 +6,6 @@ import struct
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from bench.support.public_data import real
 from multipulse import correct
 from multipulse.ground import open_recordings
 from multipulse.model import calibrate_channel, fit_fixed
-from multipulse.model.calibration.trigger import excess_noise
+from multipulse.model.calibration.chi_squared_limit import lenient
+from multipulse.model.calibration.noise import MeasuredNoise
 from multipulse.model.spec.stream import excerpt
 from multipulse.sim.detectors.trial import for_own_template
 
@@ -38,19 +38,14 @@ def real_noise(name, samples=300_000):
 def fast_calibration(noise=FAST_NOISE):
     """Calibrate the fast pulses, sample for sample, against the noise file of any detector."""
     (pulses,), (quiet,) = open_recordings(real(FAST_PULSES)), open_recordings(real(noise))
-    factors = []
-
-    def noting(*arguments):
-        factors.append(excess_noise(*arguments))
-        return factors[-1]
-
-    with mock.patch("multipulse.model.calibration.channel.excess_noise", noting):
-        cal = calibrate_channel(pulses, replace(quiet, sample_period=pulses.sample_period))
+    cal = calibrate_channel(pulses, replace(quiet, sample_period=pulses.sample_period))
     # Calibration scales a quiet detector's noise up to that of the pulse file. That is undone here, because the
     # template will be laid over the quiet noise itself.
+    measured = MeasuredNoise(np.array(cal.noise.spectrum) / (2 * cal.sample_period), cal.noise.samples)
+    excess = float(np.sqrt(cal.tolerance.noise / lenient(cal.whitener, measured).noise))
     powers = {"whitener": ("noise_rms", 1), "resolution": ("sigma", 1), "tolerance": ("noise", 2)}
     lowered = {
-        part: getattr(cal, part).model_copy(update={name: getattr(getattr(cal, part), name) / factors[-1] ** power})
+        part: getattr(cal, part).model_copy(update={name: getattr(getattr(cal, part), name) / excess**power})
         for part, (name, power) in powers.items()
     }
     return for_own_template(cal.model_copy(update=lowered))
@@ -67,16 +62,16 @@ def _place_in_records(events):
     return record.astype(int), within - 514
 
 
-def against_mass2(events):
+def against_mass2(events, degree=2):
     """Return how many records give an unflagged pulse, and the rms difference from mass2 in the strong line.
 
-    The difference is what is left after a common scale and a quadratic in arrival time.
+    The difference is what is left after a common scale and a polynomial of that `degree` in arrival time.
     """
     peer, (record, offset) = _mass2_heights(), _place_in_records(events)
     found = (np.abs(offset) < 4) & (events["flags"] == 0)
     theirs, ours, arrival = peer[record[found]], events["height"][found], offset[found]
     line = np.abs(theirs / np.median(peer) - 1) < 0.01
-    terms = np.column_stack([theirs, arrival, arrival**2])[line]
+    terms = np.column_stack([theirs, *(arrival**power for power in range(1, degree + 1))])[line]
     return len(set(record[found])), float(np.std(ours[line] - terms @ np.linalg.lstsq(terms, ours[line])[0]))
 
 
@@ -117,18 +112,23 @@ def halves(name, folder, seed=None):
     return paths
 
 
-def held_out_misses(paths, basis, *, paper_only=False):
+def held_out_misses(paths, basis, *, paper_only=False, calibrations=None):
     """Calibrate and correct each of two files from the other, and return their `line_misses`.
 
     The first pair returned is for pulses on a tail, and the second for isolated ones. Each starts with the errors of
-    the second file, as learned from the first.
+    the second file, as learned from the first. `calibrations` are those of `calibrate_each`, if they are at hand.
     """
     recordings, misses = [open_recordings(path)[0] for path in paths], []
-    for learned_on, tested_on in (recordings, recordings[::-1]):
-        cal = calibrate_channel(learned_on, basis=basis)
+    for cal, learned_on, tested_on in zip(
+        calibrations or calibrate_each(paths, basis), recordings, recordings[::-1], strict=True
+    ):
         learned = correct(fit_fixed(learned_on, cal), paper_only=paper_only)[1]
         misses.append(line_misses(correct(fit_fixed(tested_on, cal), corrections=learned)[0], "corrected"))
     return tuple(zip(*misses, strict=True))
+
+
+def calibrate_each(paths, basis):
+    return [calibrate_channel(open_recordings(path)[0], basis=basis) for path in paths]
 
 
 def gadolinium_line(events):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from multipulse.model.spec.events import Table
-from multipulse.model.spec.stream import Ints, Marks
+from multipulse.model.spec.stream import Ints, Marks, nearest
 from multipulse.sim import PRESETS
 from multipulse.sim.detectors.linear import Simulation
 
@@ -16,7 +16,7 @@ spans twelve samples."""
 
 def nearest_events(simulation: Simulation, events: Table) -> Ints:
     """Return, for each photon, the index of the event that is nearest to it in time."""
-    return np.searchsorted((events["sample"][1:] + events["sample"][:-1]) / 2, simulation.arrivals)
+    return nearest(events["sample"], simulation.arrivals)
 
 
 def single_photons(simulation: Simulation, events: Table) -> Marks:

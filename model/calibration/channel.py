@@ -13,7 +13,7 @@ from ..fixed.io.image import Image
 from ..spec.calibration import ChannelCalibration, Noise, PairError, Resolution
 from ..spec.errors import MultipulseError
 from ..spec.parameters import Parameters, check_limits
-from ..spec.stream import Block, Floats, Recording, as_signed, excerpt, place, unwrapped
+from ..spec.stream import Block, Floats, Recording, as_signed, excerpt, nearest, place, unwrapped
 from .basis import learn_basis
 from .chi_squared_limit import learn_limit, lenient
 from .noise import MeasuredNoise, before_triggers, measure_noise, without_pulses
@@ -60,13 +60,12 @@ def calibrate_channel(
     with threadpool_limits(1):
         with _blaming(pulses):
             polarity, data, learned = _learn_template(data)
+            shape = sampled(learned, start_of(learned))
         with _blaming(noise or pulses):
-            measured = _measure_noise(learned, data, quiet)
+            measured = _measure_noise(learned, shape, data, quiet)
         with _blaming(pulses):
-            calibration = _changed(
-                _first_calibration(learned, measured, pulses, order), polarity=polarity, signed=signed
-            )
-            calibration = _with_trigger(calibration, learned, measured, data, trigger_length)
+            calibration = _changed(_first_calibration(shape, measured, pulses, order), polarity=polarity, signed=signed)
+            calibration = _with_trigger(calibration, learned, shape, measured, data, trigger_length)
             calibration = _complete(calibration, learned, data, basis, close_pairs)
             Image.of(calibration, Parameters().grown_for([calibration]))  # Refuses one that could overflow a word.
             return calibration
@@ -94,6 +93,8 @@ def _learn_template(data: Block) -> tuple[int, Block, Learned]:
     polarity = find_polarity(unwrapped(data))
     samples = polarity * unwrapped(data, polarity).samples.astype(np.int64)
     found, scale = find_pulses(Block(samples, data.breaks))
+    if len(found.anchors) == 1:
+        raise MultipulseError("only one pulse stands out from the noise, too few to calibrate from; give a longer run")
     stop = found.anchors[_MOST_PULSES] if len(found.anchors) > _MOST_PULSES else None
     data, found = (
         Block(data.samples[:stop], data.breaks[:stop]),
@@ -102,9 +103,8 @@ def _learn_template(data: Block) -> tuple[int, Block, Learned]:
     return polarity, data, learn_template(Block(samples[:stop], data.breaks), found, scale)
 
 
-def _measure_noise(learned: Learned, data: Block, quiet: Block | None) -> MeasuredNoise:
-    start = start_of(learned)
-    shape, onsets = sampled(learned, start), np.clip(learned.times + start, 0, len(data.samples) - 1).astype(int)
+def _measure_noise(learned: Learned, shape: Shape, data: Block, quiet: Block | None) -> MeasuredNoise:
+    onsets = np.clip(learned.times + start_of(learned), 0, len(data.samples) - 1).astype(int)
     pieces = (
         without_pulses(unwrapped(quiet), shape) if quiet else before_triggers(data, learned.residual, onsets, shape)
     )
@@ -113,11 +113,10 @@ def _measure_noise(learned: Learned, data: Block, quiet: Block | None) -> Measur
 
 
 def _first_calibration(
-    learned: Learned, noise: MeasuredNoise, recording: Recording, order: int | None
+    shape: Shape, noise: MeasuredNoise, recording: Recording, order: int | None
 ) -> ChannelCalibration:
     """Make a calibration for upright samples, with two basis vectors, the paper's trigger and a loose χ² limit."""
-    shape, period = sampled(learned, start_of(learned)), recording.sample_period
-    window = choose_window(shape.span, shape.rise)
+    period, window = recording.sample_period, choose_window(shape.span, shape.rise)
     whitener, resolution = fit_whitener(shape, noise, window, order)
     length = choose_length(shape, whitener)
     return ChannelCalibration(
@@ -150,12 +149,12 @@ def _first_calibration(
 
 
 def _with_trigger(
-    cal: ChannelCalibration, learned: Learned, noise: MeasuredNoise, data: Block, length: int | None
+    cal: ChannelCalibration, learned: Learned, shape: Shape, noise: MeasuredNoise, data: Block, length: int | None
 ) -> ChannelCalibration:
     """Choose the trigger, and sample the template again to suit its timing."""
     # The firmware scales threshold, sigma and χ² limit together, so all three must start from the same noise.
     excess = excess_noise(noise, impulse_response(length or max(cal.rise // 2, PAPER_LENGTH)), learned.residual)
-    noise, shape = replace(noise, power=noise.power * excess**2), sampled(learned, start_of(learned))
+    noise = replace(noise, power=noise.power * excess**2)
     whitener = cal.whitener.model_copy(update={"noise_rms": cal.whitener.noise_rms * excess})
     resolution = Resolution(
         sigma=cal.resolution.sigma * excess,
@@ -192,8 +191,7 @@ def _complete(
     onsets = np.flatnonzero(Trigger(cal).push(data).fires) - cal.trigger.delay
     # Further vectors are learned on whole samples, so each pulse is moved by the phase that the engine takes out.
     phases, starts = fits["position"] - onsets - cal.arrival - evidence["shift"], segment_edges(data)
-    nearest = np.searchsorted((onsets[1:] + onsets[:-1]) / 2, learned.times + start_of(learned))
-    times = learned.times - np.append(phases, 0)[nearest]
+    times = learned.times - np.append(phases, 0)[nearest(onsets, learned.times + start_of(learned))]
     samples = learned.residual + lay_pulses(learned.spline, times, learned.heights, starts)
     basis, errors = learn_basis(cal, samples, starts, onsets, fits, evidence["shift"])
     bend = curvature(basis[:size], cal.whitener, cal.window)

@@ -8,17 +8,22 @@ from ..spec.events import MISFIT, Table
 from ..spec.stream import Floats, Marks
 from .noise import MeasuredNoise
 
-_NOISE_MARGIN = 2.5
-"""The trigger's noise level can lag the true variance by a factor of 1.7. The rest of this margin is for chance."""
+_NOISE_MARGIN = 3.0
+"""The trigger's noise level can lag a steady variance by a factor of 1.7, and a growing one by more. The rest of this
+margin is for chance."""
 _MARGIN, _QUANTILE = 2.2, 0.85
 """Signal faults spoil up to a tenth of the pulses, so each term of the limit is a multiple of a lower quantile."""
+_FAULTY = 0.1
+"""This share of the pulses, the largest, weigh no more than the next. A few unresolved pairs would set the limit."""
 _RARE, _MOST_RARE = 0.97, 0.02
 """A real readout also distorts the rising edge of a few pulses. The limit covers that quantile, up to this share."""
 _GLITCH, _LEAST_GLITCH = 8, 0.01
 """Nonlinearity changes like pulses alike. One has a glitch if it leaves this many times their median, and the second
 share of itself besides."""
-_DEEPER = 1.3
-"""A bright source piles pulses up more deeply than a calibration usually sees."""
+_SPILL, _MOST_SPILL = 0.08, 0.04
+"""A close pair that fits badly pulls its window's baseline, which spoils the fit of isolated pulses too. They are
+allowed this share of the pair's limit, up to the second share of their height. It is common only at high rates, so a
+calibration seldom sees enough of it to measure it."""
 _FEW = 10
 _LEAST_SHAPE, _LEAST_PILE_UP, _UNSEEN_OFF_LINE = 0.003, 0.01, 0.05
 """The first two are floors, which cover the errors of the firmware's tables. The last serves where a run has only one
@@ -54,23 +59,25 @@ def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolera
         if chosen.sum() < _FEW:
             return unseen
         scale, misfits = np.maximum(scale[chosen], 1e-9), misfit[chosen]
-        usual = np.quantile(misfits / scale, 0.5, weights=scale**2, method="inverted_cdf")
+        weights = np.minimum(scale, np.quantile(scale, 1 - _FAULTY)) ** 2
+        usual = np.quantile(misfits / scale, 0.5, weights=weights, method="inverted_cdf")
         ordinary = misfits <= (_GLITCH * usual + max(least, _LEAST_GLITCH)) * own[chosen]
         needed = (_MARGIN * misfit - allowed)[chosen] / scale
         if not ordinary.any():
             return unseen
-        found = (np.quantile(needed, quantile, weights=ordinary * w, method="inverted_cdf") for w in (1.0, scale**2))
+        found = (np.quantile(needed, quantile, weights=ordinary * w, method="inverted_cdf") for w in (1.0, weights))
         return float(np.clip(max(found), 0, 1))
 
+    close = overlaps > 0.3 * own
     rare = min(share(own, alone & near_line, 0, 0, _RARE), _MOST_RARE)
-    shape = max(share(own, alone & near_line, 0, 0), rare, least)
-    slope = share(off_line, (overlaps < 0.1 * off_line) & ~near_line, shape * own, _UNSEEN_OFF_LINE)
+    spill = min(_SPILL * share(overlaps, close, 0, 0), _MOST_SPILL)
+    shape = max(share(own, alone & near_line, 0, 0), rare, spill, least)
+    # The spill can cover a nearby line by itself, but photons further off the line still need a slope.
+    slope = max(share(off_line, (overlaps < 0.1 * off_line) & ~near_line, shape * own, _UNSEEN_OFF_LINE), spill)
     # Pile-up itself moves a height off the line, but not that of the pulse before, so that distance earns no credit.
     credit = shape * own + slope * np.maximum(off_line - overlaps / 2, 0)
-    close = share(overlaps, overlaps > 0.3 * own, credit, min(2 * (shape + slope), 1))
-    return Tolerance(
-        noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=min(max(_DEEPER * close, _LEAST_PILE_UP), 1)
-    )
+    pile_up = max(share(overlaps, close, credit, min(2 * (shape + slope), 1)), _LEAST_PILE_UP)
+    return Tolerance(noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=pile_up)
 
 
 def _between_phases(cal: ChannelCalibration) -> float:

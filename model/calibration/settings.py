@@ -10,6 +10,8 @@ from ..spec.stream import Floats, place
 from .template.shape import Shape
 from .template.spline import LONGEST
 
+MEASURABLE = 12
+"""The trigger should find a pulse that is this many σ high, and the fit should accept its timing."""
 _MOST_CURVATURE = 0.06
 
 
@@ -52,7 +54,7 @@ def max_shift(shape: Shape, whitener: Whitener) -> float:
 
 def widened_max_shift(cal: ChannelCalibration, fits: Table, evidence: Table) -> float:
     """Allow up to twice the shift, if the trigger times small pulses that badly and their fits leave only noise."""
-    clean = (evidence["misfit"] == 0) & (fits["height"] > 12 * fits["sigma"])
+    clean = (evidence["misfit"] == 0) & (fits["height"] > MEASURABLE * fits["sigma"])
     seen = np.quantile(np.abs(evidence["shift"][clean]), 0.99) if clean.any() else 0
     return float(np.clip(1.5 * seen, cal.max_shift, min(2 * cal.max_shift, 100)))
 

@@ -10,6 +10,7 @@ from ..spec.calibration import ChannelCalibration, TriggerSettings
 from ..spec.constants import MIDDLE_PHASE, MOST_SMOOTHING, PHASES
 from ..spec.stream import Block, Floats
 from .noise import MeasuredNoise
+from .settings import MEASURABLE
 from .template.learning import Learned
 from .template.shape import Shape, start_of
 from .template.spline import Spline
@@ -23,8 +24,6 @@ _SMALL = 0.17
 """The trigger should be sure of pulses this share of a typical one, even if the data have none so small."""
 _JITTER_ERROR = 1.5
 """What the trigger's jitter may leave unfitted of a typical pulse, in σ."""
-_MEASURABLE = 12
-"""A pulse in the data that is this many σ high counts as missed if the trigger does not find it."""
 _RATE, _SHORTFALL = 0.15, 0.05
 """Kernels are compared at this many pulses per decay time. Falling short of `_SMALL` or `_JITTER_ERROR` by a factor of
 2 counts as losing the second share of the pulses."""
@@ -65,7 +64,7 @@ def choose_kernel(
     data, start = Block(data.samples[:_TRIED], data.breaks[:_TRIED]), start_of(learned)
     inside = learned.times < len(data.samples) - 4 * shape.rise
     onsets = learned.times[inside] + start
-    wanted = ((learned.weights > 0.1) & (learned.heights > _MEASURABLE * cal.resolution.sigma))[inside]
+    wanted = ((learned.weights > 0.1) & (learned.heights > MEASURABLE * cal.resolution.sigma))[inside]
     bends = cal.whitener.apply(np.diff(cal.bases[:, 1], axis=0) * PHASES)
     bend = np.sqrt(np.mean(np.sum(bends**2, axis=1))) * shape.height / cal.whitener.noise_rms
 

@@ -8,7 +8,7 @@ from ..spec import grid
 from ..spec.calibration import ChannelCalibration
 from ..spec.events import MISFIT, Table
 from ..spec.parameters import Parameters
-from ..spec.stream import Block, Floats, closing_block
+from ..spec.stream import Block, Floats, closing_block, nearest
 from .template.learning import Learned, lay_pulses
 from .template.shape import start_of
 from .template.spline import LONGEST
@@ -122,6 +122,6 @@ def _trial(cal: ChannelCalibration, learned: Learned, data: Block) -> tuple[floa
     fits = fits[fits["flags"] == 0]
     if len(fits) < _FEWEST:
         return 0.0, 1.0
-    truth = heights[np.searchsorted((times[1:] + times[:-1]) / 2, fits["position"] - learned.spline.scales.foot)]
+    truth = heights[nearest(times, fits["position"] - learned.spline.scales.foot)]
     errors = np.abs(fits["height"] / np.median(fits["height"] / truth) - truth) / fits["sigma"]
     return float(np.sum(errors > _RIGHT) / len(times)), float(np.quantile(errors, 0.683))

@@ -85,6 +85,11 @@ def place(vector: Floats, offset: int, length: int) -> Floats:
     return placed
 
 
+def nearest(ordered: Floats | Ints, values: Floats | Ints) -> Ints:
+    """Return, for each of the `values`, the index of the nearest of the `ordered` numbers, which must be ascending."""
+    return np.searchsorted((ordered[1:] + ordered[:-1]) / 2, values)
+
+
 def as_signed(block: Block) -> Block:
     """Return the block with each 16-bit word read as two's complement."""
     return Block(block.samples.astype(np.int16).astype(np.int64), block.breaks, block.skipped)

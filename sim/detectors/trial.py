@@ -11,7 +11,7 @@ from ...model.reference.exact import model_matrix
 from ...model.spec.calibration import ChannelCalibration
 from ...model.spec.constants import MIDDLE_PHASE, PHASES
 from ...model.spec.events import Table
-from ...model.spec.stream import ArrayRecording, Floats, Ints, place
+from ...model.spec.stream import ArrayRecording, Floats, Ints, nearest, place
 from .linear import Simulation
 
 _PREDICTOR_ORDER = 200
@@ -72,16 +72,16 @@ class Score:
 
 def nearest_pulses(arrivals: Floats, events: Table) -> Ints:
     """Return, for each event, the index of the arrival that is nearest to it."""
-    return np.searchsorted((arrivals[1:] + arrivals[:-1]) / 2, events["sample"])
+    return nearest(arrivals, events["sample"])
 
 
 def score(simulation: Simulation, events: Table) -> Score:
     trusted, arrivals = events[events["flags"] == 0], simulation.arrivals
-    nearest = nearest_pulses(arrivals, trusted)
-    errors = trusted["height"] - simulation.heights[nearest]
-    right = (np.abs(trusted["sample"] - arrivals[nearest]) < 2) & (np.abs(errors) < 6 * trusted["sigma"])
+    pulses = nearest_pulses(arrivals, trusted)
+    errors = trusted["height"] - simulation.heights[pulses]
+    right = (np.abs(trusted["sample"] - arrivals[pulses]) < 2) & (np.abs(errors) < 6 * trusted["sigma"])
     scatter, pull = (float(np.sqrt(np.mean(e[right] ** 2))) for e in (errors, errors / trusted["sigma"]))
-    return Score(len(np.unique(nearest[right])) / len(arrivals), scatter, pull, int(np.sum(~right)))
+    return Score(len(np.unique(pulses[right])) / len(arrivals), scatter, pull, int(np.sum(~right)))
 
 
 def _autocovariance(noise: Ints, lags: int) -> Floats:

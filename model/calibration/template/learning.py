@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from ...spec.errors import MultipulseError
-from ...spec.stream import Block, Floats, Ints, Marks
+from ...spec.stream import Block, Floats, Ints, Marks, nearest
 from .bins import Stream
 from .spline import LONGEST, Scales, Spline
 from .step import Estimate, improve
@@ -166,13 +166,13 @@ def _with_missed_pulses(stream: Stream, estimate: Estimate) -> Estimate:
     peaks = signal.find_peaks(changes * unbroken, height=6 * sigma, prominence=5 * sigma, distance=lag)[0]
     own = steps(estimate.spline(np.arange(-2 * lag, scales.peak + 2 * lag)))
     times, heights = peaks - (np.argmax(own) - 2.0 * lag), changes[peaks] / own.max()
-    nearest = np.searchsorted((estimate.times[1:] + estimate.times[:-1]) / 2, times)
-    distances, sizes = np.abs(times - estimate.times[nearest]), estimate.heights[nearest]
+    closest = nearest(estimate.times, times)
+    distances, sizes = np.abs(times - estimate.times[closest]), estimate.heights[closest]
     # Errors of the template leave steps on a rising edge.
     new = (distances > 1.5 * scales.rise) & ((distances > 2 * scales.peak) | (heights > 0.2 * sizes))
     # A sensor's nonlinearity leaves steps too, but those recur as long after other pulses, and most after large ones.
     others = estimate.times[:: len(estimate.times) // 200 + 1]
-    alike = (others + (peaks - estimate.times[nearest])[:, None]).astype(int).clip(0, len(changes) - 1)
+    alike = (others + (peaks - estimate.times[closest])[:, None]).astype(int).clip(0, len(changes) - 1)
     usual = np.quantile(ndimage.maximum_filter1d(changes * unbroken, lag)[alike], 0.9, axis=1, method="lower")
     new &= changes[peaks] > _UNUSUAL * usual * np.maximum(sizes / np.quantile(estimate.heights, 0.9), 1) ** 3
     new &= times >= segment_bounds(stream.block, peaks)[0]
