@@ -15,7 +15,7 @@ _MARGIN, _QUANTILE = 2.2, 0.85
 """Signal faults spoil up to a tenth of the pulses, so each term of the limit is a multiple of a lower quantile."""
 _FAULTY = 0.1
 """This share of the pulses, the largest, weigh no more than the next. A few unresolved pairs would set the limit."""
-_RARE, _MOST_RARE = 0.97, 0.02
+_RARE, _MOST_RARE = 0.98, 0.02
 """A real readout also distorts the rising edge of a few pulses. The limit covers that quantile, up to this share."""
 _GLITCH, _LEAST_GLITCH = 8, 0.01
 """Nonlinearity changes like pulses alike. One has a glitch if it leaves this many times their median, and the second

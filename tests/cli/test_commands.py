@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,10 +22,12 @@ from bench.support.detector_files import (
     real,
 )
 from multipulse.api import comparing
+from multipulse.api.chain import Truth
 from multipulse.cli.main import app, main
 from multipulse.cli.options import parse_time, spread_noise
 from multipulse.ground import read_calibration, read_events, write_calibration
 from multipulse.model import Calibration
+from multipulse.sim.detectors.trial import Score
 
 
 def multipulse(*arguments, cwd=None):
@@ -87,6 +90,18 @@ def test_demo(tmp_path):
     truth = json.loads((tmp_path / "multipulse-demo/truth.json").read_text())
     assert [channel["score"]["right"] > 0.93 for channel in truth["channels"]] == [True, True]
     assert [channel["score"]["wrong"] for channel in truth["channels"]] == [0, 0]
+
+
+def test_the_demo_fails_if_a_pulse_is_wrong_with_no_flag(tmp_path, monkeypatch):
+    comparison = SimpleNamespace(channels=[])
+    truths = [Truth(0, 300, 100, Score(right=0.99, scatter=5, pull=1, wrong=1))]
+    monkeypatch.setattr("multipulse.api.demo", lambda *_, **__: (comparison, truths))
+    for step in ("show_calibration", "_conclude"):
+        monkeypatch.setattr(sys.modules[main.__module__], step, lambda *_, **__: None)
+    monkeypatch.setattr(sys, "argv", ["multipulse", "demo", "-o", str(tmp_path)])
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    with pytest.raises(SystemExit, match="error: 1 of the simulated pulses came out wrong with no flag"):
+        main()
 
 
 @pytest.mark.slow

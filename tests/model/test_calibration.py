@@ -4,6 +4,7 @@ from scipy import signal
 
 from bench.support.detector_files import NOISE_FILES, fast_calibration, real_noise
 from multipulse.model import ArrayRecording, MultipulseError, calibrate_channel, fit_float
+from multipulse.model.calibration.chi_squared_limit import learn_limit
 from multipulse.model.calibration.noise import measure_noise
 from multipulse.sim import Detector
 from multipulse.sim.detectors.trial import score, whitener_loss
@@ -116,3 +117,30 @@ def test_data_without_pulses_is_refused(samples):
 @pytest.mark.slow
 def test_the_chosen_whitener_is_within_5_percent_of_exact_on_real_noise(name):
     assert whitener_loss(fast_calibration(name), real_noise(name)) <= 1.05
+
+
+def test_a_single_pulse_is_refused_as_too_few(detector):
+    run = detector.record(4000, np.array([2000.0]), np.array([7000.0]))
+    with pytest.raises(MultipulseError, match=r"only one pulse .* give a longer run"):
+        calibrate_channel(run.recording)
+
+
+def limit_from(calibration, *groups):
+    """Learn the χ² limit from groups of pulses, each a count, and a height, misfit and overlap in typical heights."""
+    counts, *columns = np.array(groups).T
+    heights, misfits, overlaps = (calibration.typical_height * np.repeat(c, counts.astype(int)) for c in columns)
+    fits = np.rec.fromarrays([heights, np.zeros(len(heights), int)], names="height,flags")
+    evidence = np.rec.fromarrays([misfits, heights, overlaps], names="misfit,largest,overlaps")
+    return learn_limit(calibration, fits, evidence)
+
+
+def test_a_few_unresolved_pairs_do_not_raise_the_chi_squared_limit(calibration):
+    lines = (800, 1, 0, 0), (100, 1.08, 0.012, 0)
+    with_pairs = limit_from(calibration, *lines, (4, 1.6, 0.25, 0))
+    assert with_pairs.off_line == pytest.approx(limit_from(calibration, *lines).off_line)
+
+
+@pytest.mark.parametrize(("pair_misfit", "passes"), [(0, False), (0.25, True)])
+def test_isolated_pulses_are_allowed_more_only_if_close_pairs_fit_badly(calibration, pair_misfit, passes):
+    limit = limit_from(calibration, (800, 1, 0, 0), (50, 1, pair_misfit, 1))
+    assert (limit.shape > 0.02) == passes
