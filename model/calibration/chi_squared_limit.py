@@ -20,6 +20,8 @@ _RARE, _MOST_RARE = 0.98, 0.02
 _GLITCH, _LEAST_GLITCH = 8, 0.01
 """Nonlinearity changes like pulses alike. One has a glitch if it leaves this many times their median, and the second
 share of itself besides."""
+_DEEPER = 1.3
+"""A bright source piles pulses up more deeply than a calibration usually sees."""
 _SPILL, _MOST_SPILL = 0.08, 0.04
 """A close pair that fits badly pulls its window's baseline, which spoils the fit of isolated pulses too. They are
 allowed this share of the pair's limit, up to the second share of their height. It is common only at high rates, so a
@@ -76,7 +78,8 @@ def learn_limit(cal: ChannelCalibration, fits: Table, evidence: Table) -> Tolera
     slope = max(share(off_line, (overlaps < 0.1 * off_line) & ~near_line, shape * own, _UNSEEN_OFF_LINE), spill)
     # Pile-up itself moves a height off the line, but not that of the pulse before, so that distance earns no credit.
     credit = shape * own + slope * np.maximum(off_line - overlaps / 2, 0)
-    pile_up = max(share(overlaps, close, credit, min(2 * (shape + slope), 1)), _LEAST_PILE_UP)
+    deepest = _DEEPER * share(overlaps, close, credit, 0) if close.sum() >= _FEW else 2 * (shape + slope)
+    pile_up = min(max(deepest, _LEAST_PILE_UP), 1)
     return Tolerance(noise=cal.tolerance.noise, shape=shape, off_line=slope, pile_up=pile_up)
 
 
