@@ -29,6 +29,8 @@ from .whitener import fit_whitener
 # More data than this no longer improves a calibration, and reading no more bounds the time and memory that it takes.
 _MOST_SAMPLES = 1 << 22
 _MOST_PULSES = 4000
+_HANDFUL = 4
+"""If no template can be learned from this many pulses or fewer, their number is taken to be the cause."""
 
 
 def calibrate_channel(
@@ -93,14 +95,19 @@ def _learn_template(data: Block) -> tuple[int, Block, Learned]:
     polarity = find_polarity(unwrapped(data))
     samples = polarity * unwrapped(data, polarity).samples.astype(np.int64)
     found, scale = find_pulses(Block(samples, data.breaks))
-    if len(found.anchors) == 1:
-        raise MultipulseError("only one pulse stands out from the noise, too few to calibrate from; give a longer run")
     stop = found.anchors[_MOST_PULSES] if len(found.anchors) > _MOST_PULSES else None
     data, found = (
         Block(data.samples[:stop], data.breaks[:stop]),
         Pulses(found.anchors[:_MOST_PULSES], found.heights[:_MOST_PULSES]),
     )
-    return polarity, data, learn_template(Block(samples[:stop], data.breaks), found, scale)
+    try:
+        return polarity, data, learn_template(Block(samples[:stop], data.breaks), found, scale)
+    except (MultipulseError, ValueError, np.linalg.LinAlgError):
+        if len(found.anchors) > _HANDFUL:
+            raise
+        raise MultipulseError(
+            f"too few pulses stand out from the noise to calibrate from (only {len(found.anchors)}); give a longer run"
+        ) from None
 
 
 def _measure_noise(learned: Learned, shape: Shape, data: Block, quiet: Block | None) -> MeasuredNoise:

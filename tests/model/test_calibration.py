@@ -121,7 +121,7 @@ def test_the_chosen_whitener_is_within_5_percent_of_exact_on_real_noise(name):
 
 def test_a_single_pulse_is_refused_as_too_few(detector):
     run = detector.record(4000, np.array([2000.0]), np.array([7000.0]))
-    with pytest.raises(MultipulseError, match=r"only one pulse .* give a longer run"):
+    with pytest.raises(MultipulseError, match=r"too few pulses .*only 1.* give a longer run"):
         calibrate_channel(run.recording)
 
 
