@@ -2,11 +2,12 @@
 
 from amaranth.build import Platform
 from amaranth.hdl import Cat, ClockDomain, ClockSignal, DomainRenamer, Module, Mux, ResetSignal, Signal
-from amaranth.lib import fifo
+from amaranth.lib import data
 from amaranth.lib.crc import catalog
 from amaranth.lib.wiring import In, Out
 
 from ..hdl.lib.block import Block
+from ..hdl.lib.fifo import Fifo
 from ..hdl.processor import Processor
 from ..model.spec import link
 from ..model.spec.parameters import Parameters
@@ -39,15 +40,15 @@ class Bridge(Block):
         m.submodules.processor = processor = DomainRenamer("processor")(Processor(p))
         m.submodules.source = source = DomainRenamer("processor")(PulseSource(p))
         m.submodules.uart = uart = Uart(p, self._divisor)
-        m.submodules.inbox = inbox = fifo.SyncFIFOBuffered(width=8, depth=link.BUFFER_BYTES + 1)
+        m.submodules.inbox = inbox = Fifo(p, data.StructLayout({"byte": 8}), link.BUFFER_BYTES)
         m.d.comb += [
             domain.clk.eq(ClockSignal()),
             domain.rst.eq(in_reset),
             uart.rx.eq(self.rx),
             self.tx.eq(uart.tx),
             self.leds[0].eq(beat[-1]),
-            inbox.w_data.eq(uart.received.payload),
-            inbox.w_en.eq(uart.received.valid),
+            inbox.i.payload.eq(uart.received.payload),
+            inbox.i.valid.eq(uart.received.valid),
             processor.adc_clk.eq(ClockSignal()),
             processor.adc_valid.eq(source.o.valid),
             *(getattr(processor, f"adc_{name}").eq(source.o.payload[name]) for name in ("channel", "sample", "break")),
@@ -73,7 +74,7 @@ class Bridge(Block):
     def _run_commands(
         self,
         m: Module,
-        inbox: fifo.SyncFIFOBuffered,
+        inbox: Fifo,
         processor: Processor,
         source: PulseSource,
         resetting: Signal,
@@ -89,8 +90,8 @@ class Bridge(Block):
         command, left, refused = Signal(8 * link.COMMAND_BYTES), Signal(range(_RESET_CYCLES + 1)), Signal()
         value, target, code = command[:32], command[32:56], command[56:]
         m.d.comb += [
-            crc.data.eq(inbox.r_data),
-            crc.valid.eq(inbox.r_rdy & inbox.r_en),
+            crc.data.eq(inbox.o.payload.byte),
+            crc.valid.eq(inbox.o.valid & inbox.o.ready),
             *(address.eq(target) for address in (axi.awaddr, axi.araddr)),
             *(axi.wdata.eq(value), axi.wstrb.eq(15), axi.bready.eq(1), axi.rready.eq(1)),
             *(stream.tid.eq(target), stream.tuser.eq(value[8])),
@@ -98,14 +99,14 @@ class Bridge(Block):
         ]
         with m.FSM():
             with m.State("code"):
-                m.d.comb += [inbox.r_en.eq(1), crc.start.eq(1)]
-                m.d.sync += [command.eq(inbox.r_data), left.eq(link.COMMAND_BYTES - 1), refused.eq(0)]
-                with m.If(inbox.r_rdy & (inbox.r_data != 0)):
+                m.d.comb += [inbox.o.ready.eq(1), crc.start.eq(1)]
+                m.d.sync += [command.eq(inbox.o.payload.byte), left.eq(link.COMMAND_BYTES - 1), refused.eq(0)]
+                with m.If(inbox.o.valid & (inbox.o.payload.byte != 0)):
                     m.next = "arguments"
             with m.State("arguments"):
-                m.d.comb += inbox.r_en.eq(1)
-                with m.If(inbox.r_rdy):
-                    m.d.sync += [command.eq(Cat(inbox.r_data, command)), left.eq(left - 1)]
+                m.d.comb += inbox.o.ready.eq(1)
+                with m.If(inbox.o.valid):
+                    m.d.sync += [command.eq(Cat(inbox.o.payload.byte, command)), left.eq(left - 1)]
                     with m.If(left == 1):
                         m.next = "decode"
             with m.State("decode"):
@@ -142,16 +143,16 @@ class Bridge(Block):
                 m.d.comb += source.start.eq(1)
                 m.next = "reply"
             with m.State("SAMPLES"):
-                m.d.comb += inbox.r_en.eq(value[:8] != 0)
-                m.d.sync += stream.tdata[8:].eq(inbox.r_data)
+                m.d.comb += inbox.o.ready.eq(value[:8] != 0)
+                m.d.sync += stream.tdata[8:].eq(inbox.o.payload.byte)
                 with m.If(value[:8] == 0):
                     m.next = "reply"
-                with m.Elif(inbox.r_rdy):
+                with m.Elif(inbox.o.valid):
                     m.next = "low byte"
             with m.State("low byte"):
-                m.d.comb += inbox.r_en.eq(1)
-                m.d.sync += stream.tdata[:8].eq(inbox.r_data)
-                with m.If(inbox.r_rdy):
+                m.d.comb += inbox.o.ready.eq(1)
+                m.d.sync += stream.tdata[:8].eq(inbox.o.payload.byte)
+                with m.If(inbox.o.valid):
                     m.next = "sample"
             with m.State("sample"):
                 # A processor that listens to its ADC port never takes this sample, and waiting would block a reset.

@@ -92,8 +92,6 @@ class Processor(Block):
             self.using_adc.eq(bus.controls.use_adc),
             bus.readback.eq(core.readback),
             packetiser.events.payload.flags.eq(core.events.payload.flags | Mux(damaged, Flag.UPSET.value, 0)),
-            counters.events.payload.eq(packetiser.events.payload),
-            counters.events.valid.eq(taken(core.events)),
             counters.channel[0].eq(bus.controls.channel),
             bus.counts.eq(counters.counts[0]),
             counters.channel[1].eq(packetiser.channel),
@@ -111,6 +109,8 @@ class Processor(Block):
             self.m_axis.tlast.eq(packetiser.bytes.payload.last),
         ]
         m.d.sync += bus.idle.eq(core.idle & packetiser.idle & ~core.samples.valid)
+        m.d.sync += counters.events.valid.eq(taken(core.events))
+        m.d.sync += [counters.events.payload[name].eq(packetiser.events.payload[name]) for name in ("channel", "flags")]
         with m.If(bus.controls.use_adc):
             wiring.connect(m, intake.o, core.samples)
             # Shed the samples of a channel with a backlog, or it would fill the FIFOs and all would lose samples.

@@ -60,7 +60,9 @@ def _always(claim: str) -> str:
 def _depths(modules: dict[str, str]) -> dict[str, int]:
     """Return the depth of each module that is a FIFO with one clock."""
     fifos = {name: text for name, text in modules.items() if re.search(r"reg \[\d+:0\] level;", text)}
-    banks = {name: re.findall(r"^  reg \[\d+:0\] words_\d+ \[(\d+):0\];", text, re.MULTILINE) for name, text in fifos.items()}
+    banks = {
+        name: re.findall(r"^  reg \[\d+:0\] words_\d+ \[(\d+):0\];", text, re.MULTILINE) for name, text in fifos.items()
+    }
     return {name: sum(int(last) + 1 for last in found) for name, found in banks.items() if found}
 
 

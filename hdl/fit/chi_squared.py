@@ -168,9 +168,13 @@ class ChiSquared(ConfigurableBlock):
                 with m.If(finished):
                     m.next = "send"
             with m.State("send"):
-                m.d.comb += [self.verdicts.valid.eq(1), self.summaries.ready.eq(self.verdicts.ready)]
+                m.d.comb += self.verdicts.valid.eq(1)
                 with m.If(self.verdicts.ready):
-                    m.next = "wait"
+                    m.d.sync += self.summaries.ready.eq(1)
+                    m.next = "release"
+            with m.State("release"):
+                m.d.sync += self.summaries.ready.eq(0)
+                m.next = "wait"
         m.d.comb += step.data.eq(bins.payload.data)
         return with_readback(m, self)
 
@@ -213,12 +217,13 @@ class ChiSquared(ConfigurableBlock):
         )
         unknown, wanted = data_reg(unknowns.i.payload.shape(), "unknown"), Signal(name="wanted")
         can_take = collecting & unknowns.i.ready & (~at_unknown | ~scaling.any() & self.scales.valid)
-        m.d.comb += [self.elements.ready.eq(can_take), self.scales.ready.eq(taken(self.elements) & at_unknown)]
+        m.d.comb += self.elements.ready.eq(can_take)
         m.d.comb += [unknowns.i.payload.eq(unknown), unknowns.i.valid.eq(wanted)]
         m.d.sync += [
             unknown.value.eq(element.value),
             unknown.exponent.eq(Mux(at_unknown, scale.data - scale.exponent, -own.shift_left(1))),
             wanted.eq(0),
+            self.scales.ready.eq(taken(self.elements) & at_unknown),
         ]
 
         # A coefficient is started, scaled and written as a 1 runs down `scaling`.

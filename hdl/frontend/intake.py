@@ -6,7 +6,7 @@ from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import count_up, wire
+from ..lib.arithmetic import wire
 from ..lib.block import Block, sink, source
 from ..lib.payloads import Payloads
 
@@ -52,8 +52,8 @@ class Intake(Block):
         m.d.comb += [
             read_port.addr.eq(reading.channel),
             write_port.addr.eq(reading.channel),
-            write_port.data.eq(count_up(sample.skipped)),
-            write_port.en.eq(valid),
+            write_port.data.eq(sample.skipped + 1),
+            write_port.en.eq(valid & ~sample.skipped.all()),
             sample.channel.eq(reading.channel),
             sample.sample.eq(reading.sample),
             sample["break"].eq(reading["break"] | owes),

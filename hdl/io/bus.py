@@ -1,13 +1,16 @@
 """The AXI4-Lite slave. `model.spec.registers` has the map."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
-from amaranth.hdl import Module, Mux, Signal, Value
+from amaranth.hdl import Cat, Module, Mux, Signal, Value
 from amaranth.lib import data, stream, wiring
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec import registers
 from ...model.spec.parameters import Parameters
+from ..lib.arithmetic import below, delayed
 from ..lib.block import READ_CYCLES, Block, source
 from ..lib.payloads import Payloads
 from ..lib.pipeline import fields
@@ -85,6 +88,17 @@ class Bus(Block):
         m.d.sync += [self.controls[name].eq(0) for name, register in shared.items() if register.access == "w"]
         m.d.sync += drained.eq(self.counts.triggers == self.counts.events)
 
+        # The address holds while a word is looked up, so it is decoded a cycle ahead of its use.
+        addresses = {name: r.address for name, r in (shared | {"enable": registers.settings(p)["enable"]}).items()}
+        at = {name: delayed(m, request.address == address, f"at_{name}") for name, address in addresses.items()}
+        calibration = delayed(m, ~below(request.address, registers.FIRST_SETTING), "at_calibration")
+        known = delayed(m, Cat(at.values()).any(), "known")
+        words = self._words(shared)
+        word = delayed(m, reduce(or_, (Mux(at[name], words[name], 0) for name in shared)), "word")
+        may_write = delayed(
+            m, self._may_write(shared, at, calibration & ~enabled.bit_select(request.channel, 1) & drained), "may_write"
+        )
+
         with m.FSM() as fsm:
             with m.State("wait"):
                 can_write = axi.awvalid & axi.wvalid
@@ -108,9 +122,14 @@ class Bus(Block):
                 with m.If(left == 0):
                     m.next = "answer"
                     with m.If(~writing):
-                        self._read(m, shared, refused)
-                    with m.Elif(whole):
-                        self._write(m, shared, refused, enabled.bit_select(request.channel, 1), drained)
+                        m.d.sync += [axi.rdata.eq(word | self.readback), refused.eq(~calibration & ~known)]
+                    with m.Elif(whole & may_write & (self.config.ready | ~calibration)):
+                        m.d.comb += self.config.valid.eq(calibration)
+                        with m.If(at["enable"]):
+                            m.d.sync += enabled.bit_select(request.channel, 1).eq(request.data[0])
+                        for name, _ in self.controls.shape():
+                            with m.If(at[name]):
+                                m.d.sync += self.controls[name].eq(request.data)
                     with m.Else():
                         m.d.sync += refused.eq(1)
             with m.State("answer"):
@@ -118,42 +137,16 @@ class Bus(Block):
                 with m.If((axi.bvalid & axi.bready) | (axi.rvalid & axi.rready)):
                     m.next = "wait"
         busy = fsm.ongoing("look up") | fsm.ongoing("answer")
-        m.d.sync += self.calibrating.eq(busy & (request.address >= registers.FIRST_SETTING) & self.config.ready)
+        m.d.sync += self.calibrating.eq(busy & ~below(request.address, registers.FIRST_SETTING) & self.config.ready)
         return m
 
-    def _read(self, m: Module, shared: dict[str, registers.Register], refused: Value) -> None:
-        address = self.config.payload.address
-        with m.Switch(address):
-            for name, register in shared.items():
-                with m.Case(register.address):
-                    if name in registers.counters():
-                        m.d.sync += self.axi.rdata.eq((fields(self.counts) | fields(self.upsets))[name])
-                    elif "w" in register.access:
-                        m.d.sync += self.axi.rdata.eq(self.controls[name])
-                    else:
-                        m.d.sync += self.axi.rdata.eq(self.idle if name == "idle" else register.reset)
-            with m.Default():
-                m.d.sync += [self.axi.rdata.eq(self.readback), refused.eq(address < registers.FIRST_SETTING)]
+    def _words(self, shared: dict[str, registers.Register]) -> dict[str, Value | int]:
+        """What each of the shared registers reads as."""
+        fixed = {name: register.reset or 0 for name, register in shared.items()}
+        return fixed | fields(self.controls) | fields(self.counts) | fields(self.upsets) | {"idle": self.idle}
 
-    def _write(
-        self, m: Module, shared: dict[str, registers.Register], refused: Value, enabled: Value, drained: Value
-    ) -> None:
-        p, request = self.parameters, self.config.payload
-        with m.Switch(request.address):
-            for name, register in shared.items():
-                if "w" in register.access:
-                    with m.Case(register.address):
-                        with m.If(request.data < p.channels if name == "channel" else 1):
-                            m.d.sync += self.controls[name].eq(request.data)
-                        with m.Else():
-                            m.d.sync += refused.eq(1)
-            with m.Case(registers.settings(p)["enable"].address):
-                m.d.comb += self.config.valid.eq(1)
-                m.d.sync += [
-                    enabled.eq(Mux(self.config.ready, request.data[0], enabled)),
-                    refused.eq(~self.config.ready),
-                ]
-            with m.Default():
-                allowed = (request.address >= registers.FIRST_SETTING) & ~enabled & drained & self.config.ready
-                m.d.comb += self.config.valid.eq(allowed)
-                m.d.sync += refused.eq(~allowed)
+    def _may_write(self, shared: dict[str, registers.Register], at: dict[str, Value], at_free_channel: Value) -> Value:
+        """Whether the word in hand may be written. `at` says for each register whether the address is its own."""
+        exists = below(self.config.payload.data, self.parameters.channels)
+        writable = (at[name] & (exists if name == "channel" else 1) for name, r in shared.items() if "w" in r.access)
+        return Cat(at_free_channel, at["enable"], *writable).any()

@@ -20,7 +20,7 @@ class Counters(Block):
     """Counts each channel's triggers and its lost and live samples from `activity`, and its `events`.
 
     Neither stream may bring the same channel twice within 4 cycles, and `activity` comes no faster than the whitener
-    takes samples. Two readers take turns: each one's `counts` follow its `channel` within 10 cycles.
+    takes samples. Two readers take turns: each one's `counts` follow its `channel` within 12 cycles.
 
     A third reader scans all channels for a backlog: more unreported pulses than two windows hold, and more than 8.
     `greedy` says whether the channel `asked` has one.
@@ -52,41 +52,41 @@ class Counters(Block):
         free = wire(m, ~self.events.valid & (1 if copied else ~self.activity.valid), "free")
         with m.If(free):
             m.d.sync += turn.eq(Mux(turn == _SCAN, 0, turn + 1))
+        with m.If(free & (turn == _SCAN)):
+            m.d.sync += scanned.eq(Mux(scanned == p.channels - 1, 0, scanned + 1))
         watched = wire(m, Array([*self.channel, scanned])[turn], "watched")
         by_sample = {"triggers": note.fire, "lost": note.skipped + note.shed, "live": note.live}
+        by_event = {"events": self.events.valid, "flagged": flagged}
         seen = self._tally(m, "by_sample", self.activity, by_sample, watched, copied)
-        seen |= self._tally(
-            m, "by_event", self.events, {"events": self.events.valid, "flagged": flagged}, watched, False
-        )
-        answers = Signal(3)
-        m.d.sync += answers.eq(Cat(free & (turn == reader) for reader in range(3)))
+        seen |= self._tally(m, "by_event", self.events, by_event, watched, copied=False)
+        asked = Stage(m, "reader", Const(1), free, turn=turn, channel=scanned)
+        answered = asked.then(asked.names).then(asked.names)
         for reader, counts in enumerate(self.counts):
-            with m.If(answers[reader]):
+            with m.If(answered.valid & (answered["turn"] == reader)):
                 m.d.sync += [counts[name].eq(value) for name, value in seen.items()]
 
         write, read = ram(m, "greedy", 1, p.channels, domain="comb")
-        backlog = delayed(m, (seen["triggers"] - seen["events"])[:_BACKLOG_BITS], "backlog")
-        m.d.comb += [write.en.eq(delayed(m, answers[_SCAN], "scanning")), write.addr.eq(scanned)]
-        m.d.comb += [write.data.eq(~below(backlog, max(2 * p.pulses, 8) + 1)), read.addr.eq(self.asked)]
-        m.d.comb += self.greedy.eq(read.data)
-        with m.If(write.en):
-            m.d.sync += scanned.eq(Mux(scanned == p.channels - 1, 0, scanned + 1))
+        scan = answered.branch("scan", answered["turn"] == _SCAN)
+        scan = scan.then(("channel",), backlog=(seen["triggers"] - seen["events"])[:_BACKLOG_BITS])
+        m.d.comb += [write.en.eq(scan.valid), write.addr.eq(scan["channel"]), read.addr.eq(self.asked)]
+        m.d.comb += [write.data.eq(~below(scan["backlog"], max(2 * p.pulses, 8) + 1)), self.greedy.eq(read.data)]
         return m
 
     def _tally(
         self, m: Module, name: str, port: stream.Interface, steps: dict[str, Value], watched: Value, copied: bool
     ) -> dict[str, Value]:
-        """Add counters that rise by `steps` for each payload on `port`. Returns those of `watched`, a cycle late."""
+        """Add counters that rise by `steps` for each payload on `port`. Returns those of `watched`, 2 cycles late."""
         layout = {counter: HOUSEKEEPING[counter] for counter in steps}
         stores = [ChannelStore(self.parameters, (), layout, checked=True) for _ in range(1 + copied)]
         entered = Stage(m, name, Const(1), port.valid, channel=port.payload.channel, **steps)
-        loaded = entered.then(entered.names)
+        loaded = entered.then(entered.names).then(entered.names)
         recalled = loaded.then(loaded.names, **{f"{counter}_before": stores[0].state[counter] for counter in steps})
         for number, store in enumerate(stores):
             m.submodules[f"{name}_{number}"] = store
+            wanted = watched if number else Mux(port.valid, port.payload.channel, watched)
             m.d.comb += [store.load.eq(1), store.save.eq(recalled.valid), store.save_channel.eq(recalled["channel"])]
             m.d.comb += [
                 store.updated[counter].eq(recalled[f"{counter}_before"] + recalled[counter]) for counter in steps
             ]
-            m.d.comb += store.channel.eq(watched if number else Mux(port.valid, port.payload.channel, watched))
+            m.d.comb += store.channel.eq(delayed(m, wanted, f"{name}_{number}_channel"))
         return fields(stores[-1].state)

@@ -24,7 +24,7 @@ class Packetiser(Block):
     on `flush`. `events` stalls once two full packets are waiting.
 
     A round of housekeeping, one packet a channel, starts on `report` and every `period` cycles. Its packets take turns
-    with event packets. `counts` must follow `channel` within 10 cycles.
+    with event packets. `counts` must follow `channel` within 20 cycles.
     """
 
     events: stream.Interface
@@ -141,12 +141,12 @@ class Packetiser(Block):
         def load(part: dict[str, int], bits: Value) -> None:
             m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(0)]
 
-        def start(kind: int, body_bytes: Value | int, time: Value) -> None:
+        def start(kind: int, data_length: Value | int, time: Value) -> None:
             index = int(kind == packets.HOUSEKEEPING_KIND)  # Housekeeping has its own APID and sequence count.
             own = {"apid": self.apid + index, "sequence_count": sequence[index], "kind": kind, "time": time}
             load(
                 packets.HEADER,
-                self._pack(packets.HEADER, packets.FIXED | own | {"data_length": packets.data_length(body_bytes)}),
+                self._pack(packets.HEADER, packets.FIXED | own | {"data_length": data_length}),
             )
             m.d.sync += [sequence[index].eq(sequence[index] + 1), events_turn.eq(index)]
 
@@ -157,13 +157,13 @@ class Packetiser(Block):
                     m.d.comb += [crc.start.eq(1), busy.eq(asked | reporting)]
                     with m.If(closed.o.valid & (events_turn | ~reporting)):
                         kind = packets.event_kind(self.parameters.extras)
-                        sizes = Array(n * packets.size(self._event) for n in range(packets.MOST_EVENTS + 1))
-                        start(kind, sizes[packet.count], packet.time)
+                        bodies = (n * packets.size(self._event) for n in range(packets.MOST_EVENTS + 1))
+                        start(kind, Array(map(packets.data_length, bodies))[packet.count], packet.time)
                         m.d.comb += closed.o.ready.eq(1)
                         m.d.sync += unsent.eq(packet.count)
                         m.next = "events"
                     with m.Elif(reporting):
-                        start(packets.HOUSEKEEPING_KIND, packets.size(packets.HOUSEKEEPING), cycle)
+                        start(packets.HOUSEKEEPING_KIND, packets.data_length(packets.size(packets.HOUSEKEEPING)), cycle)
                         m.next = "event counts"
             with m.State("events"):
                 with m.If(~out.valid & records.o.valid):

@@ -78,15 +78,17 @@ def wire(m: Module, value: Value, name: str) -> Signal:
 
 
 def magnitude_bits(m: Module, value: Value) -> Value:
-    """The number of bits that a signed value needs beside its sign, found by binary search."""
-    stages = (len(value) - 1).bit_length()
-    rest, found = Signal((1 << stages) - 1, name="magnitude"), []
-    m.d.comb += rest.eq(Mux(value[-1], ~value[:-1], value[:-1]))
-    for stage in reversed(range(1, stages)):
-        half = 1 << stage
-        found.insert(0, wire(m, rest[half - 1 :].any(), f"width_{stage}"))
-        rest = wire(m, Mux(found[0], rest[half:], rest[: half - 1]), f"rest_{stage}")
-    return Cat(rest, *found)
+    """The number of bits that a signed value needs beside its sign, found by a tree that halves it at each level."""
+    magnitude = wire(m, Cat(1, value[:-1] ^ value[-1].replicate(len(value) - 1)), "magnitude")
+    # Each part has a bit that says whether it holds a 1, and the place of its highest 1.
+    parts: list[tuple[Value, Value]] = [(bit, Cat()) for bit in magnitude]
+    while len(parts) > 1:
+        parts += [(Const(0), Const(0, len(parts[0][1])))] * (len(parts) % 2)
+        parts = [
+            (wire(m, in_low | in_high, "has_one"), wire(m, Cat(Mux(in_high, high, low), in_high), "highest"))
+            for (in_low, low), (in_high, high) in zip(parts[::2], parts[1::2], strict=True)
+        ]
+    return parts[0][1]
 
 
 def shift_down(value: Value, amount: Value, lowest: int, bits: int) -> tuple[Value, Value]:
