@@ -1,11 +1,14 @@
 """Making hardware: `generate` writes Verilog for the user's design, and `build` makes a whole board."""
 
 import json
+import logging
+from math import inf
 from pathlib import Path
 from typing import Any
 
+from ..boards.catalogue import BOARDS, find_board
 from ..boards.event_rate import event_cost
-from ..boards.flow import build_board, find_board
+from ..boards.flow import Attempt, Effort, build_board
 from ..ground.files.calibration import as_calibration
 from ..ground.files.output import Location, new_files
 from ..hdl.export.delivery import delivery
@@ -19,6 +22,7 @@ from ..model.spec.parameters import Parameters
 from .sizing import DELIVERED_CLOCK, demands_of, size
 from .support.progress import SILENT, Progress
 
+_log = logging.getLogger("multipulse")
 _USUAL_CLOCK, _FASTEST_CLOCK = 50e6, 200e6
 _PILE_UP = 0.3
 """Pulses per decay time, at which the manifest gives an event's cost."""
@@ -32,15 +36,21 @@ def generate(
     sample_period: float | None = None,
     decay_time: float | None = None,
     clock: float | None = None,
+    device: str | None = None,
     progress: Progress = SILENT,
 ) -> Path:
     """Write the Verilog and all that goes with it into the folder `output`, and return the Verilog's path.
 
-    A core that is too slow for `sample_period` at `clock` hertz (100 MHz by default), or too small for `calibration`,
-    is refused. Without `parameters`, the core is the one that `size` chooses.
+    A core that is too slow for `sample_period` at `clock` hertz, or too small for `calibration`, is refused. The clock
+    is by default the `device`'s, or else 100 MHz. Nothing is routed here, so a warning and the manifest say that it is
+    assumed. Without `parameters`, the core is the one that `size` chooses.
     """
-    clock, calibration = clock or DELIVERED_CLOCK, None if calibration is None else as_calibration(calibration)
-    parameters = parameters or size(None, sample_period, decay_time, calibration=calibration, clock=clock).parameters
+    usual = DELIVERED_CLOCK if device is None else find_board(device).clock
+    clock, calibration = clock or usual, None if calibration is None else as_calibration(calibration)
+    if parameters is None:
+        parameters = size(
+            None, sample_period, decay_time, device=device, calibration=calibration, clock=clock
+        ).parameters
     if calibration is not None and sample_period is None:
         sample_period = min(channel.sample_period for channel in calibration.channels)
     if sample_period is not None:
@@ -51,9 +61,24 @@ def generate(
         numbers = calibration and [channel.channel for channel in calibration.channels]
         lanes = range(parameters.lanes)
         writes = [load_sequence(calibration.channels, parameters, lane) for lane in lanes] if calibration else []
-        for name, text in delivery(parameters, clock, sample_period, numbers, writes, cycles).items():
+        files, note = delivery(parameters, clock, sample_period, numbers, writes, cycles), _clock_note(clock, device)
+        files["manifest.json"] = json.dumps(json.loads(files["manifest.json"]) | {"clock_note": note}, indent=1) + "\n"
+        for name, text in files.items():
             (folder / name).write_bytes(text.encode())
+    _log.warning("%s", note)
     return Path(output) / f"{TOP}.v"
+
+
+def _clock_note(clock: float, device: str | None) -> str:
+    """Say that the clock is an assumption, and what routing has shown on the `device`, or else on any."""
+    name = device if device and BOARDS[device].reached else max(BOARDS, key=lambda name: BOARDS[name].reached)
+    reached, where = BOARDS[name].reached, f" on {device}" if device else ""
+    shown = clock <= reached and device in (None, name)
+    doubt = "but this core has not been routed" if shown else f"which has not been reached{where}"
+    return (
+        f"the rates assume a clock of {clock / 1e6:g} MHz, {doubt}; the default core has met {reached / 1e6:g} MHz "
+        f"on {name}, so check timing with 'build' or in your own design"
+    )
 
 
 def build(
@@ -65,22 +90,44 @@ def build(
     clock: float | None = None,
     baud: int = link.BAUD,
     seed: int = 1,
+    seeds: int = 3,
+    route_minutes: float = 30,
     progress: Progress = SILENT,
 ) -> dict[str, Any]:
     """Build for a board or a device into the folder `output`, and return what `report.json` there holds.
 
     The core runs at the slowest frequency that the board's PLL can make at or above `clock`. By default `clock` is
-    50 MHz, or more if `sample_period` needs it. A design that does not fit or misses timing is refused.
+    the one that `size` expects where a bitstream is made and otherwise 50 MHz, or more if `sample_period` needs it.
+    Routing tries up to `seeds` seeds from `seed` on, each for at most `route_minutes`, until one meets the clock. A
+    design that does not fit is refused, and so is a bitstream that misses timing.
     """
+    if seeds < 1 or not 0 < route_minutes < inf:
+        raise MultipulseError(f"routing needs at least 1 seed and some time, not {seeds} and {route_minutes:g} minutes")
     parameters = parameters or size(sample_period=sample_period, device=board, clock=clock).parameters
-    find_board(board)
+    target = find_board(board)
     if clock is not None and not 10e6 <= clock <= _FASTEST_CLOCK:
         raise MultipulseError(f"the clock must be from 10 to {_FASTEST_CLOCK / 1e6:g} MHz, not {clock:g} Hz")
     if sample_period is not None:
         check_rate(parameters, sample_period, clock or _FASTEST_CLOCK)
-    clock = clock or max(_USUAL_CLOCK, slowest_clock(parameters, sample_period) if sample_period else 0)
+    usual, effort = target.clock if target.nextpnr else _USUAL_CLOCK, Effort(range(seed, seed + seeds), route_minutes)
+    clock = clock or max(usual, slowest_clock(parameters, sample_period) if sample_period else 0)
     with new_files(output) as folder:
-        report = build_board(board, parameters, clock, baud, seed, folder, progress.step)
+        report = build_board(board, parameters, clock, baud, effort, folder, progress.step)
         report["sample_period"] = sample_period
         (folder / "report.json").write_text(json.dumps(report, indent=1) + "\n")
     return report
+
+
+def describe_build(report: dict[str, Any]) -> str:
+    """Return the resources and the timing in a build's report, as lines of text."""
+    lines = [
+        f"{resource:12}{used:8}" + (f" of {report['capacity'][resource]}" if report["capacity"] else "")
+        for resource, used in report["resources"].items()
+    ]
+    if not report["routed"]:
+        return "\n".join([*lines, "Synthesised only: timing is not known."])
+    verdict = f"{'meets' if report['meets_clock'] else 'MISSES'} its clock of {report['clock_mhz']:g} MHz"
+    where = f" on {report['part']}" if "part" in report else ""
+    lines.append(f"Routed{where} with seed {report['seed']}: it {verdict}, and runs up to {report['fmax_mhz']} MHz.")
+    lines.append("Tried: " + ", ".join(str(Attempt(**attempt)) for attempt in report["attempts"]) + ".")
+    return "\n".join(lines + [f"Not timed: {paths}." for paths in report.get("untimed", ())])

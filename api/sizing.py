@@ -3,8 +3,8 @@
 import os
 from collections.abc import Sequence
 
+from ..boards.catalogue import find_board
 from ..boards.demands import Demands
-from ..boards.flow import find_board
 from ..boards.sizing import Sizing, choose
 from ..ground.files.calibration import as_calibration
 from ..ground.files.json_files import write_json

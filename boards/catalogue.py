@@ -22,6 +22,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class Part:
+    """A device that nextpnr-nexus can route, to find out how fast a core runs on it."""
+
+    name: str
+    capacity: dict[str, int]
+
+
+@dataclass(frozen=True)
 class Board:
     """A board, or a bare device: one with no `platform` and no `pll`, for which the processor alone is synthesised."""
 
@@ -31,6 +39,10 @@ class Board:
     """The FPGA's family, from `families.py`."""
     capacity: dict[str, int] = field(default_factory=dict)
     """How much the FPGA has of each resource, with block RAMs of 18 kbit. Empty if the entry is a whole family."""
+    reached: float = 0
+    """A clock, in hertz, that the default core has met here in `bench/hardware/resources.py`. 0 if there is none."""
+    part: Part | None = None
+    """For a whole family, the device on which a core is routed if it fits."""
     platform: Callable[[], Platform] | None = None
     """Makes the Amaranth platform that knows the pins. It needs a default clock, a `uart`, three `led`s and `reset`."""
     pll: Pll | None = None
@@ -38,7 +50,7 @@ class Board:
     reset: str = "rst"
     """The name of the platform's resource that is the reset button."""
     nextpnr: tuple[str, ...] = ()
-    """The options that select the device in nextpnr-ecp5. Empty where open tools cannot place and route."""
+    """The options that select the device in nextpnr-ecp5. Empty where no bitstream is made."""
     clock: float = 50e6
     """The fastest clock, in hertz, that `size` expects the core to reach on this device."""
 
@@ -70,6 +82,7 @@ BOARDS = {
         "Radiona ULX3S, Lattice ECP5-85",
         ECP5,
         capacity=_ECP5_85,
+        reached=50e6,
         platform=_platform("ulx3s", "ULX3S_85F_Platform"),
         pll=Ecp5Pll(25e6),
         reset="button",
@@ -107,7 +120,12 @@ BOARDS = {
     ),
     "polarfire": Board("Microchip PolarFire and RT PolarFire", POLARFIRE),
     "ng-ultra": Board("NanoXplore NG-ULTRA", NG_ULTRA),
-    "certus-nx": Board("Lattice Certus-NX and its radiation-tolerant versions", NEXUS),
+    "certus-nx": Board(
+        "Lattice Certus-NX and its radiation-tolerant versions",
+        NEXUS,
+        # It has 84 block RAMs, and two large RAMs that each hold as much as 32 of those.
+        part=Part("LFD2NX-40-7BG256C", {"luts": 32_256, "flip_flops": 32_256, "multipliers": 56, "block_rams": 148}),
+    ),
 }
 
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import ceil
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     from amaranth.hdl import Module, Value
@@ -22,41 +21,68 @@ class Pll(Protocol):
         ...
 
 
+class Dividers(NamedTuple):
+    """The phase detector runs at the reference over `input`, and the oscillator at `feedback` times that."""
+
+    input: int
+    feedback: int
+    output: int
+
+
 @dataclass(frozen=True)
 class Ecp5Pll:
-    """Makes whole multiples of the `reference` frequency, with the oscillator near 600 MHz, the middle of its range.
+    """Closes the loop through the output CLKOP, which leaves CLKOS free to divide the oscillator by any whole number.
 
-    The divider relations and the loop filter's settings are those of Project Trellis's ecppll.
+    The divider relations, the oscillator's range and the loop filter are those of Project Trellis's ecppll. It lets the
+    phase detector run down to 3.125 MHz, but LiteX and Microwatt cite the data sheet for 10 MHz, which is kept here.
     """
 
     reference: float
 
+    def _made(self, dividers: Dividers) -> float:
+        return self.reference * dividers.feedback / (dividers.input * dividers.output)
+
+    def dividers(self, at_least: float) -> Dividers:
+        """Of the settings for the slowest clock that will do, take the fastest detector and an oscillator near 600."""
+        settings = [
+            Dividers(divider, feedback, min(int(oscillator / at_least + 1e-9), 128))
+            for divider in range(1, int(self.reference / 10e6) + 1)
+            for feedback in range(1, 129)
+            if max(400e6, at_least) <= (oscillator := self.reference * feedback / divider) <= 800e6
+        ]
+        return min(settings, key=lambda d: (self._made(d), d.input, abs(self._made(d) * d.output - 600e6)))
+
     def frequency(self, at_least: float) -> float:
-        return ceil(at_least / self.reference - 1e-9) * self.reference
+        return self._made(self.dividers(at_least))
 
     def add(self, m: Module, frequency: float, reference: Value, clock: Value, locked: Value) -> None:
-        from amaranth.hdl import Instance
+        from amaranth.hdl import Instance, Signal
 
-        divider = round(600e6 / frequency)
+        dividers, feedback = self.dividers(frequency), Signal()
         m.submodules.pll = Instance(
             "EHXPLLL",
             a_FREQUENCY_PIN_CLKI=f"{self.reference / 1e6:g}",
-            a_FREQUENCY_PIN_CLKOP=f"{frequency / 1e6:g}",
+            a_FREQUENCY_PIN_CLKOP=f"{self.reference / dividers.input / 1e6:g}",
+            a_FREQUENCY_PIN_CLKOS=f"{frequency / 1e6:g}",
             a_ICP_CURRENT="12",
             a_LPF_RESISTOR="8",
             a_MFG_ENABLE_FILTEROPAMP="1",
             a_MFG_GMCREF_SEL="2",
-            p_CLKI_DIV=1,
-            p_CLKFB_DIV=round(frequency / self.reference),
-            p_CLKOP_DIV=divider,
-            p_CLKOP_CPHASE=divider // 2,
+            p_CLKI_DIV=dividers.input,
+            p_CLKFB_DIV=1,
+            p_CLKOP_DIV=dividers.feedback,
+            p_CLKOP_CPHASE=dividers.feedback // 2,
             p_CLKOP_ENABLE="ENABLED",
+            p_CLKOS_DIV=dividers.output,
+            p_CLKOS_CPHASE=dividers.output // 2,
+            p_CLKOS_ENABLE="ENABLED",
             p_FEEDBK_PATH="CLKOP",
             i_CLKI=reference,
-            i_CLKFB=clock,
+            i_CLKFB=feedback,
             i_RST=0,
             i_STDBY=0,
-            o_CLKOP=clock,
+            o_CLKOP=feedback,
+            o_CLKOS=clock,
             o_LOCK=locked,
         )
 

@@ -84,7 +84,7 @@ _XILINX_CELLS: dict[str, dict[str, float]] = {
 SERIES_7 = Family("synth_xilinx -family xc7 -flatten", _XILINX_CELLS, fabric=_ULTRASCALE_FABRIC)
 ULTRASCALE = Family("synth_xilinx -family xcu -flatten", _XILINX_CELLS, fabric=_ULTRASCALE_FABRIC)
 ECP5 = Family(
-    "synth_ecp5",
+    "synth_ecp5 -nowidelut",
     {
         "luts": {**_LATTICE_LUTS, "TRELLIS_DPR16X4": 6},
         "flip_flops": {"TRELLIS_FF": 1},
@@ -98,7 +98,7 @@ NEXUS = Family(
     {
         "luts": {**_LATTICE_LUTS, "DPR16X4": 6},
         "flip_flops": {"FD1P3?X": 1},
-        "multipliers": {"MULT9X9": 0.5, "MULT18X18": 1, "MULT18X36": 2, "MULT36X36": 4},
+        "multipliers": {"MULT*9X9": 0.5, "MULT*18X18": 1, "MULT*18X36": 2, "MULT*36X36": 4, "MULTADDSUB*WIDE": 2},
         "block_rams": {"*P16K": 1, "PDPSC16K": 1, "*512K": 32},
     },
 )

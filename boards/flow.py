@@ -1,32 +1,52 @@
 """From parameters to a bitstream, a Vivado project or a synthesis report."""
 
 import json
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import asdict
+import logging
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from math import floor
 from pathlib import Path
-from typing import TypedDict
+from typing import NamedTuple
 
 from ..hdl.export.verilog import LANE, TOP, processor_verilog, uninitialised_memories
 from ..hdl.hardening.tmr import triplicated
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
-from .catalogue import BOARDS, Board, find_board
+from .catalogue import Board, Part, find_board
 from .estimate import estimate
-from .tools import count_resources, require, run_tool, synthesise
+from .tools import OutOfTime, count_resources, require, run_tool, synthesise
 from .top import Top
 
 Step = Callable[[str], AbstractContextManager[object]]
 """Given the title of a step, returns the context to run it in, which can show progress."""
 
-_NAME = "multipulse_board"
+_NAME, _NETLIST = "multipulse_board", "netlist.json"
+_NEWS_SECONDS = 30
+_log = logging.getLogger("multipulse")
 
 
-class TimingReport(TypedDict):
-    """The part of nextpnr's report that is read here."""
+@dataclass(frozen=True)
+class Effort:
+    """How hard to try to route: each of the `seeds` in turn, for at most so many `minutes`."""
 
-    fmax: dict[str, dict[str, float]]
-    """For each clock, the frequency in MHz that was `achieved`, and its `constraint`."""
+    seeds: Sequence[int]
+    minutes: float
+
+
+class Attempt(NamedTuple):
+    """What routing with one seed came to."""
+
+    seed: int
+    fmax_mhz: float | None
+    """The highest clock that it allows, or None if it ran out of time."""
+    meets_clock: bool
+    seconds: int
+
+    def __str__(self) -> str:
+        return f"seed {self.seed} " + ("ran out of time" if self.fmax_mhz is None else f"reached {self.fmax_mhz} MHz")
 
 
 def write_project(board: Board, parameters: Parameters, clock: float, baud: int, folder: Path) -> str:
@@ -45,7 +65,7 @@ def write_project(board: Board, parameters: Parameters, clock: float, baud: int,
 
 
 def build_board(
-    name: str, parameters: Parameters, clock: float, baud: int, seed: int, folder: Path, step: Step
+    name: str, parameters: Parameters, clock: float, baud: int, effort: Effort, folder: Path, step: Step
 ) -> dict[str, object]:
     """Build in `folder`, and return the report. `clock` is the lowest frequency that will do, in hertz."""
     board = find_board(name)
@@ -55,7 +75,8 @@ def build_board(
         raise MultipulseError(f"{name}: a board's serial bridge serves one lane; 'generate' writes a core with more")
     if board.family.fabric:
         # The estimate is good to a few per cent, so what is far beyond the device need not be synthesised.
-        _check_fits(name, {"block_rams": int(0.85 * estimate(p, board.family.fabric)["block_rams"])}, "at least ")
+        least = {"block_rams": int(0.85 * estimate(p, board.family.fabric)["block_rams"])}
+        _check_fits(name, board.capacity, least, "at least ")
     report: dict[str, object] = {"format": "multipulse build report", "version": 1}
     report |= {"board": name, "channels": p.channels}
     with step("Generating the design"):
@@ -67,21 +88,23 @@ def build_board(
             source = write_project(board, p, clock, baud, folder)
             report |= {"clock_mhz": clock / 1e6, "baud": baud}
     with step("Synthesising (a few minutes)"):
-        then = "write_json netlist.json" if board.nextpnr else ""
+        then = f"write_json {_NETLIST}" if board.nextpnr or board.part else ""
         # Lanes are alike and share nothing, so one is counted for all.
         top = LANE if p.lanes > 1 else source.partition(".")[0]
         cells = {cell: n * p.lanes for cell, n in synthesise(board.family, source, top, folder, then).items()}
     resources = count_resources(board.family, cells)
-    _check_fits(name, resources)
-    report |= {"resources": resources, "capacity": board.capacity, "routed": bool(board.nextpnr)}
+    _check_fits(name, board.capacity, resources)
+    report |= {"resources": resources, "capacity": board.capacity, "routed": False}
     if board.nextpnr:
-        with step("Placing and routing (tens of minutes)"):
-            report["fmax_mhz"] = _route(name, clock, seed, folder)
+        report |= make_bitstream(name, clock, effort, folder, step)
+    elif board.part:
+        report |= time_on_part(board.part, p.lanes, resources, clock, effort, folder, step)
+    for leftover in (_NETLIST, f"{_NAME}.il"):
+        (folder / leftover).unlink(missing_ok=True)
     return report | {"parameters": asdict(p), "cells": cells}
 
 
-def _check_fits(name: str, resources: dict[str, int], qualifier: str = "") -> None:
-    capacity = BOARDS[name].capacity
+def _check_fits(name: str, capacity: dict[str, int], resources: dict[str, int], qualifier: str = "") -> None:
     for resource, used in resources.items():
         if used > capacity.get(resource, used):
             advice = "--channels or --template-length" if resource == "block_rams" else "--pulses"
@@ -91,27 +114,129 @@ def _check_fits(name: str, resources: dict[str, int], qualifier: str = "") -> No
             )
 
 
-def _route(name: str, clock: float, seed: int, folder: Path) -> float:
-    """Place and route the netlist, pack the bitstream, and return the highest clock that it allows, in MHz."""
-    files = ["--json", "netlist.json", "--lpf", f"{_NAME}.lpf", "--textcfg", "routed.config", "--report", "timing.json"]
+def make_bitstream(name: str, clock: float, effort: Effort, folder: Path, step: Step) -> dict[str, object]:
+    """Route the netlist for an ECP5 board and pack it. Return what to report, or refuse one that misses `clock`."""
+    files = ["--lpf", f"{_NAME}.lpf", "--textcfg", "routed.config"]
     # On a design this size the default placer and router take several times as long.
     methods = ["--placer", "static", "--router", "router2"]
-    timing = ["--freq", f"{clock / 1e6:g}", "--timing-allow-fail"]
-    options = ["--seed", str(seed), "--quiet", "--log", "routing.log"]
-    run_tool("nextpnr-ecp5", [*BOARDS[name].nextpnr, *files, *methods, *timing, *options], folder)
-    fmax = check_timing(name, json.loads((folder / "timing.json").read_text()), clock)
+    attempts = _route("nextpnr-ecp5", [*find_board(name).nextpnr, *files, *methods], clock, effort, folder, step)
+    if not attempts[-1].meets_clock:
+        raise MultipulseError(_shortfall(name, clock, attempts))
     run_tool("ecppack", ["--compress", "--input", "routed.config", "--bit", f"{_NAME}.bit"], folder)
-    for leftover in ("netlist.json", "routed.config", f"{_NAME}.il"):
-        (folder / leftover).unlink()
-    return fmax
+    (folder / "routed.config").unlink()
+    return _outcome(attempts)
 
 
-def check_timing(name: str, timing: TimingReport, clock: float) -> float:
-    """Return the highest clock, in MHz, that nextpnr's report allows. It is an error if that is below `clock` hertz."""
-    fmax = min(float(domain["achieved"]) for domain in timing["fmax"].values())
-    if fmax < clock / 1e6:
-        raise MultipulseError(
-            f"the design misses timing on {name}: it reaches {fmax:.1f} MHz but is clocked at {clock / 1e6:g}; "
-            "try another --seed, or lower --clock or --channels"
-        )
-    return round(fmax, 2)
+def time_on_part(
+    part: Part, lanes: int, resources: dict[str, int], clock: float, effort: Effort, folder: Path, step: Step
+) -> dict[str, object]:
+    """Route the netlist on a Nexus device, with no pins, and return what to report.
+
+    This only measures a core whose Verilog is the product. So whatever stops it is reported, and is not an error.
+    """
+    report: dict[str, object] = {"part": part.name, "clock_mhz": clock / 1e6}
+    try:
+        if lanes > 1:
+            raise MultipulseError(f"only one of the {lanes} lanes is synthesised")
+        _check_fits(part.name, part.capacity, resources)
+        fused = sum(kind.startswith("MULTADDSUB") for kind in _take_off_pins(folder / _NETLIST))
+        attempts = _route("nextpnr-nexus", ["--device", part.name], clock, effort, folder, step)
+    except MultipulseError as error:
+        _log.warning("the core is not routed: %s", error)
+        return report | {"not_routed": str(error)}
+    report |= _outcome(attempts)
+    if not attempts[-1].meets_clock:
+        _log.warning("%s", shortfall := _shortfall(part.name, clock, attempts))
+        report |= {} if report["routed"] else {"not_routed": shortfall}
+    untimed = [f"paths through a multiplier that is fused with an adder (there are {fused})"] * bool(fused)
+    untimed += ["paths from and to the ports", "paths between clk and adc_clk", "the clocks' own skew"]
+    return report | ({"untimed": untimed} if report["routed"] else {})
+
+
+def _take_off_pins(path: Path) -> list[str]:
+    """Make a Nexus netlist into one that can be routed by itself, and return the types of its cells."""
+    netlist = json.loads(path.read_text())
+    top = next(module for module in netlist["modules"].values() if "top" in module["attributes"])
+    # The processor has more ports than the device has pins.
+    top["ports"], top["cells"] = {}, {name: c for name, c in top["cells"].items() if c["type"] not in ("IB", "OB")}
+    # Yosys ties off the unused input at the start of a carry chain, which nextpnr accepts only if it is left open.
+    adders = [cell["connections"] for cell in top["cells"].values() if cell["type"] == "CCU2"]
+    carries = {bit for pins in adders for bit in pins.get("COUT", ())}
+    for pins in adders:
+        if carries.isdisjoint(pins.get("CIN", ())):
+            pins.pop("CIN", None)
+    path.write_text(json.dumps(netlist))
+    return [cell["type"] for cell in top["cells"].values()]
+
+
+def _route(tool: str, options: list[str], clock: float, effort: Effort, folder: Path, step: Step) -> list[Attempt]:
+    """Try seeds until one meets `clock`. The best one's `routing.log` and `timing.json` are left in `folder`."""
+    log, timing, attempts = folder / "attempt.log", folder / "attempt.json", []
+    options = [*options, "--json", _NETLIST, "--report", timing.name, "--quiet", "--log", log.name]
+    options += ["--freq", f"{clock / 1e6:g}", "--timing-allow-fail"]
+    try:
+        for number, seed in enumerate(effort.seeds, 1):
+            start, earlier = time.monotonic(), f"; {attempts[-1]}" if attempts else ""
+            title = f"Seed {seed} (try {number} of {len(effort.seeds)}{earlier})"
+            try:
+                with _progress(title, log, effort.minutes, step) as watch:
+                    run_tool(tool, [*options, "--seed", str(seed)], folder, 60 * effort.minutes, watch)
+            except OutOfTime:
+                attempt = Attempt(seed, None, False, round(time.monotonic() - start))
+            else:
+                clocks = [float(domain["achieved"]) for domain in json.loads(timing.read_text())["fmax"].values()]
+                if not clocks:
+                    raise MultipulseError(f"{tool} timed no path")
+                fmax, seconds = min(clocks), round(time.monotonic() - start)
+                attempt = Attempt(seed, floor(100 * fmax) / 100, fmax >= clock / 1e6, seconds)
+            attempts.append(attempt)
+            if attempt is _best(attempts):
+                log.replace(folder / "routing.log")
+                timing.replace(folder / "timing.json")
+            if attempt.meets_clock:
+                break
+            log.unlink(missing_ok=True)
+    finally:
+        log.unlink(missing_ok=True)
+        timing.unlink(missing_ok=True)
+    return attempts
+
+
+def _best(attempts: list[Attempt]) -> Attempt | None:
+    return max((a for a in attempts if a.fmax_mhz is not None), key=lambda a: (a.meets_clock, a.fmax_mhz), default=None)
+
+
+def _outcome(attempts: list[Attempt]) -> dict[str, object]:
+    best, tried = _best(attempts), {"attempts": [attempt._asdict() for attempt in attempts]}
+    kept = {"seed": best.seed, "fmax_mhz": best.fmax_mhz, "meets_clock": best.meets_clock} if best else {}
+    return {"routed": best is not None} | kept | tried
+
+
+def _shortfall(name: str, clock: float, attempts: list[Attempt]) -> str:
+    tried = ", ".join(map(str, attempts))
+    if _best(attempts) is None:
+        return f"routing for {name} did not end: {tried}; raise --route-minutes, or lower --channels or --pulses"
+    return (
+        f"the design misses timing on {name} at {clock / 1e6:g} MHz: {tried}; "
+        "try more --seeds or another --seed, or lower --clock or --channels"
+    )
+
+
+@contextmanager
+def _progress(title: str, log: Path, minutes: float, step: Step) -> Iterator[Callable[[], None]]:
+    """Yield a function that reads nextpnr's log. It starts a new step at each stage, and twice a minute within one."""
+    start, shown = time.monotonic(), None
+    with ExitStack() as showing:
+
+        def watch() -> None:
+            nonlocal shown
+            text, seconds = log.read_text(errors="replace") if log.exists() else "", time.monotonic() - start
+            conflicts = re.findall(r"iter=(\d+) .*overused=(\d+) ", text)
+            stage = "routing" if conflicts else "placing" if "Device utilisation" in text else "packing"
+            if shown != (shown := (stage, seconds // _NEWS_SECONDS)):
+                detail = ", pass {}, {} wires in conflict".format(*conflicts[-1]) if conflicts else ""
+                showing.close()
+                showing.enter_context(step(f"{title}, {seconds / 60:.1f} of {minutes:g} minutes: {stage}{detail}"))
+
+        watch()
+        yield watch

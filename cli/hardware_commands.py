@@ -101,9 +101,8 @@ def generate(
 
     With it come the register map, a manifest, and the register writes that load a calibration.
 
-    By default the core is the one that 'size' chooses, and the clock is the device's, or else 100 MHz.
+    By default the core is the one that 'size' chooses, and the clock is assumed: the device's, or else 100 MHz.
     """
-    clock = clock or (find_board(device).clock if device else None)
     parameters = _sized(core, _Array(channels, sample_period, decay, rate, device), calibration, clock, **sizes)[0]
     verilog = api.generate(
         output,
@@ -112,6 +111,7 @@ def generate(
         sample_period=sample_period,
         decay_time=decay,
         clock=clock,
+        device=device,
         progress=TERMINAL,
     )
     print(f"Wrote {verilog}; manifest.json beside it lists the rest.")
@@ -155,27 +155,25 @@ def build(
     rate: o.Rate = None,
     clock: o.Clock = None,
     baud: o.Baud = BAUD,
-    seed: Annotated[int, typer.Option(min=1, max=1 << 30, help="Chooses the placement.")] = 1,
+    seed: Annotated[int, typer.Option(min=1, max=1 << 30, help="Chooses the first placement.")] = 1,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, help="Placements to try, until one meets timing.")] = 3,
+    route_minutes: Annotated[float, typer.Option(help="The time limit for placing and routing each.")] = 30,
     core: o.Core = None,
     channels: o.Channels = None,
     **sizes: int | None,
 ) -> None:
     """Make a bitstream, a Vivado project or a synthesis report.
 
-    By default the core is the one that 'size' chooses, and the clock is 50 MHz, or more if the samples need it.
+    By default the core is the one that 'size' chooses, and the clock is the board's, or more if the samples need it.
 
     With --rate, the default clock is a quarter above what that rate needs.
     """
+    from ..api.building import describe_build
+
     parameters, clock = _sized(core, _Array(channels, sample_period, decay, rate, board), calibration, clock, **sizes)
-    report = api.build(
-        board, output, parameters, sample_period=sample_period, clock=clock, baud=baud, seed=seed, progress=TERMINAL
-    )
-    for resource, used in report["resources"].items():
-        print(f"{resource:12}{used:8}" + (f" of {report['capacity'][resource]}" if report["capacity"] else ""))
-    if report["routed"]:
-        print(f"Routed: clocked at {report['clock_mhz']:g} MHz, and meets timing up to {report['fmax_mhz']} MHz.")
-    else:
-        print("Synthesised only: timing is not known.")
+    routing = {"seed": seed, "seeds": seeds, "route_minutes": route_minutes, "progress": TERMINAL}
+    report = api.build(board, output, parameters, sample_period=sample_period, clock=clock, baud=baud, **routing)
+    print(describe_build(report))
     print(f"The {find_board(board).product} is in {output}")
 
 

@@ -1,14 +1,17 @@
 """Whole builds take minutes each, so they are in bench/hardware/resources.py."""
 
+import json
 import re
 import subprocess
 import sys
 
 import pytest
 
-from multipulse import build
+from bench.evidence import results
+from multipulse import build, generate
 from multipulse.boards.catalogue import BOARDS
-from multipulse.boards.flow import check_timing, write_project
+from multipulse.boards.clocks import Ecp5Pll
+from multipulse.boards.flow import write_project
 from multipulse.boards.tools import count_resources
 from multipulse.model import MultipulseError, Parameters
 
@@ -18,7 +21,7 @@ from multipulse.model import MultipulseError, Parameters
     ("name", "megahertz", "pll", "pins"),
     [
         ("ulx3s-85f", 50, "EHXPLLL", "G2 M1 L4 R1"),
-        ("ecp5-5g-evn", 60, "EHXPLLL", "A10 P2 P3 G2"),
+        ("ecp5-5g-evn", 50, "EHXPLLL", "A10 P2 P3 G2"),
         ("arty-a7-100", 50, "MMCME2_BASE", "E3 A9 D10 C2"),
         ("kcu105", 50, "MMCME3_BASE", "G10 G25 K26 AN8"),
     ],
@@ -45,6 +48,8 @@ def test_a_project_has_its_pll_and_its_clock_serial_and_reset_pins(tmp_path, nam
         ("ulx3s-85f", {"sample_period": 1e-7, "clock": 50e6}, "need a 160 MHz clock"),
         ("ulx3s-85f", {"parameters": Parameters(lanes=2)}, "serves one lane"),
         ("ulx3s-85f", {"baud": 20_000_000}, "cannot make 20000000 baud"),
+        ("ulx3s-85f", {"seeds": 0}, "at least 1 seed"),
+        ("ulx3s-85f", {"route_minutes": float("nan")}, "not 3 and nan minutes"),
     ],
 )
 def test_a_build_that_cannot_work_is_refused_at_once(tmp_path, board, options, reason):
@@ -58,11 +63,43 @@ def test_listing_the_boards_loads_neither_amaranth_nor_numpy():
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []
 
 
-def test_missing_timing_is_an_error():
-    report = {"fmax": {"clk": {"achieved": 48.27, "constraint": 50}}}
-    assert check_timing("ulx3s-85f", report, 48e6) == 48.27
-    with pytest.raises(MultipulseError, match=r"misses timing on ulx3s-85f: it reaches 48\.3 MHz"):
-        check_timing("ulx3s-85f", report, 50e6)
+@pytest.mark.parametrize("reference", [12e6, 25e6])
+def test_the_ecp5s_pll_stays_in_its_limits_and_close_above_any_clock(reference):
+    pll = Ecp5Pll(reference)
+    for wanted in range(10_000_000, 200_000_001, 250_000):
+        dividers, made = pll.dividers(wanted), pll.frequency(wanted)
+        detector = reference / dividers.input
+        assert detector >= 10e6 and 400e6 <= detector * dividers.feedback <= 800e6 and max(dividers) <= 128
+        assert made == pytest.approx(detector * dividers.feedback / dividers.output)
+        assert wanted <= made < 1.025 * wanted
+        assert pll.dividers(made) == dividers
+    assert [pll.frequency(mhz * 1e6) / 1e6 for mhz in (25, 50, 60, 80, 90, 100)] == [25, 50, 60, 80, 90, 100]
+
+
+@pytest.mark.parametrize("name", [name for name, board in BOARDS.items() if board.reached])
+def test_a_clock_that_is_said_to_be_reached_was_measured(name):
+    measured = results.load(f"hardware.resources.{name}").result.figures["routed_clock"]
+    assert BOARDS[name].reached <= float(measured.removesuffix(" MHz")) * 1e6
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"clock": 400e6}, "400 MHz, which has not been reached; the default core has met"),
+        ({"device": "xqrku060"}, "MHz, which has not been reached on xqrku060"),
+        ({"device": "ulx3s-85f", "clock": 25e6}, "25 MHz, but this core has not been routed"),
+    ],
+)
+def test_generate_says_that_its_clock_is_assumed(tmp_path, monkeypatch, caplog, options, said):
+    monkeypatch.setattr("multipulse.hdl.export.delivery.processor_verilog", lambda _: "")
+    generate(tmp_path, Parameters(), **options)
+    assert said in json.loads((tmp_path / "manifest.json").read_text())["clock_note"]
+    assert said in caplog.text
+
+
+def test_multipliers_that_are_fused_with_adders_are_counted():
+    cells = {"MULT18X18": 1, "MULTADDSUB18X18": 2, "MULTPREADD18X18": 4, "MULTADDSUB36X36": 2, "MULTADDSUB9X9WIDE": 8}
+    assert count_resources(BOARDS["certus-nx"].family, cells)["multipliers"] == 31
 
 
 def test_cells_count_by_what_they_take():
