@@ -34,6 +34,8 @@ class Effort:
 
     seeds: Sequence[int]
     minutes: float
+    wanted: int = 1
+    """It stops once so many seeds have met the clock."""
 
 
 class Attempt(NamedTuple):
@@ -193,7 +195,7 @@ def _route(tool: str, options: list[str], clock: float, effort: Effort, folder: 
             if attempt is _best(attempts):
                 log.replace(folder / "routing.log")
                 timing.replace(folder / "timing.json")
-            if attempt.meets_clock:
+            if sum(attempt.meets_clock for attempt in attempts) == effort.wanted:
                 break
             log.unlink(missing_ok=True)
     finally:
