@@ -17,10 +17,9 @@ class Fabric:
     """The two-way choices of such a multiplexer that fit in one LUT."""
     block_cost: float
     """Yosys takes a block RAM for a memory that would need this many LUTs or more as LUT RAM."""
-    shares_port: bool
-    """Whether a block RAM's write port can also read back as the design asks. If not, there is a second copy."""
+    lut_inputs: int
     logic: dict[str, tuple[float, ...]]
-    """For each resource, the coefficients of `estimate.features` that give what the logic takes, memory aside."""
+    """The LUTs, flip-flops and multipliers that a unit of each of `estimate.features` takes, memory aside."""
     hardening: dict[str, float]
     """The factor by which TMR and SECDED multiply that logic, from `bench/verification/hardening.py`."""
 
@@ -45,7 +44,7 @@ _ECP5_FABRIC = Fabric(
     bank_depth=16,
     choices_per_lut=1,
     block_cost=130,
-    shares_port=False,
+    lut_inputs=4,
     logic={
         "luts": (10400.0, 410.0, 0.0, 748.0, 1430.0, 134.0, 213.0),
         "flip_flops": (8740.0, 165.0, 0.0, 608.0, 1250.0, 56.4, 199.0),
@@ -59,7 +58,7 @@ _ULTRASCALE_FABRIC = Fabric(
     bank_depth=64,
     choices_per_lut=3,
     block_cost=64,
-    shares_port=True,
+    lut_inputs=6,
     logic={
         "luts": (8490.0, 344.0, 904.0, 24.3, 109.0, 0.0, 280.0),
         "flip_flops": (7350.0, 164.0, 637.0, 0.0, 199.0, 0.0, 196.0),

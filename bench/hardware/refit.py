@@ -1,48 +1,58 @@
-"""Fits the costs of logic in boards/estimate.py to fourteen syntheses, and prints them. It takes about an hour.
+"""Measures the costs of logic in boards/families.py, and prints them. It takes about 10 minutes a family.
 
-Usage: python -m bench.hardware.refit
+Each feature that lies in one or two blocks is measured there, as the difference between two syntheses. Three whole
+lanes then give the rest.
+
+Usage: python -m bench.hardware.refit [DEVICE...]
 """
 
+import sys
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
 
 from multipulse.boards.catalogue import BOARDS
-from multipulse.boards.estimate import features, in_memories
+from multipulse.boards.estimate import LOGIC, features, in_memories
+from multipulse.hdl.processor import Processor
 from multipulse.model import Parameters
+from multipulse.sim.benches.runner import BLOCKS
 
 from .synthesis import LEAN, synthesised
 
-_SMALL = (
-    Parameters(),
-    LEAN,
-    replace(LEAN, channels=256, order=4, sample_cycles=1, cells=5),
-    replace(LEAN, channels=32, pulses=6, cells=7, order=6, sample_cycles=3, template_length=8192, rows=256),
-    replace(LEAN, channels=200, pulses=4, cells=1, order=3, template_length=2048, rows=128, lut_ram_bits=64),
-    replace(LEAN, channels=100, pulses=3, cells=3, order=8, sample_cycles=8, trigger_length=63, tails=32),
-)
-_MANY = replace(LEAN, cells=4, order=3)
-LANES = {
-    "ulx3s-85f": (
-        *_SMALL,
-        replace(_MANY, channels=240, sample_cycles=1, template_length=512, rows=57, delay_length=16, lut_ram_bits=32),
-    ),
-    "xqrku060": (*_SMALL, replace(_MANY, channels=500, sample_cycles=2, rows=52, tails=8, lut_ram_bits=96)),
+BASE = Parameters(cells=2, accumulators=1, interpolators=1)
+CHANGES = {
+    "cells": ({"cells": 3}, ["solver"]),
+    "taps": ({"sample_cycles": 3}, ["whitener"]),
+    "accumulators": ({"accumulators": 3}, ["accumulator"]),
+    "interpolators": ({"interpolators": 2}, ["columns"]),
+    "vectors": ({"basis_vectors": 4}, ["columns", "accumulator"]),
+    "phases": ({"phases": 0}, ["trigger", "columns"]),
+    "smoothing": ({"smoothing": 0}, ["trigger"]),
+    "full_range": ({"full_range": 0}, ["trigger"]),
+    "close_pairs": ({"close_pairs": 1}, ["trigger"]),
 }
+"""For each feature, a change to `BASE` that moves it alone, and the blocks that change."""
+LANES = (BASE, LEAN, replace(LEAN, channels=256))
 
 
 def fit_logic(device: str) -> dict[str, tuple[float, ...]]:
-    """Return what a unit of each feature takes of each resource, apart from memory, for `Fabric.logic`."""
-    fabric, lanes = BOARDS[device].family.fabric, LANES[device]
-    counts = [synthesised(device, lane) for lane in lanes]
-    amounts, logic = np.array([features(lane) for lane in lanes]), {}
-    for name in ("luts", "flip_flops", "multipliers"):
-        rest = [count[name] - in_memories(lane, fabric)[name] for lane, count in zip(lanes, counts, strict=True)]
-        logic[name] = tuple(float(f"{cost:.3g}") for cost in nnls(amounts, np.array(rest, float))[0])
-    return logic
+    """Return what a unit of each feature takes of each resource in `LOGIC`, apart from memory, for `Fabric.logic`."""
+    fabric, costs = BOARDS[device].family.fabric, {}
+
+    def logic(kind: type, core: Parameters) -> np.ndarray:
+        counts, memories = synthesised(device, core, kind), in_memories(core, fabric, kind)
+        return np.array([counts[name] - memories[name] for name in LOGIC], float)
+
+    for name, (change, blocks) in CHANGES.items():
+        other = replace(BASE, **change)
+        difference = sum(logic(BLOCKS[block], other) - logic(BLOCKS[block], BASE) for block in blocks)
+        costs[name] = difference / (features(other)[name] - features(BASE)[name])
+    others = [name for name in features(BASE) if name not in costs]
+    rest = [logic(Processor, p) - sum(features(p)[name] * cost for name, cost in costs.items()) for p in LANES]
+    costs |= dict(zip(others, np.linalg.solve([[features(p)[n] for n in others] for p in LANES], rest), strict=True))
+    return {name: tuple(round(float(value), 1) for value in cost) for name, cost in costs.items()}
 
 
 if __name__ == "__main__":
-    for device in LANES:
+    for device in sys.argv[1:] or ("ulx3s-85f", "xqrku060"):
         print(f"{device}: {fit_logic(device)}", flush=True)

@@ -1,6 +1,6 @@
 """Lists a lane's memories by walking the design itself, for estimates of its size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -9,7 +9,8 @@ from amaranth.lib.memory import Memory
 
 from ...model.spec.parameters import Parameters
 from ..hardening.secded import check_bits
-from ..lib.memory import UNCHECKED, CalibrationMemory
+from ..lib.block import Block
+from ..lib.memory import Bank, CalibrationMemory
 from ..processor import Processor
 
 
@@ -24,13 +25,13 @@ class Ram:
     at_once: bool
     """Whether it is read asynchronously, which block RAM cannot be."""
     in_luts: bool
-    unchecked: bool
-    """Whether the design ignores what is read during a write."""
+    banked: bool
+    """Whether it is a bank of a deep memory, with a register after each read port."""
 
 
 @cache
-def memories(lane: Parameters) -> list[Ram]:
-    plain = _walk(Fragment.get(Processor(replace(lane, harden=0)), None))
+def memories(lane: Parameters, block: Callable[[Parameters], Block] = Processor) -> list[Ram]:
+    plain = _walk(Fragment.get(block(replace(lane, harden=0)), None))
     return [replace(ram, width=ram.width + lane.harden * check_bits(ram.width)) for ram in plain]
 
 
@@ -45,7 +46,7 @@ def _walk(fragment: Fragment) -> Iterator[Ram]:
             read_back,
             ports[0].domain == "comb",
             marked,
-            UNCHECKED in memory.attrs,
+            isinstance(memory, Bank),
         )
     for child, *_ in fragment.subfragments:
         yield from _walk(child)

@@ -19,6 +19,14 @@ class CalibrationMemory(Memory):
     """A memory that only the bus writes. Its second read port, for reading back, shares the write port's address."""
 
 
+class Bank(Memory):
+    """One of the memories of `Banks`."""
+
+
+class _CalibrationBank(Bank, CalibrationMemory):
+    pass
+
+
 def suits_luts(parameters: Parameters, bits: int) -> bool:
     """Whether a memory of so many `bits` in all is to be LUT RAM, so as to leave block RAM for the tables."""
     return bits <= parameters.lut_ram_bits << (parameters.channels - 1).bit_length()
@@ -57,7 +65,7 @@ class Banks:
 
     Each bank's output goes straight into a register, which is cleared unless that bank was read, and those are ORed.
     `word` shows what was at `address` two steps before, or 0 unless that was `wanted`. A step is a cycle in which
-    `advance` is high. `write` stores `written` at `write_address`.
+    `advance` is high. `write` stores `written` at `write_address`. Words of `calibration` can also be read back.
 
     A hardened core has one bank, since each would need its own SECDED.
     """
@@ -70,8 +78,9 @@ class Banks:
         shape: ShapeLike,
         depth: int,
         advance: Value | int = 1,
-        kind: type[Memory] = Memory,
+        calibration: bool = False,
     ) -> None:
+        kind = _CalibrationBank if calibration else Bank
         self._m, self._name, width = m, name, Shape.cast(shape).width
         self.write, self.wanted = Signal(name=f"{name}_write"), Signal(name=f"{name}_wanted")
         self.address = Signal(range(depth), name=f"{name}_address")

@@ -142,7 +142,7 @@ class SettingsFile(ConfigurableBlock):
         m, count = Module(), len(self._settings)
         valid, channel, value = _request(m, self)
         width = max(setting.bits for setting in self._settings.values())
-        words = Banks(m, self.parameters, "words", width, count << len(channel), kind=CalibrationMemory)
+        words = Banks(m, self.parameters, "words", width, count << len(channel), calibration=True)
         place, chosen = data_reg(range(count), "place"), data_reg(count, "chosen")
         m.d.sync += [place.eq(0), chosen.eq(0)]
         with m.Switch(self.config.payload.address):
@@ -198,7 +198,7 @@ class Table(ConfigurableBlock):
     def elaborate(self, platform: object) -> Module:
         m, table, places, address = Module(), self._table, self._places, self.config.payload.address
         (valid, channel, value), depth = _request(m, self), len(places) << len(self.channel)
-        words = Banks(m, self.parameters, "words", self.word.shape(), depth, self.advance, CalibrationMemory)
+        words = Banks(m, self.parameters, "words", self.word.shape(), depth, self.advance, calibration=True)
         place, chosen = data_reg(len(self.index), "place"), data_reg(1, "chosen")
         if places.step > 2:
             m.d.sync += [place.eq(0), chosen.eq(0)]
