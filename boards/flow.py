@@ -209,7 +209,7 @@ def _best(attempts: list[Attempt]) -> Attempt | None:
 def _outcome(attempts: list[Attempt]) -> dict[str, object]:
     best, tried = _best(attempts), {"attempts": [attempt._asdict() for attempt in attempts]}
     kept = {"seed": best.seed, "fmax_mhz": best.fmax_mhz, "meets_clock": best.meets_clock} if best else {}
-    return {"routed": best is not None} | kept | tried
+    return {"routed": best is not None, **kept, **tried}
 
 
 def _shortfall(name: str, clock: float, attempts: list[Attempt]) -> str:
