@@ -1,5 +1,6 @@
 """An estimate of the pulses a second that a lane can fit. A benchmark checks it against simulation."""
 
+from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ class Cost(NamedTuple):
     mean: float
     needed: float
     """The mean, plus the slack that keeps random bursts from overflowing the FIFOs."""
+    blocks: dict[str, float]
+    """The mean in each block."""
 
 
 @cache
@@ -48,7 +51,7 @@ def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Co
     delayed = Delayed(silence, marks, np.zeros((1, 3), np.int64))
     windows = Windower(demands.window, demands.length, p).push(delayed, silence)
 
-    costs = []
+    costs, blocks = [], Counter[str]()
     for window in windows.headers:
         # For each bin: where it ends, how many of the window's own pulses have begun, and how many tails lie under it.
         ends = window["start"] + np.cumsum(windows.rows[window["first"] :, 1][: window["rows"]])
@@ -56,12 +59,13 @@ def event_cost(parameters: Parameters, demands: Demands, per_decay: float) -> Co
         begun = np.searchsorted(own, ends, "right")
         tails = np.maximum(np.searchsorted(onsets, own[0]) - np.searchsorted(onsets, ends - demands.length), 0)
         work = window_cycles(p, begun, tails, int(window["carried"]), int(window["report"]))
-        costs.append((*work.busy, work.latency / min(IN_FLIGHT, p.lane.channels)))
+        costs.append((*work.busy.values(), work.latency / min(IN_FLIGHT, p.lane.channels)))
+        blocks.update(work.busy)
     neighbours = np.array(costs)[: len(costs) // _COUPLED * _COUPLED].reshape(_COUPLED, -1, len(costs[0])).mean(axis=0)
     mean = float(neighbours.max(axis=1).mean() * len(costs) / _PULSES)
     queued = min(waiting_windows(p), waiting_rows(p) / windows.headers["rows"].mean())
     queued += intake_depth(p.lane) * len(costs) / len(silence)
-    return Cost(mean, mean * (1 + _BURSTS / queued))
+    return Cost(mean, mean * (1 + _BURSTS / queued), {block: cycles / _PULSES for block, cycles in blocks.items()})
 
 
 def highest_rate(parameters: Parameters, demands: Demands, sample_period: float, clock: float) -> float:

@@ -22,8 +22,8 @@ def cycles_per_sample(parameters: Parameters) -> int:
 class Work(NamedTuple):
     """The cycles that a window takes."""
 
-    busy: tuple[int, ...]
-    """For how long it keeps the next out of `columns`, the accumulator, the solver, the χ² test and the reporter."""
+    busy: dict[str, int]
+    """For each block of the fit, how long the window keeps the next one out of it."""
     latency: int
     """From the start of its fit to its last event, if it waits for no other."""
 
@@ -44,7 +44,9 @@ def window_cycles(parameters: Parameters, begun: Ints, tails: Ints, carried: int
     test = terms.sum() + carried + size * max(size + 1, 9) + 20 * count + 30
     reporter = 45 + (125 + 12 * p.basis_vectors) * reported
     latency = max(columns, accumulator) + 30 + max(solver, size * (pivot + size + 12)) + test + reporter
-    return Work(tuple(map(int, (columns, accumulator, solver, test, reporter))), int(latency))
+    busy = {"columns": columns, "accumulator": accumulator, "solver": solver, "chi_squared": test, "reporter": reporter}
+    busy |= {"tail_level": (22 + tails[0] + count) * reported, "rounder": 3 * reported}
+    return Work({block: int(cycles) for block, cycles in busy.items()}, int(latency))
 
 
 def longest_fit(parameters: Parameters) -> int:
@@ -55,7 +57,7 @@ def longest_fit(parameters: Parameters) -> int:
     """
     p = parameters
     work = window_cycles(p, np.full(p.rows, p.pulses), np.full(p.rows, p.tails), 0, p.pulses)
-    return sum(work.busy) + work.latency + p.columns * (3 * p.columns + 400) + p.pulses * (p.tails + 300)
+    return sum(work.busy.values()) + work.latency + p.columns * (3 * p.columns + 400) + p.pulses * 300
 
 
 def slowest_clock(parameters: Parameters, sample_period: float) -> float:

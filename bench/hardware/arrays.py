@@ -16,16 +16,16 @@ class Array:
     """Pulses a second in each channel."""
     device: str
     clock: float
-    """The clock at which it is simulated. A slower one than the device's is the harder test, and the quicker one."""
+    """The clock that it is sized, built and simulated for."""
 
     def sized(self) -> Sizing:
-        return size(self.channels, self.period, self.decay, self.rate, self.device)
+        return size(self.channels, self.period, self.decay, self.rate, self.device, clock=self.clock)
 
 
 ARRAYS = {
-    "paper": Array("The paper's", 60, 12.8e-6, 1.1e-3, 300, "ulx3s-85f", 20e6),
-    "large": Array("Large", 128, 5.12e-6, 0.7e-3, 300, "ulx3s-85f", 27e6),
-    "xifu": Array("X-IFU", 4000, 8e-6, 150e-6, 50, "xqrku060", 127e6),
+    "paper": Array("The paper's", 60, 12.8e-6, 1.1e-3, 300, "ulx3s-85f", 25e6),
+    "large": Array("Large", 128, 5.12e-6, 0.7e-3, 300, "ulx3s-85f", 60e6),
+    "xifu": Array("X-IFU", 4000, 8e-6, 150e-6, 50, "xqrku060", 150e6),
     "xifu-bright": Array("X-IFU, bright", 4000, 8e-6, 150e-6, 1000, "xqrku060", 150e6),
 }
 

@@ -1,4 +1,4 @@
-"""What further basis vectors and close pairs take of an ECP5-85, placed and routed: 20 minutes a part."""
+"""What further basis vectors and close pairs take of an ECP5-85, placed and routed: 15 minutes a part."""
 
 from dataclasses import replace
 
@@ -17,10 +17,9 @@ HEADINGS = ("Core", "Pulses a window", *RESOURCES.values(), "Built for", "Routed
 
 def measure(run: Run) -> Result:
     vectors, close_pairs = int(run.part[0]), int(run.part.endswith("pairs"))
-    sizing = size(16, PERIOD, device=BOARD, basis_vectors=vectors, close_pairs=close_pairs)
+    sizing = size(16, PERIOD, device=BOARD, clock=60e6, basis_vectors=vectors, close_pairs=close_pairs)
     core = replace(LEAN, basis_vectors=vectors, close_pairs=close_pairs) if run.quick else sizing.parameters
-    # With four vectors the router does not finish for 50 MHz.
-    clock = EASY_CLOCK if run.quick or vectors == 4 else 50e6
+    clock = EASY_CLOCK if run.quick else 60e6
     report = build(BOARD, run.folder, core, clock=clock)
     row = (
         f"{vectors} vectors" + ", close pairs" * close_pairs,
@@ -33,10 +32,10 @@ def measure(run: Run) -> Result:
     return Result(
         f"`build` makes the 16-channel core that `size` chooses for the `{BOARD}`, with its serial bridge, using "
         f"{tool_versions()}. The last column is the estimate by `size` of the rate at which samples begin to be lost, "
-        "in pulses a second a channel, for the paper's detector at 50 MHz.",
+        "in pulses a second a channel, for the paper's detector at 60 MHz.",
         {
             f"The core meets timing at {clock / 1e6:.0f} MHz.": report["fmax_mhz"] >= clock / 1e6,
-            "It takes under 45,000 LUTs, a margin of 14 % over the largest.": report["resources"]["luts"] < 45_000,
+            "It takes under 25,000 LUTs.": report["resources"]["luts"] < 25_000,
         },
         {"cost": Table(HEADINGS, [row])},
     )

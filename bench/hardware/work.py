@@ -35,7 +35,7 @@ def multiplies(recording: Recording, calibration: ChannelCalibration, core: Para
             pulses = np.searchsorted(onsets, ends)
             tails = (ends[:, None] - reported[-core.tails :] < calibration.length).sum(1)
             columns, unknowns = 1 + vectors * pulses, 1 + vectors * len(onsets)
-            done += np.sum(3 + (1 + 3 * vectors) * (pulses + tails) + vectors * tails + columns * (columns + 1))
+            done += np.sum(5 + 3 * vectors * (pulses + tails) + vectors * tails + columns * (columns + 3) / 2)
             done += unknowns**2 * (unknowns + 1)
             least += np.sum(columns + vectors * tails + columns * (columns + 3) / 2) + unknowns**3 / 2 + unknowns**2
             reported = np.append(reported, onsets[: window["report"]])

@@ -16,7 +16,7 @@ def test_counters_roll_over_each_by_itself_and_make_no_channel_look_greedy():
     async def bench(context):
         await context.tick().repeat(4)
         for memory in memories:
-            context.set(memory.data[0], 2**memory.shape.width - 1)
+            context.set(memory.data[0], 2**memory.shape - 1)
         context.set(counters.activity.payload, {"fire": 1, "live": 1, "skipped": 5})
         context.set(counters.events.payload.flags, 1)
         for port in (counters.activity, counters.activity, counters.events):
