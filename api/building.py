@@ -19,6 +19,7 @@ from ..model.spec import link
 from ..model.spec.calibration import Calibration
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
+from ..sim.benches.delivered import delivered_bench
 from .sizing import DELIVERED_CLOCK, demands_of, size
 from .support.progress import SILENT, Progress
 
@@ -61,7 +62,9 @@ def generate(
         numbers = calibration and [channel.channel for channel in calibration.channels]
         lanes = range(parameters.lanes)
         writes = [load_sequence(calibration.channels, parameters, lane) for lane in lanes] if calibration else []
-        files, note = delivery(parameters, clock, sample_period, numbers, writes, cycles), _clock_note(clock, device)
+        bench = delivered_bench(calibration.channels, parameters) if calibration else {}
+        files = delivery(parameters, clock, sample_period, numbers, writes, cycles, bench)
+        note = _clock_note(clock, device)
         files["manifest.json"] = json.dumps(json.loads(files["manifest.json"]) | {"clock_note": note}, indent=1) + "\n"
         for name, text in files.items():
             (folder / name).write_bytes(text.encode())

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 
@@ -10,6 +10,7 @@ from ...model.spec import packets, registers
 from ...model.spec.parameters import Parameters
 from .. import timing
 from ..frontend.intake import intake_depth
+from .bench import BENCH
 from .register_files import c_header, register_page, system_rdl
 from .verilog import LINT_WAIVERS, TOP, processor_verilog
 
@@ -21,13 +22,14 @@ def delivery(
     detector_channels: list[int] | None,
     writes: Sequence[Sequence[tuple[int, int]]],
     cycles: int,
+    bench: Mapping[str, str],
 ) -> dict[str, str]:
     """Return each file's name and text.
 
     `writes` holds, for each lane, the addresses and data that load the calibrations of `detector_channels`.
-    `cycles` is the estimated cost of one event, for the manifest.
+    `cycles` is the estimated cost of one event, for the manifest. `bench` has the test bench's files, if any.
     """
-    files, lane = {}, parameters.lane
+    files, lane = dict(bench), parameters.lane
     for index, own in enumerate(writes):
         name = "calibration-writes.csv" if parameters.lanes == 1 else f"calibration-writes-lane{index}.csv"
         files[name] = "address,data\n" + "".join(f"{address:#07x},{data:#010x}\n" for address, data in own)
@@ -36,7 +38,7 @@ def delivery(
         f"{TOP}.vlt": _waivers(),
         f"{TOP}.rdl": system_rdl(lane),
         f"{TOP}.h": c_header(lane),
-        f"{TOP}.core": _fusesoc_core(),
+        f"{TOP}.core": _fusesoc_core(bench),
         "registers.md": register_page(lane),
     }
     manifest = {
@@ -74,7 +76,10 @@ def _waivers() -> str:
     return "`verilator_config\n" + "".join(rules)
 
 
-def _fusesoc_core() -> str:
+def _fusesoc_core(bench: Mapping[str, str]) -> str:
+    data = "".join(f"      - {name}: {{file_type: user, copyto: {name}}}\n" for name in bench if name != f"{BENCH}.v")
+    fileset = f"  bench:\n    files:\n      - {BENCH}.v: {{file_type: verilogSource}}\n{data}" if bench else ""
+    target = f"  sim:\n    filesets: [rtl, bench]\n    toplevel: {BENCH}\n    default_tool: icarus\n" if bench else ""
     return f"""CAPI=2:
 name: ::{TOP}:{version("multipulse")}
 description: Multi-pulse fitting for microcalorimeters
@@ -86,7 +91,7 @@ filesets:
   rtl:
     files: [{TOP}.v]
     file_type: verilogSource
-
+{fileset}
 targets:
   default:
     filesets: ["tool_verilator ? (waivers)", rtl]
@@ -97,4 +102,4 @@ targets:
     flow: lint
     flow_options:
       tool: verilator
-"""
+{target}"""
