@@ -2,6 +2,7 @@ import hashlib
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 from systemrdl import RDLCompiler
 
+from bench.verification import four_states
 from multipulse import generate
 from multipulse.ground import write_calibration
 from multipulse.hdl.export.register_files import register_page
@@ -108,3 +110,12 @@ def test_a_calibration_too_large_for_the_core_is_refused(tmp_path, calibration):
     with pytest.raises(MultipulseError, match="2 channels to load, but the core has 1"):
         generate(tmp_path / "out", Parameters(channels=1), calibration=two)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("iverilog"), reason="Icarus Verilog is not installed")
+def test_the_delivered_bench_passes_with_four_states_and_fails_on_a_broken_operator(tmp_path):
+    four_states.deliver(four_states.SMALL, tmp_path)
+    assert four_states.run_icarus(tmp_path).startswith("PASS")
+    four_states.break_an_operator(tmp_path)
+    assert four_states.run_icarus(tmp_path).startswith("FAIL: the telemetry differs")
