@@ -40,8 +40,8 @@ class Core(ConfigurableBlock):
     configuration write takes effect in 3 cycles, and the word that `config` addresses, valid or not, is on `readback`
     within `READ_CYCLES`.
 
-    `activity` tells the housekeeping counters of each sample. `crowded` says that half the room for waiting windows is
-    taken, `fitting` that an event is due, and `idle` that nothing more will come out until more goes in.
+    `activity` tells the housekeeping counters of each sample. `crowded` says that several windows are
+    waiting, `fitting` that an event is due, and `idle` that nothing more will come out until more goes in.
     """
 
     activity: stream.Interface

@@ -79,10 +79,12 @@ module @BENCH@;
     .adc_channel({CHANNEL_BITS * LANES{1'b0}}), .using_adc(using_adc)
   );
 
-  wire parity = ^{awready, wready, bresp, bvalid, arready, rdata, rresp, rvalid, tready, tdata, tlast, tvalid, using_adc};
+  wire parity = ^{awready, wready, bresp, bvalid, arready, rdata, rresp, rvalid,
+    tready, tdata, tlast, tvalid, using_adc};
   wire [55:0] step = steps[stepped < STEPS ? stepped : 0];
   wire [8:0] expected = telemetry[received < BYTES ? received : 0];
-  wire finished = sending ? tready[0] : answering ? bvalid[0] || rvalid[0] && rdata[31:0] == value : !writing && !reading;
+  wire answered = bvalid[0] || rvalid[0] && rdata[31:0] == value;
+  wire finished = sending ? tready[0] : answering ? answered : !writing && !reading;
 
   task fail(input [8 * 48 - 1:0] cause);
     begin

@@ -14,6 +14,9 @@ from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage
 from ..lib.storage import ChannelStore
 
+_CROWD = 8
+"""One channel's windows are fitted one after another, so if so many are waiting they can hold up all the others'."""
+
 
 def waiting_windows(parameters: Parameters) -> int:
     """The depth of the FIFO of windows."""
@@ -33,8 +36,8 @@ def pulse_number_bits(parameters: Parameters) -> int:
 class Replay(Block):
     """Stores `bins` and `onsets` in their channel's ring buffers, and copies out the windows that `jobs` describe.
 
-    A window's bins go to `sums`, its pulses to `pulses`, and then its header to `windows`. `crowded` says that the
-    FIFOs are half full. A job takes a cycle a bin, 5 a pulse, and 12 more. Nothing of its `channel` may be stored or
+    A window's bins go to `sums`, its pulses to `pulses`, and then its header to `windows`. `crowded` says that
+    several windows are waiting. A job takes a cycle a bin, 5 a pulse, and 12 more. Nothing of its `channel` may be stored or
     loaded while it is `copying`.
 
     It decides which pulses a window reports. In the cycle after `load`, `left_over` shows for `load_channel` the number
@@ -115,8 +118,8 @@ class Replay(Block):
             reported.updated.serial.eq(job.serial + report),
             *(self.ready.eq(reported.ready), self.channel.eq(job.channel), self.copying.eq(~self.jobs.ready)),
         ]
-        half_full = ~below(sums.level, waiting_rows(p) // 2) | ~below(windows.level, waiting_windows(p) // 2)
-        m.d.sync += self.crowded.eq(half_full | ~pulses.i.ready)
+        roomy = below(sums.level, waiting_rows(p) // 2) & below(windows.level, _CROWD) & pulses.i.ready
+        m.d.sync += self.crowded.eq(~roomy)
 
         def pause(state: str, cycles: int, then: str) -> None:
             for cycle in range(cycles):

@@ -19,12 +19,13 @@ from ...model.spec.constants import (
 )
 from ...model.spec.parameters import Parameters
 from ...model.spec.registers import ECHO_SETTINGS, tables
-from ..lib.arithmetic import count_up, saturate, wire
+from ..lib.arithmetic import below, count_up, saturate, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import inlet
 from ..lib.memory import ram, suits_luts
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, busy_with, fields
+from ..lib.products import Product, multiply
 from ..lib.storage import ChannelStore, Table, configured, with_readback
 from .unwrap import unwrap, unwrap_state
 
@@ -41,9 +42,9 @@ class Trigger(ConfigurableBlock):
     disabled channel is a break, and so is the first after it is enabled. Samples for a channel that the core does not
     have are discarded.
 
-    It takes a sample a cycle from `i`, but one channel's only every 6, and offers it on `o` 8 cycles later. That is 1
-    more with `close_pairs`, 2 with `smoothing` and 3 with phases. As each sample leaves, `activity` tells the
-    housekeeping counters of it.
+    It takes a sample a cycle from `i`, but one channel's only every 6, or 10 with `close_pairs`. It offers it on `o` 8
+    cycles later, and 5 more with `close_pairs`, 2 with `smoothing` and 3 with phases. As each sample leaves, `activity`
+    tells the housekeeping counters of it.
     """
 
     i: stream.Interface
@@ -156,7 +157,7 @@ class Trigger(ConfigurableBlock):
         passed += ("delay",)
         picking = ("hold", "fade", "guard", *["use_echo"] * p.close_pairs)
         recalled = now.then(
-            (*passed, *picking, "threshold", "shadow", *["noise_step"] * p.smoothing),
+            (*passed, *picking, "threshold", "shadow", *["noise_step"] * p.smoothing, *["echo_stride"] * p.close_pairs),
             excess=excess,
             flush=now["restart"] & (peaks.state.recent != 0),
             noise_count=Mux(now["enable"], peaks.state.noise_count, 0),
@@ -164,9 +165,8 @@ class Trigger(ConfigurableBlock):
         )
         waiting, excess = [recalled], recalled["excess"]
         if p.close_pairs:
-            expected = self._previous_response(m, now, peaks.state, recalled)
-            recalled = recalled.then(recalled.names, expected=expected)
-            waiting.append(recalled)
+            recalled = self._previous_response(m, recalled)
+            waiting += recalled.since(waiting[0])
             picking += ("expected",)
             excess = saturate(recalled["excess"] - recalled["expected"], peak_bits + 1)
         threshold, noise_level = recalled["threshold"], recalled["noise_count"][fraction:]
@@ -205,7 +205,9 @@ class Trigger(ConfigurableBlock):
         m.d.comb += [self.activity.valid.eq(taken(self.o)), note.live.eq(done["enable"] & ~done["shed"])]
         m.d.comb += [note[name].eq(done[name]) for name in ("channel", "fire", "shed", "skipped")]
         stages = (head, loaded, read, *front, *waiting, compared, *back)
-        m.d.comb += head.ready.eq(advance & sums.ready & ~busy_with(m, head, stages[1:6]))
+        # A channel's next sample must stay behind by the longest way from loading a state to having saved it.
+        longest = max(multiplied.depth, compared.depth - before.depth) + 1
+        m.d.comb += head.ready.eq(advance & sums.ready & ~busy_with(m, head, stages[1 : 1 + longest]))
         m.d.comb += self.idle.eq(~Cat(stage.valid for stage in stages).any())
         return with_readback(m, self)
 
@@ -282,17 +284,20 @@ class Trigger(ConfigurableBlock):
         ]
         stages += [halves, last, last.then(first.names, phase=Mux(last["fire"], phase, 0))]
 
-    def _previous_response(self, m: Module, before: Stage, state: data.View, now: Stage) -> Value:
-        """The trigger's response to the previous pulse, at the stage `now`. Its table is addressed a stage `before`."""
+    def _previous_response(self, m: Module, now: Stage) -> Stage:
+        """Add stages after `now`. The last has all its values, and the response to the previous pulse as `expected`."""
         p = self.parameters
         table = configured(m, self, "retrigger", Table(p, tables(p)["echo"]))
-        index = wire(m, state.since >> before["echo_stride"], "retrigger_index")
+        index = wire(m, now["since"] >> now["echo_stride"], "retrigger_index")
+        asked = now.then(now.names, index=Mux(below(index, p.echo_length), index, p.echo_length - 1))
         m.d.comb += [
-            table.load.eq(before.advance & before.valid & before["enable"] & before["use_echo"]),
-            table.channel.eq(before["channel"]),
-            table.index.eq(Mux(index < p.echo_length, index, p.echo_length - 1)),
+            *(table.advance.eq(now.advance), table.wanted.eq(asked.valid & asked["enable"] & asked["use_echo"])),
+            *(table.channel.eq(asked["channel"]), table.index.eq(asked["index"])),
         ]
-        return (now["peak"] * table.word).shift_right(p.echo_fraction)
+        read = asked.then(now.names).then(now.names)
+        multiplied = multiply(read, now.names, response=[Product(read["peak"], table.word)])
+        multiplied.has(expected=multiplied["response"].shift_right(p.echo_fraction))
+        return multiplied
 
     @staticmethod
     def _pick_peak(m: Module, now: Stage, updated: data.View) -> Value:

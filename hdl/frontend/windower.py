@@ -21,7 +21,7 @@ class Windower(ConfigurableBlock):
 
     It takes a sample a cycle from `i`, but one channel's only every 6. A closed window is copied to FIFOs, a bin a
     cycle. Meanwhile `i` stalls at that channel's next sample, or when another window closes, so nothing is lost.
-    `crowded` says that half the room for waiting windows is taken.
+    `crowded` says that several windows are waiting.
     """
 
     i: stream.Interface
