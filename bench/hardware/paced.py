@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from multipulse.boards.demands import Demands
 from multipulse.ground.files.telemetry import Packets
 from multipulse.model import ArrayRecording, ChannelCalibration, Parameters, calibrate_channel
 from multipulse.model.engines.fixed import FixedChannel
@@ -33,7 +34,10 @@ def detectors(sample_period: float, decay: float, order: int) -> list[tuple[Dete
         samples = int(8000 * decay / sample_period)
         pulses = detector.observe(samples, 0.03 / decay, 1, kind).recording
         noise = detector.noise(samples // 2, 1, kind)
-        found.append((detector, calibrate_channel(pulses, noise, order=order, trigger_length=5)))
+        calibration = calibrate_channel(pulses, noise, order=order, trigger_length=5)
+        # A fitted template can run on far into the noise. It is cut to the length that `size` assumes.
+        basis = tuple(vector[: Demands.assumed(decay / sample_period).length] for vector in calibration.basis)
+        found.append((detector, calibration.model_copy(update={"basis": basis})))
     return found
 
 

@@ -1,9 +1,12 @@
 """Whether the Verilog keeps up with a whole array's pulses, and equals the model: 5 to 15 minutes an array."""
 
-from bench.evidence.results import Result, Run, Table
+import numpy as np
 
-from .arrays import ARRAYS, describe
-from .paced import PACED_SOURCES, sustain
+from bench.evidence.results import Result, Run, Table
+from multipulse.model import Parameters, fit_fixed, fit_float
+
+from .arrays import ARRAYS, Array, describe
+from .paced import PACED_SOURCES, detectors, sustain
 
 SOURCES = (*PACED_SOURCES, "boards", "api/sizing.py", "bench/hardware/arrays.py")
 PARTS = ("paper", "large", "xifu", "xifu-bright")
@@ -12,8 +15,20 @@ PHOTONS = 106_000
 """Enough for 100,000 events to be left once some pulses have merged."""
 HEADINGS = (
     *("Array", "Channels, sample period, decay time", "Pulses a second a channel", "In all", "Clock", "Lanes"),
-    "`steps`, `table_steps`, `pulses`",
+    *("`steps`, `table_steps`, `pulses`", "Fixed minus float, rms"),
 )
+
+
+def rounding_error(core: Parameters, array: Array) -> float:
+    """Return fixed minus float, in σ rms, for the worst of the array's detectors."""
+    errors = []
+    for detector, calibration in detectors(array.period, array.decay, core.order):
+        recording = detector.observe(int(1500 / array.rate / array.period), array.rate, 3).recording
+        fixed, floating = fit_fixed(recording, calibration, core.lane), fit_float(recording, calibration, core.lane)
+        errors.append(
+            np.sqrt(np.mean(((fixed["height"] - floating["height"]) / floating["sigma"])[fixed["flags"] == 0] ** 2))
+        )
+    return max(errors)
 
 
 def measure(run: Run) -> Result:
@@ -23,6 +38,8 @@ def measure(run: Run) -> Result:
     claims = outcome.claims()
     if not run.quick:
         claims["There are over 100,000 events."] = outcome.events > 100_000
+    error = rounding_error(core, array)
+    claims["Fixed minus float is under 0.1 σ rms."] = error < 0.1
     clock = f"{array.clock / 1e6:.0f} MHz"
     row = (
         array.title,
@@ -32,10 +49,12 @@ def measure(run: Run) -> Result:
         clock,
         core.lanes,
         f"{core.steps}, {core.table_steps}, {core.pulses}",
+        f"{error:.3f} σ",
     )
     return Result(
         "Verilator runs one lane of the core that `size` chooses, on simulated pulses with Poisson arrivals. Samples "
-        "come to the ADC port at a fixed pace and never wait. Each channel holds its own template and whitener.",
+        "come to the ADC port at a fixed pace and never wait. Each channel holds its own template and whitener. "
+        "Fixed minus float is from the models, at the same rate, for the worst of the four kinds of channel.",
         claims,
         {"rates": Table(HEADINGS, [row])},
         {"clock": clock},

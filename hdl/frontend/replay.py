@@ -36,8 +36,8 @@ def pulse_number_bits(parameters: Parameters) -> int:
 class Replay(Block):
     """Stores `bins` and `onsets` in their channel's ring buffers, and copies out the windows that `jobs` describe.
 
-    A window's bins go to `sums`, its pulses to `pulses`, and then its header to `windows`. `crowded` says that
-    several windows are waiting. A job takes a cycle a bin, 5 a pulse, and 12 more. Nothing of its `channel` may be stored or
+    A window's bins go to `sums`, its pulses to `pulses`, and then its header to `windows`. `crowded` says that several
+    windows are waiting. A job takes a cycle a bin, 5 a pulse, and 12 more. Nothing of its `channel` may be stored or
     loaded while it is `copying`.
 
     It decides which pulses a window reports. In the cycle after `load`, `left_over` shows for `load_channel` the number
