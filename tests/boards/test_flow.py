@@ -79,7 +79,7 @@ def test_the_ecp5s_pll_stays_in_its_limits_and_close_above_any_clock(reference):
 @pytest.mark.parametrize("name", [name for name, board in BOARDS.items() if board.reached])
 def test_a_clock_that_is_said_to_be_reached_was_measured(name):
     measured = results.load(f"hardware.resources.{name}").result.figures["routed_clock"]
-    assert BOARDS[name].reached <= float(measured.removesuffix(" MHz")) * 1e6
+    assert BOARDS[name].reached <= max(map(float, re.findall(r"[\d.]+", measured))) * 1e6
 
 
 @pytest.mark.parametrize(
