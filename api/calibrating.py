@@ -3,15 +3,19 @@
 import logging
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ..ground.files.calibration import write_calibration
-from ..ground.files.output import Location, new_file
-from ..ground.files.samples.recordings import FileRecording, Paths, listed, match_noise, open_recordings
+from ..ground.files.formats import Hints
+from ..ground.files.output import Location, check_not_input, new_file
+from ..ground.files.samples.names import Paths, listed
+from ..ground.files.samples.recordings import FileRecording, advice_on_rows, match_noise, open_with
+from ..ground.files.samples.units import LEAST_NOISE, choose_units
 from ..model.calibration.channel import calibrate_channel, check_options
 from ..model.spec.calibration import Calibration, ChannelCalibration
-from ..model.spec.errors import Failures
+from ..model.spec.errors import Failures, MultipulseError
 from ..model.spec.stream import Advance
 from .support.progress import SILENT, Progress
 from .support.workers import Task, Workers, conclude, file_identity, require_some, work_folder
@@ -25,6 +29,9 @@ def calibrate(
     output: Location | None = None,
     *,
     sample_period: float | None = None,
+    records: bool = False,
+    channel_axis: int | None = None,
+    join: bool | None = None,
     order: int | None = None,
     trigger_length: int | None = None,
     basis: int = 2,
@@ -40,9 +47,12 @@ def calibrate(
     `trigger_length` are chosen from the data unless they are given. Each pulse is fitted with `basis` vectors.
     With `close_pairs` the trigger also looks for a second pulse on a rising edge.
 
+    `records`, `channel_axis` and `join` say how to read arrays, as for `open_recordings`. Samples that are not 16-bit
+    counts are scaled to them, and the calibration keeps the scale.
+
     Each channel checks itself, and gets a `verdict`. A doubtful one is kept, with a warning, unless `strict` fails it.
     """
-    pool, failures = Workers(scheduler, workers), []
+    pool, failures, hints = Workers(scheduler, workers), [], Hints(sample_period, records, channel_axis, join)
     check_options(order, trigger_length, basis)
     learn = partial(calibrate_channel, order=order, trigger_length=trigger_length, basis=basis, close_pairs=close_pairs)
     pulses, noise = listed(pulses, scheduler is not None), listed(noise or (), scheduler is not None)
@@ -50,11 +60,16 @@ def calibrate(
         nullcontext() if output is None else new_file(output, [*pulses, *noise]) as file,
         work_folder(output) as folder,
     ):
-        recordings = open_recordings(pulses, sample_period, failures=failures)
+        recordings = open_with(pulses, hints, failures)
+        require_some(recordings, failures)
         pairs: Sequence[tuple[FileRecording, FileRecording | None]] = [(recording, None) for recording in recordings]
         if noise:
-            quiet = open_recordings(noise, sample_period, noise=True, failures=failures)
+            quiet = open_with(noise, replace(hints, channels=len(recordings)), failures, noise=True)
             pairs = match_noise(recordings, quiet, failures)
+        if output is not None:
+            check_not_input(
+                output, [path for pair in pairs for each in pair if each is not None for path in each.paths]
+            )
         calibration = _calibrate_all(pairs, learn, strict, pool, folder, progress, failures)
         if file is not None:
             write_calibration(calibration, file)
@@ -79,6 +94,12 @@ def _calibrate_all(
     channels = []
     for task, path in zip(tasks, paths, strict=True):
         channel = path and ChannelCalibration.model_validate_json(path.read_bytes())
+        if channel and channel.units and channel.units.noise < LEAST_NOISE * channel.step:
+            _log.warning(
+                "%s: 16 bits cannot hold both the noise and the largest pulse. The noise is %.2g of a step, so "
+                "rounding widens the lines. Calibrate on data without the largest pulses, which will then be flagged",
+                *(task.name, channel.units.noise / channel.step),
+            )
         if channel and channel.verdict == "doubtful":
             doubt = f"{task.name}: the calibration is doubtful. {' '.join(channel.reasons)}"
             if strict:
@@ -93,5 +114,14 @@ def _calibrate_all(
 def _calibrate_one(
     path: Path, advance: Advance, pulses: FileRecording, noise: FileRecording | None, learn: partial[ChannelCalibration]
 ) -> None:
-    path.write_text(learn(pulses, noise).model_dump_json())
+    units, noise_units = choose_units(pulses.survey(), None if noise is None else noise.survey())
+    scatter = units and max(units.noise / units.step, 1e-12)
+    try:
+        cal = learn(
+            replace(pulses, units=units, noise=scatter),
+            None if noise is None else replace(noise, units=noise_units, noise=scatter),
+        )
+    except MultipulseError as error:
+        raise MultipulseError(f"{error}{advice_on_rows(pulses)}") from None
+    path.write_text(cal.model_copy(update={"units": units}).model_dump_json())
     advance(1)

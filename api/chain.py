@@ -14,15 +14,16 @@ from ..ground.analysis.spectrum import Spectrum, make_spectrum, parse_lines
 from ..ground.analysis.tradeoff import Tradeoff, weigh_methods
 from ..ground.files.calibration import write_calibration
 from ..ground.files.events import write_events
+from ..ground.files.formats import Hints
 from ..ground.files.json_files import write_json
 from ..ground.files.output import Location, new_files
-from ..ground.files.samples.recordings import Paths
+from ..ground.files.samples.names import Paths
 from ..ground.files.samples.states import Timeline
 from ..ground.report.page import write_report
 from ..model.calibration.channel import calibrate_channel
 from ..model.spec.calibration import Calibration
-from ..model.spec.errors import MultipulseError, SomeChannelsFailed
-from ..model.spec.events import Table
+from ..model.spec.errors import MultipulseError, SomeChannelsFailed, grouped
+from ..model.spec.events import Table, in_file_units
 from ..model.spec.parameters import Parameters
 from ..sim.detectors.linear import Detector
 from ..sim.detectors.trial import Score, score
@@ -30,8 +31,8 @@ from ..sim.verilator.rtl import TOP, verilog_file
 from ..sim.verilator.toolchain import check_tools
 from .calibrating import calibrate
 from .comparing import compare_channels
-from .correcting import correct
-from .spectra import Lines, write_spectrum
+from .correcting import Lines, correct
+from .spectra import write_spectrum
 from .support.channels import Channels, open_channels
 from .support.progress import SILENT, Progress
 from .support.workers import conclude
@@ -53,6 +54,9 @@ def run(
     output: Location,
     *,
     sample_period: float | None = None,
+    records: bool = False,
+    channel_axis: int | None = None,
+    join: bool | None = None,
     order: int | None = None,
     trigger_length: int | None = None,
     basis: int = 2,
@@ -71,6 +75,7 @@ def run(
     check_tools()
     with new_files(output) as folder:
         options, failures = {"sample_period": sample_period, "order": order, "trigger_length": trigger_length}, []
+        options |= {"records": records, "channel_axis": channel_axis, "join": join}
         try:
             calibration = calibrate(
                 pulses, noise, **options, basis=basis, close_pairs=close_pairs, strict=strict, progress=progress
@@ -78,7 +83,8 @@ def run(
         except SomeChannelsFailed as some:
             calibration, failures = some.result, some.failures
         # The channels that failed have no calibration, and need not be reported twice.
-        channels = open_channels(pulses, calibration, sample_period, [] if failures else None)
+        hints = Hints(sample_period, records, channel_axis, join, channels=0)
+        channels = open_channels(pulses, calibration, hints, [] if failures else None)
         comparison = _run_chain(channels, parameters, parsed, folder, progress, failures)
     return conclude(comparison, failures)
 
@@ -134,7 +140,8 @@ def _run_chain(
     comparison = compare_channels(channels, parameters, folder, progress)
     (folder / f"{TOP}.v").write_bytes(verilog_file(comparison.parameters).read_bytes())
 
-    events = timeline.label(np.concatenate([channel.rtl for channel in comparison.channels]))
+    events = np.concatenate([channel.rtl for channel in comparison.channels])
+    events = timeline.label(in_file_units(events, [cal for _, cal in channels]))
     events, corrections = correct(events, progress=progress)
     write_corrections(corrections, folder / "corrections.json")
     problems: list[str] = []
@@ -143,6 +150,7 @@ def _run_chain(
         spectrum = _spectrum(events, lines, decay_time, problems)
         tradeoffs = _tradeoffs(comparison, lines if spectrum and spectrum.unit == "eV" else (), problems)
     write_events(spectrum.events if spectrum else events, folder / "corrected.csv")
+    notes = grouped(f"channel {c.channel}: {note}" for c in corrections.channels for note in c.notes)
     for problem in problems:
         _log.warning("%s", problem)
     with progress.step("Writing the report"):
@@ -152,7 +160,12 @@ def _run_chain(
         (folder / "tradeoff").mkdir()
         write_tradeoffs(tradeoffs, folder / "tradeoff")
         write_report(
-            folder, comparison, corrections, spectrum, tradeoffs, [*(f"Left out: {f}" for f in failures), *problems]
+            folder,
+            comparison,
+            corrections,
+            spectrum,
+            tradeoffs,
+            [*(f"Left out: {f}" for f in grouped(failures)), *notes, *problems],
         )
     return comparison
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..ground.analysis.comparison import ChannelResult, Comparison
 from ..ground.files.events import write_events
+from ..ground.files.formats import Hints
 from ..ground.files.json_files import write_json
 from ..ground.files.output import Location, new_files
-from ..ground.files.samples.recordings import Paths
+from ..ground.files.samples.names import Paths
 from ..ground.files.samples.states import Timeline
 from ..model.engines.streaming import fit_fixed, fit_float
 from ..model.spec.calibration import Calibration
-from ..model.spec.events import Table
+from ..model.spec.events import Table, in_file_units
 from ..model.spec.parameters import Parameters
 from .support.channels import Channels, open_channels, simulate_core
 from .support.progress import SILENT, Progress
@@ -34,11 +35,17 @@ def compare(
     output: Location | None = None,
     *,
     sample_period: float | None = None,
+    records: bool = False,
+    channel_axis: int | None = None,
+    join: bool | None = None,
     parameters: Parameters | None = None,
     progress: Progress = SILENT,
 ) -> Comparison:
-    """Run all three engines. With `output`, write their events, `comparison.json` and the plots into that folder."""
-    channels = open_channels(data, calibration, sample_period)
+    """Run all three engines. With `output`, write their events, `comparison.json` and the plots into that folder.
+
+    The tables that are returned are in counts, as the engines give them. Those written are in the files' own units.
+    """
+    channels = open_channels(data, calibration, Hints(sample_period, records, channel_axis, join))
     with nullcontext() if output is None else new_files(output) as folder:
         return compare_channels(channels, parameters, folder, progress)
 
@@ -61,7 +68,8 @@ def compare_channels(
 
         with progress.step("Writing results"):
             for name, tables in (("events", rtl.events), ("events-fixed", fixed), ("events-float", floating)):
-                write_events(timeline.label(np.concatenate(tables)), folder / f"{name}.csv")
+                events = in_file_units(np.concatenate(tables), [cal for _, cal in channels])
+                write_events(timeline.label(events), folder / f"{name}.csv")
             write_json(comparison.summary(), folder / "comparison.json")
             write_plots(results, folder)
     return comparison

@@ -6,6 +6,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -19,19 +20,37 @@ from ..ground.analysis.corrections import (
     write_corrections,
 )
 from ..ground.analysis.cuts import check_cut, own_cuts
-from ..ground.analysis.sharpening import NO_GAIN, learn_correction
+from ..ground.analysis.lines import Line
+from ..ground.analysis.matching import match_lines
+from ..ground.analysis.sharpening import NO_GAIN, REFUSED, learn_correction
+from ..ground.analysis.spectrum import parse_lines
 from ..ground.files.events import check_event_path, read_event_file, write_events
 from ..ground.files.output import Location, new_file
-from ..ground.files.samples.states import is_idle
+from ..ground.files.samples.states import in_states, labels_of
 from ..model.spec.choices import Cut
 from ..model.spec.errors import Failures, MultipulseError
-from ..model.spec.events import EVENTS, Table, by_channel, extras_of, with_columns
+from ..model.spec.events import EVENTS, STEP, Table, by_channel, extras_of, with_columns
 from ..model.spec.stream import Advance, Floats, Ints
 from .support.progress import SILENT, Progress
 from .support.workers import Task, Workers, conclude, require_some, work_folder
 
 _FEW_EVENTS = 20_000
+_AROUND_A_LINE = 0.02
+"""With named lines, events are learned from if they are within this share of one's height, or six of its widths."""
 _log = logging.getLogger("multipulse")
+
+Lines = Sequence[str | float] | str | float
+
+
+@dataclass(frozen=True)
+class _Learning:
+    """What to learn, and from which events."""
+
+    paper_only: bool = False
+    cut: Cut = "none"
+    states: tuple[str, ...] = ()
+    lines: tuple[Line, ...] = ()
+    max_drift: float | None = None
 
 
 @contextmanager
@@ -55,6 +74,9 @@ def correct(
     save: Location | None = None,
     paper_only: bool = False,
     cut: Cut = "none",
+    states: Sequence[str] | str = (),
+    lines: Lines = (),
+    max_drift: float | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
     progress: Progress = SILENT,
@@ -64,10 +86,18 @@ def correct(
     Unless saved `corrections` are given, they are learned from the events that `cut` keeps. With `paper_only`, only the
     paper's three are learned. The events are written to `output`, and the corrections to `save`. An `energy` column is
     dropped, because it no longer matches the heights.
+
+    Where the photons' energy changes in time, name the `states` or `lines` in which it does not, and only those are
+    learned from. A change of gain over the run by more than the share `max_drift` is refused, with a warning.
     """
-    if corrections is not None and (paper_only or cut != "none"):
-        option = "--paper-only" if paper_only else "--cut"
-        raise MultipulseError(f"{option} is for learning corrections, so it does not go with --apply")
+    states = (states,) if isinstance(states, str) else tuple(states)
+    learning = _Learning(paper_only, cut, states, tuple(parse_lines(lines)), max_drift)
+    for name, value in vars(learning).items() if corrections is not None else ():
+        if value != getattr(_Learning, name):
+            option = "--" + name.replace("_", "-").removesuffix("s")
+            raise MultipulseError(f"{option} is for learning corrections, so it does not go with --apply")
+    if max_drift is not None and not 0 < max_drift <= 0.5:
+        raise MultipulseError(f"--max-drift is a share of the gain, above 0 and up to 0.5, not {max_drift}")
     check_cut(cut)
     inputs = [path for path in (events, corrections) if isinstance(path, str | os.PathLike)]
     pool, failures = Workers(scheduler, workers), []
@@ -81,8 +111,8 @@ def correct(
         folder = stack.enter_context(work_folder(output))
         with opened(events) as (table, good_times):
             groups = list(by_channel(table))
-            if corrections is None:
-                known = _learn_all(table, groups, (paper_only, cut), pool, folder, progress, failures)
+            if learned := corrections is None:
+                known = _learn_all(table, groups, learning, pool, folder, progress, failures)
             else:
                 known = {c.channel: c for c in corrections.channels}
                 failures += [
@@ -95,9 +125,13 @@ def correct(
                 if channel in known:
                     used.append(known[channel])
                     corrected[rows] = used[-1].apply(table[rows])
+                    if used[-1].gains and not used[-1].is_same_run(table[rows]):
+                        _log.warning(
+                            "channel %d: the saved drift of gain in time is another run's, and is not used", channel
+                        )
             require_some(used or not groups, failures)
         result = Corrections(channels=tuple(used))
-        _warn_of_skipped(result)
+        _warn(result, learned)
         table = with_columns(table[[name for name in table.dtype.names or () if name != "energy"]], corrected=corrected)
         if file:
             write_events(table, file, good_times)
@@ -111,17 +145,19 @@ def correct(
 def _learn_all(
     table: Table,
     groups: Sequence[tuple[int, Ints]],
-    options: tuple[bool, Cut],
+    learning: _Learning,
     pool: Workers,
     folder: Path,
     progress: Progress,
     failures: Failures,
 ) -> dict[int, ChannelCorrection]:
-    names = (*(EVENTS.names or ()), *extras_of(table))
+    names = (*(EVENTS.names or ()), *extras_of(table), *{STEP} & {*(table.dtype.names or ())})
     plain = with_columns(np.zeros(len(table), EVENTS), **{name: table[name] for name in names})
-    plain = with_columns(plain, usable=~is_idle(table))
+    plain = with_columns(plain, usable=in_states(table, learning.states))
+    if "state" in (table.dtype.names or ()):
+        plain = with_columns(plain, state=np.unique(labels_of(table), return_inverse=True)[1])
     tasks = [
-        Task(f"channel {n}", _learn_one, (n, own, *options), (hashlib.sha256(own.data).digest(), *options), len(own))
+        Task(f"channel {n}", _learn_one, (n, own, learning), (hashlib.sha256(own.data).digest(), learning), len(own))
         for n, own in ((n, plain[rows]) for n, rows in groups)
     ]
     # Starting other processes takes longer than a small table does.
@@ -131,19 +167,33 @@ def _learn_all(
     return {c.channel: c for c in (ChannelCorrection.model_validate_json(path.read_bytes()) for path in paths if path)}
 
 
-def _learn_one(path: Path, advance: Advance, channel: int, events: Table, paper_only: bool, cut: Cut) -> None:
-    usable = events["usable"] & own_cuts(events)[cut] if cut != "none" else events["usable"]
+def _learn_one(path: Path, advance: Advance, channel: int, events: Table, learning: _Learning) -> None:
+    usable = events["usable"] & own_cuts(events)[learning.cut] if learning.cut != "none" else events["usable"]
+    heights, doubts = np.where(usable & (events["flags"] == 0), events["height"], np.nan), []
     with threadpool_limits(1):
-        correction = learn_correction(channel, events, paper_only, np.where(usable, events["height"], np.nan))
-    path.write_text(correction.model_dump_json())
+        if learning.lines:
+            try:
+                found, doubts = match_lines(heights[heights > 0], float(np.median(events["sigma"])), learning.lines)
+            except MultipulseError as error:
+                raise MultipulseError(f"channel {channel}: {error}") from None
+            peaks = [each.peak for each in found if each.peak]
+            near = [np.abs(heights - peak.centre) < max(_AROUND_A_LINE * peak.centre, 6 * peak.width) for peak in peaks]
+            heights[~np.any(near, axis=0)] = np.nan
+        steady = bool(learning.states or learning.lines)
+        correction = learn_correction(
+            channel, events, learning.paper_only, heights, steady=steady, max_drift=learning.max_drift
+        )
+    path.write_text(correction.model_copy(update={"notes": (*doubts, *correction.notes)}).model_dump_json())
     advance(len(events))
 
 
-def _warn_of_skipped(corrections: Corrections) -> None:
+def _warn(corrections: Corrections, learned: bool) -> None:
     for correction in corrections.channels:
+        for note in correction.notes if learned else ():
+            _log.warning("channel %d: %s", correction.channel, note)
         reasons = defaultdict(list)
         for name in PAPER_TERMS:
-            if correction.skipped.get(name, NO_GAIN) != NO_GAIN:
+            if correction.skipped.get(name, NO_GAIN) not in (NO_GAIN, REFUSED):
                 reasons[correction.skipped[name]].append(name)
         for reason, names in reasons.items():
             _log.warning("channel %d: skipped the correction for %s: %s", correction.channel, ", ".join(names), reason)

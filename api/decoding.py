@@ -2,8 +2,9 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from ..ground.files.calibration import as_calibration
 from ..ground.files.events import check_event_path, write_events, write_table
 from ..ground.files.output import Location, new_file
 from ..ground.files.telemetry import read_packets
+from ..ground.files.xtce import write_xtce
 from ..model.spec.calibration import Calibration
 from ..model.spec.errors import MultipulseError
-from ..model.spec.events import EVENTS, Table, to_events, to_fits
+from ..model.spec.events import EVENTS, Table, in_file_units, to_events, to_fits
 from ..model.spec.stream import ArrayRecording
 
 _log = logging.getLogger("multipulse")
@@ -28,6 +30,10 @@ class Telemetry:
     packets: int
     missing_packets: int
     damaged_bytes: int
+    other_packets: dict[int, int] = field(default_factory=dict)
+    """How many packets of each other APID were passed over."""
+    apids: Sequence[int] = ()
+    """The APID of each lane's events."""
 
 
 def decode(
@@ -37,28 +43,38 @@ def decode(
     *,
     sample_period: float | None = None,
     housekeeping: Location | None = None,
+    apids: Sequence[int] | int = (),
+    xtce: Location | None = None,
 ) -> Telemetry:
     """Read a file of packets. Damaged packets are skipped and counted. `sample` and `time` count from the core's reset.
 
     The `calibration` that was loaded gives the channels their own numbers and periods. Without it they keep the core's
     numbers, and without `sample_period` either, `time` is nan. The events are written to `output`, and the housekeeping
     counters to the CSV file `housekeeping`.
+
+    `apids` are those of each lane's events; by default, a core's own. Other packets are counted apart. A description of
+    our packets, for other ground software, is written to the file `xtce`.
     """
     inputs = [name for name in (path, calibration) if isinstance(name, str | os.PathLike)]
     if output is not None:
         check_event_path(output)
     with nullcontext() if output is None else new_file(output, inputs) as file:
-        telemetry = _read(path, calibration, sample_period)
+        telemetry = _read(path, calibration, sample_period, [apids] if isinstance(apids, int) else apids)
         if file is not None:
             write_events(telemetry.events, file)
         if housekeeping is not None:
             with new_file(housekeeping, [*inputs, *([output] if output else [])]) as counts:
                 write_table(telemetry.housekeeping, counts)
+        if xtce is not None:
+            with new_file(xtce, [*inputs, *filter(None, (output, housekeeping))]) as description:
+                write_xtce(telemetry.apids, description)
     return telemetry
 
 
-def _read(path: Location, calibration: Calibration | Location | None, sample_period: float | None) -> Telemetry:
-    found = read_packets(path)
+def _read(
+    path: Location, calibration: Calibration | Location | None, sample_period: float | None, apids: Sequence[int]
+) -> Telemetry:
+    found = read_packets(path, apids)
     known = () if calibration is None else as_calibration(calibration).channels
     tables = []
     for slot, words in found.words.items():
@@ -76,7 +92,24 @@ def _read(path: Location, calibration: Calibration | Location | None, sample_per
         _log.warning("%s: with no --calibration or --sample-period, the time column is nan", path)
     if found.damaged_bytes or found.missing:
         _log.warning("%s: skipped %d damaged bytes; %d packets are missing", path, found.damaged_bytes, found.missing)
+    if found.alike and not apids:
+        _log.warning(
+            "%s: left out packets like ours with the APIDs %s; give each lane's --apid", path, sorted(found.alike)
+        )
+    if found.shared_channels:
+        _log.warning(
+            "%s: channel %d comes from several of the APIDs %s, so they are not of one core; choose with --apid",
+            *(path, found.shared_channels[0], found.apids),
+        )
     if found.restarts:
         _log.warning("%s: sequence counts start again, as after a reset; so do sample numbers", path)
     events = np.concatenate(tables) if tables else np.zeros(0, EVENTS)
-    return Telemetry(events, housekeeping, found.count, found.missing, found.damaged_bytes)
+    return Telemetry(
+        in_file_units(events, known),
+        housekeeping,
+        found.count,
+        found.missing,
+        found.damaged_bytes,
+        dict(found.others),
+        found.apids,
+    )

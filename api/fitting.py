@@ -12,15 +12,18 @@ from typing import Any, get_args
 import numpy as np
 
 from ..ground.files.events import check_event_path, write_event_parts
-from ..ground.files.output import Location, new_file
-from ..ground.files.samples.npy import NpyColumn, copy_by_column, is_interleaved
-from ..ground.files.samples.recordings import FileRecording, Paths, listed
+from ..ground.files.formats import Hints
+from ..ground.files.output import Location, check_not_input, new_file
+from ..ground.files.samples.arrays import ArrayFile
+from ..ground.files.samples.names import Paths, listed
+from ..ground.files.samples.npy import copy_by_column
+from ..ground.files.samples.recordings import FileRecording
 from ..ground.files.samples.states import Timeline, recorded_times
 from ..model.engines.streaming import stream_events
 from ..model.spec.calibration import Calibration, ChannelCalibration
 from ..model.spec.choices import Engine
 from ..model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
-from ..model.spec.events import Flag, Table
+from ..model.spec.events import Flag, Table, in_file_units
 from ..model.spec.link import BAUD
 from ..model.spec.parameters import Parameters
 from ..model.spec.stream import Advance, Floats
@@ -62,6 +65,9 @@ def fit_to_file(
     *,
     engine: Engine = "float",
     sample_period: float | None = None,
+    records: bool = False,
+    channel_axis: int | None = None,
+    join: bool | None = None,
     parameters: Parameters | None = None,
     port: str | None = None,
     baud: int = BAUD,
@@ -73,7 +79,8 @@ def fit_to_file(
     """Fit every pulse in the data and write the events to `output`, without holding them all in memory.
 
     `watch` is called with each part of the table before it is written. `parameters` describe the core, and are enlarged
-    where the calibration needs more. The sample period of a `.npy` file is by default that of the calibration.
+    where the calibration needs more. The sample period of an array is by default that of the calibration.
+    `records`, `channel_axis` and `join` say how to read arrays, as for `open_recordings`.
     The `board` engine resets the board on the serial `port`, and uses the parameters that the board was built with.
     """
     counts, totals, misfits = Counts(), Counter[int](), Counter[int]()
@@ -100,8 +107,10 @@ def fit_to_file(
     pool, failures, data = Workers(scheduler, workers), [], listed(data, scheduler is not None)
     inputs = data + ([] if isinstance(calibration, Calibration) else [Path(calibration)])
     with nullcontext() if output is None else new_file(output, inputs) as file, work_folder(output) as folder:
-        channels = open_channels(data, calibration, sample_period, failures)
+        channels = open_channels(data, calibration, Hints(sample_period, records, channel_axis, join), failures)
         require_some(channels, failures)
+        if output is not None:
+            check_not_input(output, [path for recording, _ in channels for path in recording.paths])
         core, timeline = (parameters or Parameters()).lane, None
         if port is not None:
             from ..ground.link import connect
@@ -114,7 +123,8 @@ def fit_to_file(
         else:
             parts, timeline = _fit_all(channels, engine, core, pool, folder, progress, failures)
         timeline = timeline or Timeline.of([recording for recording, _ in channels])
-        labelled = map(count, map(timeline.label, parts))
+        calibrations = [cal for _, cal in channels]
+        labelled = (count(timeline.label(in_file_units(part, calibrations))) for part in parts)
         if file is None:
             deque(labelled, maxlen=0)
         else:
@@ -147,11 +157,10 @@ def _fit_all(
 ) -> tuple[Iterator[Table], Timeline]:
     """Run a software engine with one task for each channel. The events are read back from `folder` in parts."""
     tasks, copies = [], {}
-    for path in dict.fromkeys(part.path for r, _ in channels for part in r.parts if isinstance(part, NpyColumn)):
-        if is_interleaved(path):
-            copies[path] = folder / f"columns-{len(copies)}.part"
-            with progress.step(f"Sorting {path} by channel"):
-                copy_by_column(path, copies[path])
+    arrays = (part for recording, _ in channels for part in recording.parts if isinstance(part, ArrayFile))
+    for store in dict.fromkeys(array.store for array in arrays if array.is_interleaved):
+        with progress.step(f"Sorting {store.name} by channel"):
+            copies[store] = copy_by_column(store, folder / f"columns-{len(copies)}.part")
     ahead = pool.scheduler is None and len(channels) < pool.cores
     for recording, cal in channels:
         identity = (
@@ -162,7 +171,7 @@ def _fit_all(
             engine,
         )
         parts = (
-            replace(part, copy=copies.get(part.path)) if isinstance(part, NpyColumn) else part
+            replace(part, store=copies.get(part.store, part.store)) if isinstance(part, ArrayFile) else part
             for part in recording.parts
         )
         arguments = (replace(recording, parts=tuple(parts)), cal, core, engine == "fixed", ahead)

@@ -2,21 +2,21 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..ground.analysis.energy_scale import SCALE_FORMAT
 from ..ground.analysis.spectrum import Spectrum, make_spectrum, parse_lines
 from ..ground.files.events import write_events, write_table
 from ..ground.files.json_files import write_json
-from ..ground.files.output import Location, new_files
+from ..ground.files.output import Location, new_file, new_files
 from ..model.spec.choices import Cut
 from ..model.spec.errors import MultipulseError
 from ..model.spec.events import Table
-from .correcting import opened
-
-Lines = Sequence[str | float] | str | float
+from .correcting import Lines, opened
 
 _log = logging.getLogger("multipulse")
 
@@ -29,25 +29,38 @@ def spectrum(
     cut: Cut = "time",
     decay_time: float | None = None,
     states: Sequence[str] | str = (),
+    scale: Location | None = None,
+    save: Location | None = None,
 ) -> Spectrum:
     """Cut the events, find each channel's energy scale from the known `lines`, and fit those lines.
 
     Without `lines` the spectrum stays in counts, and its strongest peak is fitted. The results and plots are written
     into the folder `output`, and so are the events with their energies, if there is a scale.
+
+    The scales are also written to the file `save`. Given such a file as `scale`, the `lines` are only fitted.
     """
     parsed = parse_lines(lines)
     if decay_time is not None and not 0 < decay_time < np.inf:
         raise MultipulseError(f"the decay time must be a positive time, not {decay_time}")
-    with opened(events) as (table, good_times), threadpool_limits(1):
-        result = make_spectrum(table, parsed, cut, decay_time, [states] if isinstance(states, str) else states)
-    for note in result.notes:
-        _log.warning("%s", note)
-    if output is not None:
-        with new_files(output) as folder:
-            write_spectrum(result, folder)
-            if parsed:
-                suffix = ".csv" if isinstance(events, np.ndarray) else Path(events).suffix
-                write_events(result.events, folder / f"energies{suffix}", good_times)
+    if save is not None and (scale is not None or not parsed):
+        raise MultipulseError("--save stores a new energy scale, so it needs a --line and does not go with --apply")
+    scales, states = (
+        None if scale is None else SCALE_FORMAT.read(scale),
+        [states] if isinstance(states, str) else states,
+    )
+    with nullcontext() if save is None else new_file(save, [] if isinstance(events, np.ndarray) else [events]) as saved:
+        with opened(events) as (table, good_times), threadpool_limits(1):
+            result = make_spectrum(table, parsed, cut, decay_time, states, scales)
+        for note in result.notes:
+            _log.warning("%s", note)
+        if saved is not None:
+            SCALE_FORMAT.write(result.scales(), saved)
+        if output is not None:
+            with new_files(output) as folder:
+                write_spectrum(result, folder)
+                if result.unit == "eV":
+                    suffix = ".csv" if isinstance(events, np.ndarray) else Path(events).suffix
+                    write_events(result.events, folder / f"energies{suffix}", good_times)
     return result
 
 

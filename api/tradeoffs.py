@@ -8,13 +8,14 @@ from pathlib import Path
 from ..ground.analysis.lines import Line
 from ..ground.analysis.spectrum import parse_lines
 from ..ground.analysis.tradeoff import Tradeoff, weigh_methods
+from ..ground.files.formats import Hints
 from ..ground.files.json_files import write_json
 from ..ground.files.output import Location, new_files
-from ..ground.files.samples.recordings import Paths
+from ..ground.files.samples.names import Paths
 from ..model.engines.streaming import fit_fixed
 from ..model.spec.calibration import Calibration
 from ..sim.detectors.presets import find_preset
-from .spectra import Lines
+from .correcting import Lines
 from .support.channels import Channels, open_channels
 from .support.progress import SILENT, Progress
 
@@ -27,6 +28,9 @@ def tradeoff(
     lines: Lines = (),
     lengths: Sequence[float] = (),
     sample_period: float | None = None,
+    records: bool = False,
+    channel_axis: int | None = None,
+    join: bool | None = None,
     paper_only: bool = False,
     progress: Progress = SILENT,
 ) -> list[Tradeoff]:
@@ -35,7 +39,7 @@ def tradeoff(
     The resolution is that of the first of `lines`, or else of the strongest peak. Filter `lengths` are in seconds.
     With `paper_only`, only the paper's three corrections are learned.
     """
-    channels = open_channels(data, calibration, sample_period)
+    channels = open_channels(data, calibration, Hints(sample_period, records, channel_axis, join))
     return _tradeoff(channels, output, parse_lines(lines), lengths, None, paper_only, progress)
 
 

@@ -1,5 +1,6 @@
 """The commands that work on events."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -21,6 +22,24 @@ _PaperOnly = Annotated[bool, typer.Option("--paper-only", help="Learn the paper'
 
 
 @app.command()
+def decode(
+    packets: Annotated[Path, typer.Argument(help="A file of packets as they left the core.")],
+    output: o.OutputFile,
+    calibration: o.OptionalCalibration = None,
+    sample_period: o.SamplePeriod = None,
+    housekeeping: Annotated[Path | None, typer.Option(help="Also write the counters to this CSV file.")] = None,
+    apid: Annotated[list[int] | None, typer.Option(help="The APID of a lane's events. Repeatable.")] = None,
+    xtce: Annotated[Path | None, typer.Option(help="Also describe the packets in this XTCE file.")] = None,
+) -> None:
+    """Turn telemetry packets into an event table. Damaged packets and those of others are counted."""
+    options = {"sample_period": sample_period, "housekeeping": housekeeping, "apids": apid or (), "xtce": xtce}
+    found = api.decode(packets, calibration, output, **options)
+    others = f"; {sum(found.other_packets.values())} packets have other APIDs" * bool(found.other_packets)
+    print(f"{len(found.events)} events from {found.packets} packets are in {output}{others}", file=sys.stderr)
+
+
+@app.command()
+@o.with_options(o.SPREADING)
 def correct(
     events: _Events,
     output: o.OutputFile,
@@ -28,11 +47,14 @@ def correct(
     apply: Annotated[Path | None, typer.Option(help="Use these saved corrections, and learn none.")] = None,
     paper_only: _PaperOnly = False,
     cut: Annotated[Cut, typer.Option(help="Learn from the events that this cut keeps.")] = "none",
-    scheduler: o.Scheduler = None,
-    workers: o.Workers = None,
+    state: Annotated[list[str] | None, typer.Option(help="Learn only from this experiment state. Repeatable.")] = None,
+    line: Annotated[list[str] | None, typer.Option(help="Learn only from this steady line. Repeatable.")] = None,
+    max_drift: Annotated[float | None, typer.Option(help="The largest change of gain to believe, like 0.05.")] = None,
+    **options: o.Options,
 ) -> None:
     """Correct heights for drift, arrival time and pile-up."""
-    options = {"corrections": apply, "save": save, "paper_only": paper_only, "scheduler": scheduler, "workers": workers}
+    options |= {"corrections": apply, "save": save, "paper_only": paper_only, "max_drift": max_drift}
+    options |= {"states": state or (), "lines": line or ()}
     with summarised(lambda: api.correct(events, output, cut=cut, **options, progress=TERMINAL)) as result:
         table, corrections = result
         show(listings.corrections(corrections))
@@ -50,16 +72,20 @@ def spectrum(
         typer.Option(parser=o.parse_time, metavar="TIME", help="Scales the time cut. By default it is measured."),
     ] = None,
     state: Annotated[list[str] | None, typer.Option(help="Keep only this experiment state. Repeatable.")] = None,
+    save: Annotated[Path | None, typer.Option(help="Also write the energy scale to this JSON file.")] = None,
+    apply: Annotated[Path | None, typer.Option(help="Use this saved energy scale, and only fit the lines.")] = None,
 ) -> None:
     """Cut events, find the energy scale, and fit lines."""
-    show_spectrum(api.spectrum(events, output, lines=line or (), cut=cut, decay_time=decay_time, states=state or ()))
+    options = {"lines": line or (), "states": state or (), "save": save, "scale": apply}
+    show_spectrum(api.spectrum(events, output, cut=cut, decay_time=decay_time, **options))
     print(f"Results are in {output}")
 
 
 @app.command()
+@o.with_options(o.READING)
 def tradeoff(
     output: o.OutputFolder,
-    files: Annotated[list[Path] | None, typer.Argument(help="LJH or .npy files, or folders of them.")] = None,
+    files: Annotated[list[Path] | None, typer.Argument(help="Files of samples, or folders of them.")] = None,
     calibration: Annotated[
         Path | None, typer.Option("--calibration", "-c", help="Without one, the files are calibrated first.")
     ] = None,
@@ -71,7 +97,6 @@ def tradeoff(
             parser=o.parse_time, metavar="TIME", help="A filter's length. Repeatable. By default the paper's."
         ),
     ] = None,
-    sample_period: o.SamplePeriod = None,
     paper_only: _PaperOnly = False,
     basis: o.Basis = 2,
     close_pairs: o.ClosePairs = False,
@@ -81,19 +106,21 @@ def tradeoff(
     rate: Annotated[float | None, typer.Option(help="Photons a second.", rich_help_panel=_SIMULATED)] = None,
     photons: Annotated[int, typer.Option(min=1, help="About how many to simulate.", rich_help_panel=_SIMULATED)] = 5000,
     seed: Annotated[int, typer.Option(min=0, help="Chooses photons and noise.", rich_help_panel=_SIMULATED)] = 0,
+    **reading: o.Options,
 ) -> None:
     """Compare multi-pulse fitting with optimal filters.
 
     Both run on one stream, from your files or a simulated sensor. The plot shows resolution against usable rate.
     """
-    common = {"lines": line or (), "lengths": length or (), "sample_period": sample_period, "paper_only": paper_only}
+    common = {"lines": line or (), "lengths": length or (), "paper_only": paper_only}
     if calibration and (basis != 2 or close_pairs):
         raise MultipulseError("--basis and --close-pairs are for calibrating, so they do not go with --calibration")
     learning = {"basis": basis, "close_pairs": close_pairs, "progress": TERMINAL}
     if files and preset is None and rate is None and not (calibration and noise):
-        known = calibration or api.calibrate(files, noise, sample_period=sample_period, **learning)
-        results = api.tradeoff(files, known, output, **common, progress=TERMINAL)
+        known = calibration or api.calibrate(files, noise, **reading, **learning)
+        results = api.tradeoff(files, known, output, **common, **reading, progress=TERMINAL)
     elif preset is not None and rate is not None and not (files or calibration or noise):
+        common |= {"sample_period": reading["sample_period"]}
         results = api.simulated_tradeoff(preset, rate, output, photons=photons, seed=seed, **common, **learning)
     else:
         raise MultipulseError(

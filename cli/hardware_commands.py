@@ -179,22 +179,6 @@ def build(
     print(f"The {find_board(board).product} is in {output}")
 
 
-@app.command()
-def decode(
-    packets: Annotated[Path, typer.Argument(help="A file of packets as they left the core.")],
-    output: o.OutputFile,
-    calibration: o.OptionalCalibration = None,
-    sample_period: o.SamplePeriod = None,
-    housekeeping: Annotated[Path | None, typer.Option(help="Also write the counters to this CSV file.")] = None,
-) -> None:
-    """Turn telemetry packets into an event table.
-
-    Damaged packets are skipped and counted.
-    """
-    telemetry = api.decode(packets, calibration, output, sample_period=sample_period, housekeeping=housekeeping)
-    print(f"{len(telemetry.events)} events from {telemetry.packets} packets are in {output}", file=sys.stderr)
-
-
 @app.command("self-test")
 def self_test(
     port: Annotated[str, typer.Option("--port", help="The board's serial port.")], baud: o.Baud = BAUD

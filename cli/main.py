@@ -11,6 +11,7 @@ import typer
 
 from .. import api
 from ..api.support.cores import core_from
+from ..api.support.messages import without_repeats
 from ..ground.report import listings
 from ..model.spec.choices import Engine
 from ..model.spec.errors import MultipulseError, SomeChannelsFailed
@@ -66,59 +67,37 @@ def demo(
 
 
 @app.command()
+@o.with_options(o.READING | o.LEARNING)
 def run(
     files: o.Pulses,
     output: o.OutputFolder,
     noise: o.Noise = None,
-    sample_period: o.SamplePeriod = None,
-    order: o.Order = None,
-    trigger_length: o.TriggerLength = None,
-    basis: o.Basis = 2,
-    close_pairs: o.ClosePairs = False,
-    strict: o.Strict = False,
     line: o.Lines = None,
     pulses: o.WindowPulses = None,
     core: o.Core = None,
+    **options: o.Options,
 ) -> None:
     """Run the whole chain on your files, and write a report.
 
     It calibrates, streams the files through the Verilog, checks that against the model, and makes a spectrum.
     """
-    options = {"sample_period": sample_period, "order": order, "trigger_length": trigger_length, "lines": line or ()}
-    options |= {"basis": basis, "close_pairs": close_pairs, "strict": strict}
-    parameters = core_from(core, pulses=pulses)
-    with summarised(
-        lambda: api.run(files, noise, output, **options, parameters=parameters, progress=TERMINAL)
-    ) as comparison:
+    options |= {"lines": line or (), "parameters": core_from(core, pulses=pulses)}
+    with summarised(lambda: api.run(files, noise, output, **options, progress=TERMINAL)) as comparison:
         show_calibration([channel.calibration for channel in comparison.channels])
-        _conclude(comparison, output, report=True, strict=strict)
+        _conclude(comparison, output, report=True, strict=options["strict"])
 
 
 @app.command()
-def calibrate(
-    files: o.Pulses,
-    output: o.OutputFile,
-    noise: o.Noise = None,
-    sample_period: o.SamplePeriod = None,
-    order: o.Order = None,
-    trigger_length: o.TriggerLength = None,
-    basis: o.Basis = 2,
-    close_pairs: o.ClosePairs = False,
-    strict: o.Strict = False,
-    scheduler: o.Scheduler = None,
-    workers: o.Workers = None,
-) -> None:
+@o.with_options(o.READING | o.LEARNING | o.SPREADING)
+def calibrate(files: o.Pulses, output: o.OutputFile, noise: o.Noise = None, **options: o.Options) -> None:
     """Learn each channel's template, noise model and trigger."""
-    options = {"order": order, "trigger_length": trigger_length, "scheduler": scheduler, "workers": workers}
-    options |= {"basis": basis, "close_pairs": close_pairs, "strict": strict}
-    with summarised(
-        lambda: api.calibrate(files, noise, output, sample_period=sample_period, **options, progress=TERMINAL)
-    ) as calibration:
+    with summarised(lambda: api.calibrate(files, noise, output, **options, progress=TERMINAL)) as calibration:
         show_calibration(calibration.channels)
         print(f"The calibration is in {output}")
 
 
 @app.command()
+@o.with_options(o.READING | o.SPREADING)
 def fit(
     files: o.Data,
     calibration: o.CalibrationPath,
@@ -126,40 +105,35 @@ def fit(
     engine: Annotated[
         Engine, typer.Option(help="The float reference, the bit-accurate model, the Verilog, or a board.")
     ] = "float",
-    sample_period: o.SamplePeriod = None,
     pulses: o.WindowPulses = None,
     core: o.Core = None,
     port: Annotated[str | None, typer.Option(help="The serial port, for the board engine.")] = None,
     baud: o.Baud = BAUD,
-    scheduler: o.Scheduler = None,
-    workers: o.Workers = None,
+    **options: o.Options,
 ) -> None:
     """Find and fit every pulse, and write an event table."""
-    options = {"engine": engine, "port": port, "baud": baud, "scheduler": scheduler, "workers": workers}
-    options |= {"sample_period": sample_period, "parameters": core_from(core, pulses=pulses)}
+    options |= {"engine": engine, "port": port, "baud": baud, "parameters": core_from(core, pulses=pulses)}
     with summarised(lambda: api.fit_to_file(files, calibration, output, **options, progress=TERMINAL)) as counts:
         print(f"{counts.events} events, {counts.flagged} of them flagged, are in {output}", file=sys.stderr)
 
 
 @app.command()
+@o.with_options(o.READING)
 def compare(
     files: o.Data,
     calibration: o.CalibrationPath,
     output: o.OptionalFolder = None,
-    sample_period: o.SamplePeriod = None,
     pulses: o.WindowPulses = None,
     core: o.Core = None,
     strict: o.Strict = False,
+    **options: o.Options,
 ) -> None:
     """Check the Verilog against the model, on your files.
 
     It runs the float, fixed and rtl engines, and fails if the last two differ in any bit.
     """
-    parameters = core_from(core, pulses=pulses)
-    comparison = api.compare(
-        files, calibration, output, sample_period=sample_period, parameters=parameters, progress=TERMINAL
-    )
-    _conclude(comparison, output, strict=strict)
+    options |= {"parameters": core_from(core, pulses=pulses), "progress": TERMINAL}
+    _conclude(api.compare(files, calibration, output, **options), output, strict=strict)
 
 
 app.add_typer(analysis_commands.app)
@@ -171,7 +145,8 @@ def main() -> None:
     # Leaving through an exception lets half-written results be cleared away.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        app(o.spread_noise(sys.argv[1:]), prog_name="multipulse")
+        with without_repeats():
+            app(o.spread_noise(sys.argv[1:]), prog_name="multipulse")
     except SomeChannelsFailed as some:
         print(f"error: {some}", file=sys.stderr)
         sys.exit(_SOME_FAILED)

@@ -2,9 +2,9 @@
 
 import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -40,12 +40,12 @@ def spread_noise(arguments: Sequence[str]) -> list[str]:
     return spread
 
 
-_SPREAD = "Many channels"
+_SPREAD, _ARRAYS = "Many channels", "Reading arrays"
 
 Command = Callable[..., None]
 
-Pulses = Annotated[list[Path], typer.Argument(help="LJH or .npy files with pulses, or folders of them.")]
-Data = Annotated[list[Path], typer.Argument(help="LJH or .npy files, or folders of them.")]
+Pulses = Annotated[list[Path], typer.Argument(help="Files with pulses (LJH, .npy, .npz, HDF5, FITS), or folders.")]
+Data = Annotated[list[Path], typer.Argument(help="Files of samples (LJH, .npy, .npz, HDF5, FITS), or folders.")]
 Noise = Annotated[
     list[Path] | None,
     typer.Option("--noise", help="Noise files or folders. By default, noise is measured before each trigger."),
@@ -56,7 +56,7 @@ OptionalCalibration = Annotated[
 ]
 Lines = Annotated[
     list[str] | None,
-    typer.Option("--line", help="A line in the data, like MnKa, 573 or 5.9keV, or LINE@HEIGHT in counts. Repeatable."),
+    typer.Option("--line", help="A line in the data, like MnKa, 573 or 5.9keV, or LINE@HEIGHT. Repeatable."),
 ]
 Baud = Annotated[int, typer.Option("--baud", min=1200, help="The serial link's speed.")]
 OutputFile = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
@@ -121,17 +121,38 @@ _SIZES = {
 """The option for each field of `Parameters` that the commands on hardware can set."""
 
 
-def with_sizes(*, lanes: bool) -> Callable[[Command], Command]:
-    """Give a command the options in `_SIZES`, which it receives as `**sizes`. Not every command can have `lanes`."""
+def _array(flag: str, meaning: str) -> typer.models.OptionInfo:
+    return typer.Option(flag, help=meaning, rich_help_panel=_ARRAYS, show_default=False)
+
+
+READING = {
+    "sample_period": (SamplePeriod, None),
+    "records": (Annotated[bool, _array("--records", "Each row of an array is a record of one channel.")], False),
+    "channel_axis": (
+        Annotated[int | None, _array("--channel-axis", "0 if rows are channels, 1 if columns are.")],
+        None,
+    ),
+    "join": (Annotated[bool | None, _array("--join/--no-join", "Whether the files follow one another.")], None),
+}
+LEARNING = {"order": (Order, None), "trigger_length": (TriggerLength, None), "basis": (Basis, 2)}
+LEARNING |= {"close_pairs": (ClosePairs, False), "strict": (Strict, False)}
+SPREADING = {"scheduler": (Scheduler, None), "workers": (Workers, None)}
+Options = Any
+
+
+def with_options(options: Mapping[str, tuple[object, object]]) -> Callable[[Command], Command]:
+    """Give a command these options, each with its annotation and default. It receives them as `**options`."""
 
     def add_options(command: Command) -> Command:
         own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
-        added = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
-            for name, option in _SIZES.items()
-            if lanes or name != "lanes"
-        ]
+        kind = inspect.Parameter.KEYWORD_ONLY
+        added = [inspect.Parameter(name, kind, annotation=a, default=d) for name, (a, d) in options.items()]
         vars(command)["__signature__"] = inspect.Signature([*own, *added])
         return command
 
     return add_options
+
+
+def with_sizes(*, lanes: bool) -> Callable[[Command], Command]:
+    """Give a command the options in `_SIZES`. Not every command can have `lanes`."""
+    return with_options({name: (option, None) for name, option in _SIZES.items() if lanes or name != "lanes"})

@@ -52,6 +52,8 @@ def show_spectrum(spectrum: Spectrum) -> None:
     show(listings.cuts(spectrum))
     if spectrum.named_fits():
         show(listings.lines(spectrum))
+    if spectrum.unit == "eV":
+        show(listings.scale(spectrum))
 
 
 def show_tradeoff(tradeoff: Tradeoff) -> None:

@@ -17,7 +17,7 @@ import joblib
 from filelock import FileLock, Timeout
 
 from ...ground.files.output import Location
-from ...model.spec.errors import Failures, MultipulseError, SomeChannelsFailed
+from ...model.spec.errors import Failures, MultipulseError, SomeChannelsFailed, grouped
 from ...model.spec.sources import source_digest
 from ...model.spec.stream import Advance
 
@@ -195,4 +195,4 @@ def conclude(result: _Result, failures: Failures) -> _Result:
 def require_some(done: object, failures: Failures) -> None:
     """Raise an ordinary error if no channel is `done`, since there is then no result to carry."""
     if not done:
-        raise MultipulseError("\n  ".join(failures))
+        raise MultipulseError("\n  ".join(grouped(failures)))

@@ -8,8 +8,8 @@ import numpy as np
 from bench.evidence.results import ROOT, Run
 from bench.support.formatting import percent
 from multipulse.ground.analysis.cuts import apply_cuts
-from multipulse.ground.analysis.energy_scale import find_scale, fit_line
-from multipulse.ground.analysis.line_fit import LineFit
+from multipulse.ground.analysis.energy_scale import find_scale
+from multipulse.ground.analysis.line_fit import ANY_STRETCH, LineFit
 from multipulse.ground.analysis.sharpening import learn_correction
 from multipulse.ground.analysis.spectrum import parse_lines
 from multipulse.ground.analysis.tradeoff import Point, Tradeoff, weigh_methods
@@ -80,8 +80,8 @@ def fit_first_line(preset: Preset, heights: Floats, sigma: float) -> LineFit | N
     """Put the heights on an energy scale, and fit the preset's first line. Return None if that cannot be done."""
     lines = parse_lines(preset.lines)
     try:
-        scale, peaks = find_scale(heights, sigma, lines)
-        return fit_line(scale(heights), lines[0], peaks[0].width * lines[0].peak() / peaks[0].centre)
+        scale, found, _ = find_scale(heights, sigma, lines)
+        return found[0].fit(scale(heights), ANY_STRETCH)
     except MultipulseError:
         return None
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from ...model.spec.events import Table
+from ...model.spec.events import Table, step_of
 from ...model.spec.stream import Floats
 
 LEAST_JUMP = 256.0
@@ -40,7 +40,7 @@ def split_baselines(events: Table) -> tuple[Floats, Floats]:
     quiet = quiet[crowding <= max(limit, _HARMLESS_TAIL * np.median(events["sigma"][quiet]))]
 
     modes = _running_mode(baselines[quiet])
-    quanta, threshold = _jumps(modes)
+    quanta, threshold = _jumps(modes, LEAST_JUMP * step_of(events))
     levels = baselines[quiet] - quanta
     # For Gaussian scatter this keeps what is within 3 standard deviations.
     misses = np.abs(levels - _smooth(modes - quanta))
@@ -70,11 +70,11 @@ def _running_mode(values: Floats) -> Floats:
     return np.pad(modes, (size // 2, (size - 1) // 2), "edge")
 
 
-def _jumps(modes: Floats) -> tuple[Floats, float]:
+def _jumps(modes: Floats, least: float) -> tuple[Floats, float]:
     """Return the offsets whose subtraction removes the flux jumps, and the least step that counted as a jump."""
     steps = np.abs(np.diff(modes))
-    usual = steps[(steps > 0) & (steps < LEAST_JUMP)]
-    threshold = max(LEAST_JUMP, 10 * float(np.median(usual)) if len(usual) else 0)
+    usual = steps[(steps > 0) & (steps < least)]
+    threshold = max(least, 10 * float(np.median(usual)) if len(usual) else 0)
     levels = modes.copy()
     # Each stretch is matched to the levelled values before it, so a short stretch leaves no lasting error.
     for edge, last in pairwise([*(np.flatnonzero(steps > threshold) + 1), len(modes)]):

@@ -3,6 +3,7 @@
 The *tail level* (the column `prior_level`) is what earlier pulses still add to the signal when a pulse arrives.
 """
 
+from itertools import pairwise
 from typing import Annotated, Self
 
 import numpy as np
@@ -10,11 +11,12 @@ from pydantic import Field, model_validator
 
 from ...model.spec.calibration import Record
 from ...model.spec.errors import MultipulseError
-from ...model.spec.events import EXTRAS, Table, extras_of
+from ...model.spec.events import EXTRAS, Table, extras_of, step_of
 from ...model.spec.stream import Floats
 from ..files.json_files import JsonFormat
 from ..files.output import Location
 from .baseline import LEAST_JUMP, split_baselines
+from .cuts import clock
 
 PAPER_TERMS = {"baseline": 1, "arrival": 2, "prior_level": 2}
 """The paper's three corrections, and how many coefficients each has."""
@@ -33,11 +35,13 @@ TERMS = PAPER_TERMS | {
     "next_height": 6,
     "baseline_shape": 3,
 }
-"""How many coefficients each correction has. `docs/spectra.md` gives their formulas."""
+"""How many coefficients each correction has. `docs/guides/analysis.md` gives their formulas."""
 
 ADDED = ("baseline_error", "baseline_shape", "prior_root", *AMPLITUDE_TERMS)
 """The corrections that add to a height. The others scale it."""
 
+_DATED = 1e9
+"""Times beyond this are Unix times."""
 _TALLEST = 2.0
 """A neighbour's height is capped at this many times the strongest line's."""
 
@@ -51,7 +55,7 @@ def of_previous(values: Floats) -> Floats:
 
 
 class ChannelCorrection(Record):
-    """One channel's corrections. Heights and baselines are in ADC counts."""
+    """One channel's corrections. Heights and baselines are in the units of the event table."""
 
     channel: int = Field(ge=0)
     events: int = Field(default=0, ge=0)
@@ -69,13 +73,32 @@ class ChannelCorrection(Record):
     coefficients: dict[str, tuple[float, ...]] = Field(default_factory=dict)
     skipped: dict[str, str] = Field(default_factory=dict)
     """The reason why each correction that has no coefficients was left out."""
+    gain_times: tuple[float, ...] = ()
+    """Times of events of the run that was learned from. The gain is straight between them."""
+    gains: tuple[Annotated[float, Field(ge=0.1, le=10)], ...] = ()
+    """The gain at each of those times, by which heights are divided after the other corrections."""
+    notes: tuple[str, ...] = ()
+    """What a user should know: a correction that was refused, or one that may have taken out a real change."""
 
     @model_validator(mode="after")
     def _has_known_terms(self) -> Self:
         for name, values in self.coefficients.items():
             if len(values) != TERMS.get(name):
                 raise ValueError(f"there is no correction {name!r} with {len(values)} coefficients")
+        if len(self.gains) != len(self.gain_times) or any(a >= b for a, b in pairwise(self.gain_times)):
+            raise ValueError("there must be one gain for each of gain_times, which must rise")
         return self
+
+    def is_same_run(self, events: Table) -> bool:
+        """Whether these are the events in which the gain was followed, or some of them. It means nothing for others."""
+        times, knots = np.sort(clock(events)), np.array(self.gain_times)
+        knots = knots[(knots >= times.min(initial=np.inf)) & (knots <= times.max(initial=-np.inf))]
+        if len(knots) == 0 or len(times) < 2:
+            return False
+        # Runs with no dates all start at zero, so it is the events at those very times that show which run this is.
+        close = 0.01 * float(np.median(np.diff(times)))
+        hits = np.searchsorted(times, knots + close, "right") > np.searchsorted(times, knots - close)
+        return bool((knots[0] > _DATED and np.isfinite(events["time"]).all()) or hits.mean() > 0.6)
 
     def moves(self, events: Table, heights: Floats) -> dict[str, Floats]:
         """Return each correction's terms, for one channel's events in order of time.
@@ -85,7 +108,8 @@ class ChannelCorrection(Record):
         drift, error = split_baselines(events)
         middle = float(np.median(drift)) if len(drift) else self.reference
         # Other data may have locked on another flux quantum. Their own middle is then the only reference.
-        drift = drift - (middle if abs(middle - self.reference) > LEAST_JUMP + self.baseline_reach else self.reference)
+        jumped = abs(middle - self.reference) > LEAST_JUMP * step_of(events) + self.baseline_reach
+        drift = drift - (middle if jumped else self.reference)
         shift = events["sample"] - np.rint(events["sample"])
         levels, sizes = (np.nan_to_num(events[name] / self.line).clip(0) for name in ("prior_level", "height"))
         # p and q are the tail levels under this pulse and the next. u is the share of the previous pulse that is left,
@@ -132,7 +156,10 @@ class ChannelCorrection(Record):
                 f"has no column {AMPLITUDE_TERMS[name]}, which the corrections of channel {self.channel} need; "
                 "fit with the calibration that they were learned with"
             )
-        return sum((moves[name] @ values for name, values in self.coefficients.items()), start=heights)
+        corrected = sum((moves[name] @ values for name, values in self.coefficients.items()), start=heights)
+        if self.gains and self.is_same_run(events):
+            return corrected / np.interp(clock(events), self.gain_times, self.gains)
+        return corrected
 
 
 class Corrections(Record):
@@ -147,7 +174,7 @@ class Corrections(Record):
         return self
 
 
-_FORMAT = JsonFormat("multipulse correction", 1, Corrections, "correct --save")
+_FORMAT = JsonFormat("multipulse correction", 2, Corrections, "correct --save")
 
 
 def write_corrections(corrections: Corrections, path: Location) -> None:

@@ -54,7 +54,7 @@ def estimate_decay(channels: Iterable[Table]) -> float | None:
     for events in channels:
         last, level = events[:-1], events["prior_level"][1:]
         # Behind a pulse that was itself on a tail, the level is the sum of two.
-        left = level / np.maximum(last["height"] + last["prior_level"], 1e-9)
+        left = level / np.maximum(last["height"] + last["prior_level"], 1e-100)
         usable = (last["flags"] == 0) & (last["prior_level"] < 0.3 * last["height"]) & (left > 0.1) & (left < 0.7)
         gaps.append(np.diff(clock(events))[usable])
         logs.append(np.log(left[usable]))
@@ -75,7 +75,7 @@ def apply_cuts(events: Table, decay: float | None, line: float) -> dict[Cut, Mar
     trusted = events["flags"] == 0
     apart = trusted if decay is None else trusted & isolated(clock(events), BEFORE * decay, AFTER * decay)
     kept: dict[Cut, Marks] = {"none": trusted, "time": apart}
-    levels = np.append(np.abs(events["prior_level"]), 0) / max(line, 1e-9)
+    levels = np.append(np.abs(events["prior_level"]), 0) / max(line, 1e-100)
     for name, (own, following) in PRIOR_LIMITS.items():
         kept[name] = apart & (levels[:-1] <= own) & (levels[1:] <= following)
     return kept

@@ -1,100 +1,143 @@
-"""From one channel's heights to energies, through lines of known energy."""
+"""From one channel's heights to energies, through known lines, and the file that carries that to other runs."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from itertools import combinations
+from functools import cached_property
+from itertools import pairwise
+from typing import Annotated, Self
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from pydantic import Field, model_validator
 
+from ...model.spec.calibration import Record
 from ...model.spec.errors import MultipulseError
 from ...model.spec.stream import Floats
-from .line_fit import LineFit, fit_gaussian, fit_manganese
+from ..files.json_files import JsonFormat
 from .lines import Line
-from .peaks import Peak, find_peaks
+from .matching import Found, match_lines
 
-_SPARE_PEAKS = 5
-"""Lines are sought among the strongest peaks: as many as there are lines, and this many more."""
-_PIN_REACH = 0.05
-"""A line given as LINE@HEIGHT must have a peak within this share of that height."""
-_WORST_MATCH = 12.0
-"""The limit on a match's misfit. Between two lines it allows heights that go as energy to a power of 0.4 to 1.4."""
+_Size = Annotated[float, Field(ge=1e-100, le=1e100)]
+_ONE_LINE = 0.1
+"""With one line, the gain may change by this share from zero energy up to that line."""
+_BEND, _LEAST_BEND = 0.3, 0.003
+"""The gain's curvature is taken to be `_BEND` of its slope, and `_LEAST_BEND` more. On the simulated sensors it is
+0.1 to 0.6 of the slope, depending on the filter."""
+_TABLE_ERROR = 0.02, 1.0
+"""In eV: the error of a published line shape's energy, and of a line's energy in xraydb."""
+_FARTHEST, _FLATTEST = 4.0, 0.2
+"""The scale is straight beyond `_FARTHEST` times the highest line. Its slope is never under `_FLATTEST` of the gain."""
 
 
-@dataclass(frozen=True)
-class EnergyScale:
-    """Converts heights to eV. The ratio of energy to height is a natural cubic spline, straight beyond the lines."""
+class EnergyScale(Record):
+    """Converts heights to eV.
 
-    heights: tuple[float, ...]
-    """The lines' heights in ADC counts, in rising order."""
-    energies: tuple[float, ...]
+    The *gain*, height over energy, is a Gaussian process in energy. It is constant through one line, straight through
+    two, and a smooth curve through more. A sensor that compresses has a gain that falls nearly in a straight line.
+    """
+
+    heights: tuple[_Size, ...] = Field(min_length=1, max_length=64)
+    """The lines' heights, in rising order."""
+    energies: tuple[Annotated[float, Field(ge=1e-6, le=1e12)], ...]
+    errors: tuple[Annotated[float, Field(ge=0, le=1e12)], ...]
+    """The standard deviation of each line's place, in eV."""
+
+    @model_validator(mode="after")
+    def _rises(self) -> Self:
+        if not len(self.heights) == len(self.energies) == len(self.errors):
+            raise ValueError("heights, energies and errors must be equally long")
+        if any(a >= b for values in (self.heights, self.energies) for a, b in pairwise(values)):
+            raise ValueError("heights and energies must both rise")
+        return self
 
     def __call__(self, heights: Floats) -> Floats:
-        ratios = np.array(self.energies) / self.heights
-        if len(ratios) == 1:
-            return heights * ratios[0]
-        spline, inside = CubicSpline(self.heights, ratios, bc_type="natural"), np.clip(heights, *self.reach)
-        # Far from the lines the slope is not to be trusted, and must not make energy fall as height rises.
-        beyond = np.clip(spline(inside, 1) * (heights - inside), -0.25 * ratios.min(), ratios.max())
-        return heights * (spline(inside) + beyond)
+        energies, table, _ = self._table
+        below, above = np.minimum(heights, 0), np.maximum(heights - table[-1], 0)
+        return np.interp(heights, table, energies) + energies[1] * (below / table[1] + above / (table[-1] - table[-2]))
+
+    def uncertainty(self, energies: Floats | Sequence[float]) -> Floats:
+        """Return the standard deviation of the scale at these energies, in eV."""
+        grid, _, errors = self._table
+        return np.interp(energies, grid, errors) * np.maximum(np.asarray(energies) / grid[-1], 1) ** 2
 
     @property
     def reach(self) -> tuple[float, float]:
         return self.heights[0], self.heights[-1]
 
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats, Floats]:
+        """Evenly spaced energies from 0, with their heights and their uncertainties."""
+        top, gains = self.energies[-1], np.array(self.heights) / self.energies
+        known, grid, seen = np.array(self.energies) / top, np.linspace(0, _FARTHEST, 16385), gains / gains[-1] - 1
+        noise = np.diag((np.array(self.errors) / self.energies) ** 2 + 1e-12)
+        # Lines that are close together do not show the slope, so it is drawn towards a usual one.
+        trend = np.column_stack([np.ones(len(known)), known])
+        weighted = trend.T / (np.diag(noise) + 1e-8)
+        slope = np.linalg.solve(weighted @ trend + np.diag([0, _ONE_LINE**-2]), weighted @ seen)[1]
+        bend = _BEND * (abs(slope) if len(known) > 1 else _ONE_LINE) + _LEAST_BEND
 
-def fit_line(energies: Floats, line: Line, sigma: float) -> LineFit:
-    """Fit a line with the shape that suits it. `sigma` is a first guess at its width, in eV."""
-    if line.is_manganese:
-        return fit_manganese(energies, line.peak(), sigma)
-    return fit_gaussian(energies, line.peak(sigma), sigma)
+        def covariance(u: Floats, v: Floats) -> Floats:
+            low, high, rough = np.minimum(u, v), np.maximum(u, v), 3 * bend**2
+            smooth = (
+                1 + (_ONE_LINE if len(known) == 1 else 1) ** 2 * (u - 1) * (v - 1) + bend**2 * ((u - 1) * (v - 1)) ** 2
+            )
+            return smooth + rough * low**3 * (low**2 - 5 * low * high + 10 * high**2) / 30
+
+        cross = covariance(grid[:, None], known)
+        weights = np.linalg.solve(covariance(known[:, None], known) + noise, cross.T).T
+        heights = top * gains[-1] * grid * (1 + weights @ seen)
+        steps = np.maximum(np.diff(heights), _FLATTEST * gains.min() * top * grid[1])
+        spread = np.sqrt(np.maximum(covariance(grid, grid) - np.sum(weights * cross, axis=1), 0))
+        errors = spread * grid * top * gains[-1] * top * grid[1] / np.append(steps, steps[-1])
+        return grid * top, np.append(0, np.cumsum(steps)), errors
 
 
-def find_scale(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[EnergyScale, list[Peak]]:
-    """Return the energy scale, and the peak that was taken for each line. `sigma` is the noise of a height."""
-    peaks = _match(find_peaks(heights, sigma), lines)
-    anchors = {}
-    for line, peak in zip(lines, peaks, strict=True):
-        gain = line.peak() / peak.centre
-        height, energy = peak.centre, line.peak(peak.width * gain)
-        with suppress(MultipulseError):
-            fit = fit_line(heights * gain, line, peak.width * gain)
-            height, energy = fit.centre.value / gain, line.peak() if line.is_manganese else energy
-        anchors[height] = energy
-    rising = sorted(anchors)
-    return EnergyScale(tuple(rising), tuple(anchors[height] for height in rising)), peaks
+class ChannelScale(EnergyScale):
+    channel: int = Field(ge=0)
 
 
-def _match(peaks: list[Peak], lines: Sequence[Line]) -> list[Peak]:
-    """Pick a strong peak for each line, with heights nearly in proportion to energy. One line gets the strongest."""
-    if not peaks:
-        raise MultipulseError("there is no line in the spectrum")
-    pinned = {}
-    for line in lines:
-        if line.height is not None:
-            nearest = min(peaks, key=lambda peak, height=line.height: abs(peak.centre - height))
-            if abs(nearest.centre / line.height - 1) > _PIN_REACH:
-                raise MultipulseError(f"no peak is near {line.height:g} counts; {_listed(peaks)}")
-            pinned[line] = nearest
-    ordered = sorted(lines, key=Line.peak)
-    pool = sorted({*peaks[: len(lines) + _SPARE_PEAKS], *pinned.values()}, key=lambda peak: peak.centre)
-    energies, choices = np.log([line.peak() for line in ordered]), []
-    for chosen in combinations(pool, len(lines)):
-        if all(pinned.get(line, peak) == peak for line, peak in zip(ordered, chosen, strict=True)):
-            # A sensor's response goes as about the 0.9th power of energy, and that power changes slowly.
-            powers = np.diff(np.log([peak.centre for peak in chosen])) / np.diff(energies)
-            misfit = np.sum(((powers - 0.9) / 0.15) ** 2) + np.sum((np.diff(powers) / 0.08) ** 2)
-            if misfit < _WORST_MATCH * max(len(lines) - 1, 1) or len(pinned) == len(lines):
-                choices.append((float(misfit - 2 * np.log([peak.count for peak in chosen]).sum()), chosen))
-    if not choices:
-        names = ", ".join(line.name for line in ordered)
-        raise MultipulseError(
-            f"no peaks match {names}; {_listed(peaks)}. Name fewer lines, or give each as LINE@HEIGHT"
+class Scales(Record):
+    """Every channel's energy scale. This class is also the schema of their file."""
+
+    corrected: bool
+    """Whether the scales are for corrected heights."""
+    channels: tuple[ChannelScale, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _has_no_repeats(self) -> Self:
+        if len({c.channel for c in self.channels}) != len(self.channels):
+            raise ValueError("a channel appears twice")
+        return self
+
+
+SCALE_FORMAT = JsonFormat("multipulse energy scale", 1, Scales, "spectrum --save")
+
+
+def find_scale(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[EnergyScale, list[Found], list[str]]:
+    """Return the energy scale, where each line was found, and any doubts. `sigma` is the noise of a height."""
+    (found, doubts), anchors = match_lines(heights, sigma, lines), []
+    for each in found:
+        if (peak := each.peak) is None:
+            continue
+        line = each.line
+        height, energy, error = (
+            peak.centre,
+            line.peak(each.sigma),
+            each.sigma * (1.25 / max(peak.count, 1) ** 0.5 + 0.2),
         )
-    best = min(choices, key=lambda choice: choice[0])[1]
-    return [best[ordered.index(line)] for line in lines]
-
-
-def _listed(peaks: list[Peak]) -> str:
-    return f"the strongest are at {', '.join(f'{peak.centre:.0f}' for peak in peaks[:8])} counts"
+        try:
+            fit, centre, slope = each.fit_peak(heights)
+        except MultipulseError:
+            pass  # With too few events for a fit, the peak's median has to do.
+        else:
+            if abs(centre - peak.centre) * slope < 2 * each.sigma + 3 * bool(line.widths):
+                height, energy = centre, line.peak() if line.widths else energy
+                error = min(fit.centre.error, error) if fit.is_good else error
+            if abs(each.stretch_sigmas(fit)) > 3.5:
+                doubts.append(
+                    f"the peak taken for {line.name} has its two parts {fit.others['stretch'].value:.2f} times as far "
+                    "apart as that line has, so it may be another element's"
+                )
+        anchors.append((height, energy, float(np.hypot(error, _TABLE_ERROR[bool(line.series and not line.widths)]))))
+    places, energies, errors = zip(*sorted(anchors), strict=True)
+    if any(a >= b for values in (places, energies) for a, b in pairwise(values)):
+        raise MultipulseError("the lines' heights do not rise with their energies; check each LINE@HEIGHT")
+    return EnergyScale(heights=places, energies=energies, errors=errors), found, doubts

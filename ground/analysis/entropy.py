@@ -50,7 +50,7 @@ def sharpen(heights: Floats, moves: Floats, scaling: Marks, width: float, start:
         return start, entropy(heights, width)[0]
     # The search runs in units in which the directions are independent, and a step of 1 moves events by a kernel's
     # width. A few outliers must not set those units, so the events that move most are weighted down.
-    sizes = np.maximum(np.sqrt(np.mean(moves**2, axis=0)), 1e-12)
+    sizes = np.maximum(np.sqrt(np.mean(moves**2, axis=0)), 1e-100)
     leverage = np.linalg.norm(moves / sizes, axis=1)
     weighted = moves / sizes / np.maximum(leverage / max(np.quantile(leverage, 0.9), 1e-12), 1)[:, None]
     variances, directions = np.linalg.eigh(weighted.T @ weighted / len(moves))

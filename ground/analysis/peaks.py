@@ -20,8 +20,8 @@ class Peak:
     """The number of events within two widths of the centre."""
 
 
-def find_peaks(heights: Floats, sigma: float) -> list[Peak]:
-    """Find the peaks that stand 5 standard deviations above the higher of their two sides, those of most events first.
+def find_peaks(heights: Floats, sigma: float, least: float = _SIGNIFICANCE) -> list[Peak]:
+    """Find the peaks that stand `least` standard deviations above both their sides, those of most events first.
 
     `sigma` is the noise of one height, and so the narrowest that a line can be.
     """
@@ -29,24 +29,28 @@ def find_peaks(heights: Floats, sigma: float) -> list[Peak]:
     if len(ordered) == 0:
         return []
     trials = ordered[:: len(ordered) // 20_000 + 1]
-    best, halves = np.zeros(len(trials)), np.zeros(len(trials))
     narrowest = max(sigma, 1e-6 * float(ordered[-1]))
-    half = narrowest
-    while half <= max(_BROADEST * ordered[-1], 2 * narrowest):
+    halves = narrowest * np.sqrt(2) ** np.arange(int(2 * np.log2(max(_BROADEST * ordered[-1] / narrowest, 2)) + 1.001))
+    significances = np.zeros((len(halves), len(trials)))
+    for row, half in zip(significances, halves, strict=True):
         below, inside, above = np.diff(
             np.searchsorted(ordered, trials + half * np.array([[-3], [-1], [1], [3]])), axis=0
         )
         side = np.maximum(below, above)
-        significance = (inside - side) / np.sqrt(inside + side)
-        better = (significance > best) & (half <= np.maximum(_BROADEST * trials, 2 * narrowest))
-        best[better], halves[better] = significance[better], half
-        half *= np.sqrt(2)
+        row[:] = (
+            (inside - side)
+            / np.sqrt(inside + side + 1e-9)
+            * (half <= np.maximum(_BROADEST * trials, 2.001 * narrowest))
+        )
+    rows, columns = np.nonzero(significances >= least)
+    order = np.argsort(-significances[rows, columns], kind="stable")
+    centres, halves = trials[columns[order]], halves[rows[order]]
     peaks: list[Peak] = []
-    while best.max() >= _SIGNIFICANCE:
-        centre, half = trials[np.argmax(best)], halves[np.argmax(best)]
-        # A wider box around a weaker neighbour could hold this peak too, and would find it again.
-        best[np.abs(trials - centre) < half + np.maximum(halves, half / 2)] = 0
-        peaks.append(_measure(ordered, float(centre), float(half), narrowest))
+    while len(centres):
+        peaks.append(_measure(ordered, float(centres[0]), float(halves[0]), narrowest))
+        # A box that holds this peak would find it again. A narrower one at the same place may hold a weak neighbour.
+        apart = np.abs(centres - centres[0]) >= halves[0] + np.maximum(halves, halves[0] / 2)
+        centres, halves = centres[apart], halves[apart]
     return sorted(peaks, key=lambda peak: -peak.count)
 
 

@@ -6,13 +6,17 @@ from typing import Self
 import numpy as np
 
 from ...model.spec.events import Table, extras_of
-from ...model.spec.stream import Floats
+from ...model.spec.stream import Floats, Ints
+from ..files.samples.states import labels_of
 from .baseline import split_baselines
 from .corrections import ADDED, AMPLITUDE_TERMS, PAPER_TERMS, TERMS, ChannelCorrection, of_next
+from .cuts import clock
 from .entropy import entropy, sharpen
+from .gain import other_lines_agree, track_gain
 from .peaks import find_peaks
 
 NO_GAIN = "it sharpens the spectrum no more than chance would"
+REFUSED = "the drift is too large to be the gain's, or the lines disagree on it"
 _FEWEST_EVENTS, _MOST_EVENTS = 50, 30_000
 _TAIL_SHARE, _TAIL_SIGMAS = 0.01, 4.0
 """A pulse is on a tail if its tail level is over this share of the line's height or, if too few are, this many σ."""
@@ -42,24 +46,88 @@ _EVIDENCE = 2.5
 (two if the correction is not the paper's)."""
 _STRUCTURE = 100.0
 """Nats by which a narrower kernel must describe a line better to show that it has parts, as a doublet does."""
+_DRIFTS = ("baseline", "drift")
+"""The corrections that follow the baseline's slow drift, and so can follow anything else that changes slowly."""
+_NOTABLE_DRIFT, _MOST_DRIFT, _MOST_SURE_DRIFT = 0.003, 0.01, 0.03
+"""Changes of gain over a run: one with the baseline that is worth a warning, and the most that is believed, from one
+line alone and from lines that agree or that the user has named as steady."""
+_ADVICE = "name steady states with --state or steady lines with --line"
 
 
 def learn_correction(
-    channel: int, events: Table, paper_only: bool = False, heights: Floats | None = None
+    channel: int,
+    events: Table,
+    paper_only: bool = False,
+    heights: Floats | None = None,
+    *,
+    steady: bool = False,
+    max_drift: float | None = None,
 ) -> ChannelCorrection:
     """Learn corrections from one channel's events in order of time, for their own heights or else for `heights`.
 
-    Flagged events, and those whose height is nan, count only as the others' neighbours.
+    Flagged events, and those whose height is nan, count only as the others' neighbours. `steady` says that the others'
+    energies are known not to change. A drift of the gain is refused if it is over `max_drift`, as a share.
     """
     lacking = [term for term, name in AMPLITUDE_TERMS.items() if name not in extras_of(events)]
     names = [name for name in (PAPER_TERMS if paper_only else TERMS) if name not in lacking]
     every = np.asarray(events["height"]) if heights is None else heights
+    found = _learn_terms(channel, events, every, names, paper_only)
+    if found.events < _FEWEST_EVENTS:
+        return found
+    chosen = _teachers(events, every)
+    times, sigma = clock(events)[chosen], float(np.median(events["sigma"][chosen]))
+    corrected, track = found.apply(events, every)[chosen], None
+    if not paper_only and (peaks := find_peaks(corrected, sigma)) and corrected.min() > 0:
+        apart = "state" in (events.dtype.names or ()) and not steady
+        groups = np.unique(labels_of(events[chosen]), return_inverse=True)[1] if apart else np.zeros(len(chosen), int)
+        track = track_gain(times, corrected, groups, peaks[0], sigma, 1.5 * (max_drift or _MOST_SURE_DRIFT))
+    timing = {"gain_times": tuple(track[0].tolist()), "gains": tuple(track[1].tolist())} if track else {}
+
+    # The slow part of the correction is judged as a whole, since its terms can stand in for each other.
+    slow = {name: values for name, values in found.coefficients.items() if name in _DRIFTS}
+    moved = split_baselines(events)[0][chosen] - found.reference
+    change = (1 + moved * sum(values[0] for values in slow.values())) / (np.interp(times, *track) if track else 1)
+    if not (slow or track) or change.min() <= 0:
+        size, agree = float(bool(slow or track)), None
+    else:
+        after = corrected / (np.interp(times, *track) if track else 1)
+        size = float(np.ptp(np.quantile(np.log(change), [0.005, 0.995])))
+        agree = other_lines_agree(after / change, after, find_peaks(after, sigma))
+    limit = max_drift or (_MOST_SURE_DRIFT if steady or agree else _MOST_DRIFT)
+    if size > limit or agree is False:
+        why = "the other lines do not move with it" if agree is False else f"over {limit:.1%} is too much for a gain"
+        note = (
+            f"refused to correct a drift of {size:.2%} or more in the strongest line, as {why}. If its energy changed, "
+            f"{_ADVICE}. If it is the gain, give --max-drift"
+        )
+        plain = _learn_terms(channel, events, every, [name for name in names if name not in _DRIFTS], paper_only)
+        skipped = plain.skipped | {name: REFUSED for name in _DRIFTS if name in names}
+        return plain.model_copy(update={"skipped": skipped, "notes": (note,)})
+    if track:
+        # With the lines sharper, the other corrections are learned better.
+        found = _learn_terms(channel, events, every / np.interp(clock(events), *track), names, paper_only)
+    note = (
+        f"took out a drift of {size:.2%} {'in time' if track else 'with the baseline'}, on the evidence of one line. "
+        f"If the energy itself changed, {_ADVICE}"
+    )
+    unsure = (track or size > _NOTABLE_DRIFT) and not (steady or agree)
+    return found.model_copy(update=timing | {"notes": (note,) if unsure else ()})
+
+
+def _teachers(events: Table, heights: Floats) -> Ints:
+    """Return the events to learn from, spread over the run."""
+    usable = np.flatnonzero((events["flags"] == 0) & (heights > 0))
+    return usable[:: (len(usable) - 1) // _MOST_EVENTS + 1]
+
+
+def _learn_terms(channel: int, events: Table, every: Floats, names: list[str], paper_only: bool) -> ChannelCorrection:
+    names = list(names)
     usable = np.flatnonzero((events["flags"] == 0) & (every > 0))
     blank = ChannelCorrection(channel=channel, events=len(usable))
     if len(usable) < _FEWEST_EVENTS:
         reason = f"too few unflagged events: {len(usable)} of the {_FEWEST_EVENTS} needed"
         return blank.model_copy(update={"skipped": dict.fromkeys(names, reason)})
-    chosen = usable[:: (len(usable) - 1) // _MOST_EVENTS + 1]
+    chosen = _teachers(events, every)
     heights, sigma = every[chosen], float(np.median(events["sigma"][chosen]))
     peaks = find_peaks(heights, sigma)
     if not peaks:

@@ -1,25 +1,30 @@
 """From an event table to a spectrum: cuts, an energy scale for each channel, and line fits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
 
 from ...model.spec.choices import Cut
-from ...model.spec.errors import MultipulseError
-from ...model.spec.events import Table, by_channel, with_columns
+from ...model.spec.errors import MultipulseError, grouped
+from ...model.spec.events import IDLE, STEP, Table, by_channel, with_columns
 from ...model.spec.stream import Floats, Ints, Marks
 from ..files.json_files import Json
-from ..files.samples.states import IDLE, is_idle
+from ..files.samples.states import in_states
 from .cuts import apply_cuts, check_cut, estimate_decay
-from .energy_scale import EnergyScale, find_scale, fit_line
-from .line_fit import LineFit, fit_gaussian
+from .energy_scale import ChannelScale, EnergyScale, Scales, find_scale
+from .line_fit import ANY_STRETCH, LineFit, fit_gaussian
 from .lines import Line, parse_line
+from .matching import Found, match_lines
 from .peaks import find_peaks
 
 STRONGEST = "strongest line"
 _MOST_LINES, _MOST_BINS = 16, 100_000
+_KNOWN_STRETCH = 0.02
+"""How far the slope of a scale through two or more lines may be wrong."""
+_TENTHS = (1, 2, 4, 6, 8, 9, 10, 11, 12, 15, 20)
+"""The scale's uncertainty is reported at the lines, and at these tenths of the highest one's energy."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +36,18 @@ class ChannelSpectrum:
     fits: dict[str, LineFit]
     problems: list[str]
 
+    def uncertainty(self) -> dict[str, list[float]]:
+        """Return some `energies` and the scale's `errors` there, as standard deviations in eV."""
+        if self.scale is None:
+            return {"energies": [], "errors": []}
+        round_numbers = (float(f"{self.scale.energies[-1] * tenths / 10:.2g}") for tenths in _TENTHS)
+        energies = sorted({*self.scale.energies, *round_numbers})
+        return {"energies": energies, "errors": self.scale.uncertainty(np.array(energies)).tolist()}
+
 
 @dataclass(frozen=True)
 class Spectrum:
-    """What `spectrum` found. With no lines there is no energy scale, and the unit is ADC counts."""
+    """What `spectrum` found. With no lines there is no energy scale, and the unit is that of the heights."""
 
     events: Table
     """The events, with an `energy` column if there is a scale. It is nan in a channel whose lines were not found."""
@@ -58,13 +71,19 @@ class Spectrum:
         """Return the fits to all channels together or, with no energy scale to join them, each channel's own."""
         return self.fits or {f"Channel {c.channel}, {name}": fit for c in self.channels for name, fit in c.fits.items()}
 
+    def scales(self) -> Scales:
+        """Return the energy scales, as they are saved for other runs."""
+        found = [c.scale.model_dump() | {"channel": c.channel} for c in self.channels if c.scale]
+        corrected = "corrected" in (self.events.dtype.names or ())
+        return Scales(corrected=corrected, channels=tuple(map(ChannelScale.model_validate, found)))
+
     def histogram(self) -> Table:
         """Return `low`, `high` and `counts`, in bins of 1, 2 or 5 times a power of ten that resolve the noise."""
         values = self.values[self.kept]
         top = max(float(values.max(initial=0)), self.sigma)
         least = max(self.sigma / 2, top / _MOST_BINS)
         width = min(w for w in np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(least)) if w >= least)
-        edges = np.round(np.arange(int(top / width) + 2) * width, 9)
+        edges = np.round(np.arange(int(top / width) + 2) * width, 3 - int(np.log10(width)))
         counts = np.histogram(values, edges)[0]
         return with_columns(np.zeros(len(counts), []), low=edges[:-1], high=edges[1:], counts=counts)
 
@@ -86,7 +105,7 @@ class Spectrum:
                     "channel": c.channel,
                     "events": len(c.rows),
                     "kept": int(self.kept[c.rows].sum()),
-                    "scale": c.scale and {"heights": c.scale.heights, "energies": c.scale.energies},
+                    "scale": c.scale and {**c.scale.model_dump(exclude={"channel"}), "uncertainty": c.uncertainty()},
                     "lines": {name: fit.summary() for name, fit in c.fits.items()},
                     "problems": c.problems,
                 }
@@ -103,12 +122,17 @@ def parse_lines(lines: Sequence[str | float] | str | float) -> list[Line]:
 
 
 def make_spectrum(
-    events: Table, lines: Sequence[Line], cut: Cut = "time", decay_time: float | None = None, states: Sequence[str] = ()
+    events: Table,
+    lines: Sequence[Line],
+    cut: Cut = "time",
+    decay_time: float | None = None,
+    states: Sequence[str] = (),
+    scales: Scales | None = None,
 ) -> Spectrum:
     """Cut the events, find each channel's energy scale from `lines`, and fit those lines or else the strongest.
 
     Only events in `states` are fitted, if any are given. The scales come from every state that is not idle, so that one
-    state can be measured against the lines of another.
+    state can be measured against the lines of another. With saved `scales`, the lines are only fitted.
     """
     check_cut(cut)
     if len(events) == 0:
@@ -116,14 +140,21 @@ def make_spectrum(
     timed = bool(np.isfinite(events["time"]).all())
     if decay_time is not None and not timed:
         raise MultipulseError("the events have no times to compare with --decay-time; decode them with a calibration")
-    active, chosen = _states(events, states)
-    corrected = "corrected" in (events.dtype.names or ())
+    chosen, names = in_states(events, states), events.dtype.names or ()
+    if not chosen.any():
+        raise MultipulseError(f"every event is in one of the states {', '.join(IDLE)}; choose one with --state")
+    active, corrected, scaled = chosen | in_states(events, ()), "corrected" in names, bool(lines or scales)
+    if scales and scales.corrected != corrected:
+        kinds = ("raw", "corrected") if corrected else ("corrected", "raw")
+        raise MultipulseError(
+            "the saved scale is for {} heights, but these are {}; treat both runs alike".format(*kinds)
+        )
     heights = events["corrected" if corrected else "height"]
     groups = list(by_channel(events))
     decay = decay_time or estimate_decay(events[rows] for _, rows in groups)
     values, noise = np.array(heights, float), np.array(events["sigma"], float)
     passed: dict[Cut, Marks] = {name: np.zeros(len(events), bool) for name in get_args(Cut)}
-    channels, widths = [], {line.name: [] for line in lines}
+    channels, matches = [], []
     for channel, rows in groups:
         own, height = events[rows], heights[rows]
         usable = active[rows] & (own["flags"] == 0) & np.isfinite(height)
@@ -135,74 +166,89 @@ def make_spectrum(
         usable &= passed[cut][rows]
         scale, fits, problems = None, {}, []
         try:
-            if lines:
+            if scaled:
                 values[rows] = np.nan
-                scale, matched = find_scale(height[usable], sigma, lines)
+                if scales:
+                    scale = _saved_scale(scales, channel)
+                    found = _on_scale(scale(height[usable]), sigma * scale.energies[0] / scale.heights[0], lines)
+                else:
+                    scale, found, problems = find_scale(height[usable], sigma, lines)
                 values[rows], noise[rows] = scale(height), noise[rows] * scale.energies[0] / scale.heights[0]
-                for line, peak in zip(lines, matched, strict=True):
-                    widths[line.name].append(peak.width * line.peak() / peak.centre)
-                last = {name: found[-1] for name, found in widths.items()}
-                fits, problems = _fit_lines(values[rows][usable & chosen[rows]], lines, last)
+                matches.append((int(usable.sum()), scale, found))
+                fits, bad = _fit_lines(values[rows][usable & chosen[rows]], found, scale)
+                problems += bad
             elif peaks:
                 fits = {STRONGEST: fit_gaussian(height[usable & chosen[rows]], peaks[0].centre, peaks[0].width)}
+                problems = _bad_fits(fits)
             else:
                 problems = ["there is no line in the spectrum"]
         except MultipulseError as error:
             problems = [str(error)]
         channels.append(ChannelSpectrum(channel, rows, scale, fits, problems))
-    if lines and not any(channel.scale for channel in channels):
+    if scaled and not any(channel.scale for channel in channels):
         raise MultipulseError(f"channel {channels[0].channel}: {channels[0].problems[0]}")
 
     kept = passed[cut] & chosen & np.isfinite(values)
+    notes = grouped(f"channel {c.channel}: {problem}" for c in channels for problem in c.problems)
     together = channels[0].fits if len(channels) == 1 else {}
     if lines and len(channels) > 1:
-        together = _fit_lines(values[kept], lines, {name: float(np.median(found)) for name, found in widths.items()})[0]
-    notes = [f"channel {c.channel}: {problem}" for c in channels for problem in c.problems]
+        _, scale, found = max(matches, key=lambda match: match[0])
+        together, bad = _fit_lines(values[kept], found, scale)
+        notes += [f"all channels together: {problem}" for problem in bad]
     if not corrected:
         notes.append("the heights are not corrected; 'multipulse correct' does that")
     if decay is None and cut != "none":
         notes.append("too few pulses lie on tails to show the decay time, so there is no time cut; give --decay-time")
     return Spectrum(
-        events=with_columns(events, energy=values) if lines else events,
+        events=with_columns(events, energy=values) if scaled else events,
         values=values,
-        unit="eV" if lines else "counts",
+        unit="eV" if scaled else "file units" if STEP in names else "counts",
         cut=cut,
         kept=kept,
         shares={name: float(marks[chosen].mean()) for name, marks in passed.items()},
         decay_time=decay if timed else None,
-        sigma=max(float(np.median(noise[kept] if kept.any() else noise)), 1e-6),
+        sigma=max(float(np.median(noise[kept] if kept.any() else noise)), 1e-100),
         fits=together,
         channels=channels,
         notes=notes,
     )
 
 
-def _states(events: Table, states: Sequence[str]) -> tuple[Marks, Marks]:
-    """Mark the events to draw the energy scale from, and those to keep: in the given states, or else not idle."""
-    if "state" not in (events.dtype.names or ()):
-        if states:
-            raise MultipulseError("there is no column 'state' to choose from")
-        return np.ones(len(events), bool), np.ones(len(events), bool)
-    labels = events["state"].astype(str)
-    for state in states:
-        if state not in labels:
-            raise MultipulseError(
-                f"no event has the state {state!r}, only {', '.join(map(repr, np.unique(labels).tolist()))}"
-            )
-    active = ~is_idle(events)
-    if not states and not active.any():
-        raise MultipulseError(f"every event is in one of the states {', '.join(IDLE)}; choose one with --state")
-    chosen = np.isin(labels, states) if states else active
-    return active | chosen, chosen
+def _saved_scale(scales: Scales, channel: int) -> EnergyScale:
+    for scale in scales.channels:
+        if scale.channel == channel:
+            return scale
+    raise MultipulseError("there is no saved scale for this channel")
 
 
-def _fit_lines(
-    energies: Floats, lines: Sequence[Line], widths: dict[str, float]
-) -> tuple[dict[str, LineFit], list[str]]:
+def _on_scale(energies: Floats, sigma: float, lines: Sequence[Line]) -> list[Found]:
+    """Find the widths and neighbours of lines whose places are known."""
+    pinned = [replace(line, height=line.peak(), reach=0.01) for line in lines]
+    try:
+        return match_lines(energies, sigma, pinned)[0] if lines else []
+    except MultipulseError:
+        return [Found(line, None, 1.0, 0.0, sigma, ()) for line in lines]
+
+
+def _fit_lines(energies: Floats, found: Sequence[Found], scale: EnergyScale) -> tuple[dict[str, LineFit], list[str]]:
     fits, problems = {}, []
-    for line in lines:
+    for each in found:
+        name, energy = each.line.name, each.line.peak(0 if each.line.widths else each.sigma)
         try:
-            fits[line.name] = fit_line(energies, line, widths[line.name])
+            fit = fits[name] = each.fit(energies, _KNOWN_STRETCH if len(scale.energies) > 1 else ANY_STRETCH)
         except MultipulseError as error:
-            problems.append(f"{line.name}: {error}")
-    return fits, problems
+            problems.append(f"{name}: {error}")
+            continue
+        miss = fit.centre.value - energy
+        if abs(miss) > max(4 * fit.centre.error, fit.fwhm.value / 4) and fit.is_good:
+            problems.append(f"{name} lies {miss:+.1f} eV from its energy, so the scale is wrong there for these events")
+    return fits, problems + _bad_fits(fits)
+
+
+def _bad_fits(fits: dict[str, LineFit]) -> list[str]:
+    return [
+        f"the fit of {'the ' * (name == STRONGEST)}{name} is bad, with a deviance of {fit.deviance:.1f} a bin and "
+        f"{fit.counts} events. The peak does not have the shape '{fit.shape}', so it may be another line or a blend"
+        for name, fit in fits.items()
+        if not fit.is_good
+    ]

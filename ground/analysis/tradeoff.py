@@ -11,15 +11,16 @@ from ...model.reference.filters import apply_filters, filter_suite
 from ...model.spec.calibration import ChannelCalibration
 from ...model.spec.choices import Cut
 from ...model.spec.errors import MultipulseError
-from ...model.spec.events import EVENTS, Table, with_columns
+from ...model.spec.events import EVENTS, STEP, Table, in_file_units, with_columns
 from ...model.spec.stream import Floats, Ints, Marks, Recording, positions_of
 from ..files.json_files import Json
 from ..files.samples.states import recorded_times
 from .baseline import split_baselines
 from .cuts import AFTER, BEFORE, apply_cuts, isolated
-from .energy_scale import find_scale, fit_line
-from .line_fit import LineFit, fit_gaussian
+from .energy_scale import find_scale
+from .line_fit import LineFit, fit_gaussian, fit_line
 from .lines import Line
+from .matching import match_lines
 from .peaks import Peak, find_peaks
 from .sharpening import learn_correction
 from .spectrum import STRONGEST
@@ -108,16 +109,18 @@ def weigh_methods(
 ) -> Tradeoff:
     """Measure the resolution and the usable rate of multi-pulse fitting with each cut, and of each optimal filter.
 
-    `events` are the recording's, from any engine. Resolution is that of the first line, or else of the strongest. The
-    filters use the events' triggers, baseline drift and tail levels. Each method learns its own corrections.
+    `events` are the recording's, in counts, from any engine. Resolution is that of the first line, or else of the
+    strongest. The filters use the events' triggers, baseline drift and tail levels. Each method learns its own
+    corrections.
     """
+    events = in_file_units(events, [calibration])
     try:
         with threadpool_limits(1):
             points = _points(recording, calibration, events, _Meter(events, lines, paper_only), lengths, decay_time)
     except MultipulseError as error:
         raise MultipulseError(f"{recording.name}: {error}") from None
     duration = float(np.diff(recorded_times(recording)).sum())
-    name, unit = (lines[0].name, "eV") if lines else (STRONGEST, "counts")
+    name, unit = (lines[0].name, "eV") if lines else (STRONGEST, "file units" if calibration.units else "counts")
     return Tradeoff(recording.channel, events, duration, name, unit, points)
 
 
@@ -130,7 +133,8 @@ def _points(
     decay_time: float | None,
 ) -> list[Point]:
     decay, trusted = decay_time or calibration.decay_time, events["flags"] == 0
-    cuts = apply_cuts(events, decay, meter.reference.centre if meter.reference else calibration.typical_height)
+    typical = meter.reference.centre if meter.reference else calibration.typical_height * calibration.step
+    cuts = apply_cuts(events, decay, typical)
     points = []
     for cut, kept in cuts.items():
         values = meter.values(np.where(kept, events["height"], np.nan))
@@ -145,9 +149,9 @@ def _points(
     results = apply_filters(recording, filters, [arrivals[r] for r in allowed], signed=calibration.signed)
     for each, rows, found in zip(filters, allowed, results, strict=True):
         heights = np.full(len(events), np.nan)
-        heights[rows] = found
+        heights[rows] = found * calibration.step
         kept = np.isfinite(heights)
-        values = meter.values(heights, each.sigma)
+        values = meter.values(heights, each.sigma * calibration.step)
         kind = "constrained filter" if each.constrained else "filter"
         points.append(Point(kind, each.name, kept, each.before + each.after, meter.fit(values[kept])))
         graded = np.where(np.isnan(graded), values, graded)
@@ -176,15 +180,20 @@ class _Meter:
 
     def __init__(self, events: Table, lines: Sequence[Line], paper_only: bool) -> None:
         self._events, self._lines, self._paper_only = events, lines, paper_only
-        self._drifting = with_columns(events[list(EVENTS.names or ())], baseline=split_baselines(events)[0])
-        trusted = events["flags"] == 0
+        self._drifting = with_columns(
+            events[[*(EVENTS.names or ()), *{STEP} & {*(events.dtype.names or ())}]],
+            baseline=split_baselines(events)[0],
+        )
+        trusted, self._neighbours = events["flags"] == 0, ()
         self._sigma = float(np.median(events["sigma"][trusted])) if trusted.any() else 1.0
         heights = self._correct(events["height"], None)[trusted]
         self.reference: Peak | None = next(iter(find_peaks(heights, self._sigma)), None)
         if lines:
-            peaks = find_scale(heights, self._sigma, lines)[1]
-            self._lines = [replace(line, height=peak.centre) for line, peak in zip(lines, peaks, strict=True)]
-            self.reference = peaks[0]
+            found = match_lines(heights, self._sigma, lines)[0]
+            if found[0].peak is None:
+                raise MultipulseError(f"{lines[0].name} has no peak of its own, so its width cannot be measured")
+            self._lines = [replace(each.line, height=each.peak.centre, reach=0.05) for each in found if each.peak]
+            self.reference, self._neighbours = found[0].peak, found[0].neighbours
 
     def _correct(self, heights: Floats, sigma: float | None) -> Floats:
         table = self._events if sigma is None else with_columns(self._drifting, sigma=np.full(len(heights), sigma))
@@ -199,13 +208,15 @@ class _Meter:
         values, sigma = self._correct(heights, sigma), sigma or self._sigma
         if self.reference is None:
             return values
-        lines = self._lines or [Line("", (self.reference.centre,), height=self.reference.centre)]
+        # With no lines, the reference is put at 1,000 on the scale, whatever the units of the heights.
+        lines = self._lines or [Line("", (1000.0,), height=self.reference.centre)]
+        unit = 1.0 if self._lines else self.reference.centre / 1000
         for known in (lines, lines[:1]):
             try:
-                return find_scale(values[np.isfinite(values)], sigma, known)[0](values)
+                return unit * find_scale(values[np.isfinite(values)], sigma, known)[0](values)
             except MultipulseError:
                 continue  # Too few events are left to show those lines.
-        return values * lines[0].peak() / self.reference.centre
+        return values * unit * lines[0].peak() / self.reference.centre
 
     def fit(self, values: Floats) -> LineFit | None:
         if self.reference is None:
@@ -215,7 +226,7 @@ class _Meter:
         near = [peak for peak in peaks if abs(peak.centre - centre) < 2 * peak.width]
         try:
             if near and self._lines:
-                return fit_line(values, self._lines[0], near[0].width)
+                return fit_line(values, self._lines[0], near[0].width, self._neighbours)
             return fit_gaussian(values, centre, near[0].width) if near else None
         except MultipulseError:
             return None

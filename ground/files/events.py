@@ -7,15 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from ...model.spec.errors import MultipulseError
-from ...model.spec.events import EVENTS, EXTRAS, Table, with_columns
+from ...model.spec.events import EVENTS, EXTRAS, STEP, Table, with_columns
 from ...model.spec.stream import Floats
-from .formats import TABLE_FORMATS, TABLE_VERSION, Column, StoredTable, table_reader, table_writer
+from .formats import TABLE_FORMATS, Column, StoredTable, table_reader, table_writer
 from .output import Location, new_file
 
 _OTHER_FORMATS = (".json", ".h5", ".hdf5", ".xlsx", ".xls", ".gz", ".zip", ".npz", ".root", ".feather", ".arrow")
 """Suffixes that promise some other format, so that it would mislead to write CSV under them."""
 _STANDARD = EVENTS.names or ()
-_KNOWN = {name: EVENTS[name] for name in _STANDARD} | dict.fromkeys((*EXTRAS, "corrected", "energy"), np.dtype(float))
+_KNOWN = {name: EVENTS[name] for name in _STANDARD} | dict.fromkeys(
+    (*EXTRAS, STEP, "corrected", "energy"), np.dtype(float)
+)
 _MAY_BE_UNKNOWN = ("time", "corrected", "energy")
 
 
@@ -62,8 +64,8 @@ def read_event_file(path: Location) -> tuple[Table, Floats | None]:
     try:
         stored = table_reader(Path(path).suffix)(Path(path))
         for version in stored.versions:
-            if version != TABLE_VERSION:
-                raise ValueError(f"it has format version {version}, but this release reads {TABLE_VERSION}")
+            if version not in range(1, stored.newest + 1):
+                raise ValueError(f"it has format version {version}, but this release reads up to {stored.newest}")
         columns = {n.lower() if n.lower() in (*_KNOWN, "state") else n: v for n, v in stored.columns.items()}
         missing = [name for name in _STANDARD if name not in columns]
         if missing:
@@ -92,8 +94,11 @@ def _numbers(name: str, values: Column) -> Column:
         values = np.array([float(text or "nan") for text in values])
     whole = _KNOWN[name].kind == "i"
     bad = np.isinf(values) if name in _MAY_BE_UNKNOWN else ~np.isfinite(values)
+    if name == STEP:
+        bad |= values <= 0
     if whole:
         bad |= (values != np.rint(values)) | (values < 0) | (values >= 2**62)
+    kind = "whole " if whole else "positive " * (name == STEP)
     for row in np.flatnonzero(bad)[:1]:
-        raise ValueError(f"{name} is {values[row]} in event {row + 1}, but must be a {'whole ' * whole}number")
+        raise ValueError(f"{name} is {values[row]} in event {row + 1}, but must be a {kind}number")
     return values.astype(_KNOWN[name])

@@ -1,11 +1,12 @@
 """The list of file formats, for samples and for event tables. A format's module is imported when it is first needed.
 
-To add a format for samples, write a module in `samples/` and list it in `SAMPLE_FORMATS`. `samples/npy.py` is a
-short example. The module provides:
+To add a format for samples, write a module in `samples/` and list it in `SAMPLE_FORMATS`. The module provides:
 
-- `read(path, sample_period)`, which returns one `SampleFile` for each channel in the file. `sample_period` is in
-  seconds, or None if nobody gave one, and is for formats that do not store their own. A bad file raises
-  `MultipulseError` with the path, the cause and what to try.
+- `read(path, hints)`, which returns one `SampleFile` for each channel in the file. A bad file raises `MultipulseError`
+  with the path, the cause and what to try.
+
+A container of arrays need only provide a `Store` of `samples/arrays.py`, as `samples/hdf5.py` does. A format of stamped
+records provides a `RecordFile` of `samples/joining.py`, as `samples/ljh3.py` does.
 
 To add a format for event tables, write a module in `tables/` and list it in `TABLE_FORMATS`. `tables/parquet.py` is
 a short example. The module provides:
@@ -16,6 +17,7 @@ a short example. The module provides:
   with the next rows and the same columns.
 """
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -26,10 +28,26 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.spec.errors import MultipulseError
 from ...model.spec.stream import Block, Floats, Ints
 
-SAMPLE_FORMATS = {".ljh": "ljh", ".ljh3": "ljh", ".noi": "ljh", ".npy": "npy"}
-"""The module in `samples/` that reads each suffix. A file with any other suffix is read as LJH."""
+SAMPLE_FORMATS = {
+    **dict.fromkeys((".ljh", ".ljh3", ".noi"), "ljh"),
+    ".npy": "npy",
+    ".npz": "npz",
+    **dict.fromkeys((".h5", ".hdf5"), "hdf5"),
+    ".fits": "fits",
+}
+"""The module in `samples/` that reads each suffix. How a file starts counts for more than its suffix."""
+_SIGNATURES = {
+    "npy": rb"\x93NUMPY",
+    "npz": rb"PK\x03\x04",
+    "hdf5": rb"(.{512})?\x89HDF\r\n",
+    "fits": rb"SIMPLE  =",
+    "ljh": rb'#LJH|\{.*"LJH3"|[^\0]*#End of Header',
+}
+MOST_CHANNELS, MOST_ARRAYS, LONGEST_RECORD = 4096, 20_000, 1 << 24
+"""The limits on one file."""
 
 TABLE_FORMATS = {
     ".csv": "csv",
@@ -45,6 +63,31 @@ TABLE_NAME, TABLE_VERSION = "multipulse events", 1
 
 Column = NDArray[Any]
 """One column of a table, of whatever type the file gives it. Text is an array of `str` objects."""
+Samples = NDArray[Any]
+"""Samples as a file holds them: integers or floats, in any units."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user or the calibration says about files of samples, for those that do not say it themselves."""
+
+    sample_period: float | None = None
+    records: bool = False
+    """Whether each row of an array is a record."""
+    channel_axis: int | None = None
+    join: bool | None = None
+    """Whether files that do not name their channel follow one another."""
+    usual_period: float | None = None
+    """The calibration's sample period. `channels` is how many channels it has, or 0 if it may lack some."""
+    channels: int | None = None
+    member: str = ""
+    """The array or group of arrays that was named after the file."""
+
+    def __post_init__(self) -> None:
+        if self.sample_period is not None and not 0 < self.sample_period < np.inf:
+            raise MultipulseError(f"the sample period must be a positive time, not {self.sample_period}")
+        if self.channel_axis not in (None, 0, 1) or (self.records and self.channel_axis is not None):
+            raise MultipulseError("--channel-axis is 0 or 1, and does not go with --records")
 
 
 @dataclass(frozen=True)
@@ -63,6 +106,10 @@ class SampleFile(ABC):
     records: int = 1
     channel: int | None = None
     """The channel number, if the file's header gives one."""
+    label: str = ""
+    """Where the channel is in a file of several, such as `column 3`."""
+    is_error: bool = False
+    """Whether the header says that this is a readout's error signal, and not a detector's."""
     timestamped: ClassVar[bool] = True
     """Whether `locate` gives times by the calendar. If not, it gives them from the start of the file."""
 
@@ -72,7 +119,7 @@ class SampleFile(ABC):
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
-        """Yield every sample once, in ADC counts and in order, about `BLOCK_SAMPLES` at a time."""
+        """Yield every sample once, as it is stored and in order, about `BLOCK_SAMPLES` at a time."""
 
     @abstractmethod
     def locate(self, positions: Floats) -> tuple[Floats, Floats]:
@@ -81,6 +128,14 @@ class SampleFile(ABC):
     def break_positions(self) -> Ints:
         """The positions of the breaks. A format that can have gaps overrides this."""
         return np.zeros(1, np.int64)
+
+    def span(self) -> tuple[float, float] | None:
+        """Roughly the first and the last time in the file, if it has stamps. This does not read the whole file."""
+        return None
+
+    def doubts(self) -> list[str]:
+        """What a user should know about the times. This may read the whole file."""
+        return []
 
 
 @dataclass(frozen=True)
@@ -92,10 +147,20 @@ class StoredTable:
     """The intervals in which data were taken, as rows of (start, stop) in seconds."""
     versions: Sequence[object] = ()
     """Every format version that the file claims. There may be none if another program has saved it."""
+    newest: int = TABLE_VERSION
+    """The latest version of this file's format."""
 
 
-def sample_reader(suffix: str) -> Callable[[Path, float | None], Sequence[SampleFile]]:
-    return import_module(f".samples.{SAMPLE_FORMATS.get(suffix.lower(), 'ljh')}", __package__).read
+def sample_reader(path: Path) -> Callable[[Path, Hints], Sequence[SampleFile]]:
+    with path.open("rb") as file:
+        start = file.read(1 << 14)
+    found = (name for name, signature in _SIGNATURES.items() if re.match(signature, start, re.DOTALL | re.IGNORECASE))
+    if (name := next(found, SAMPLE_FORMATS.get(path.suffix.lower()))) is None:
+        raise MultipulseError(
+            f"{path}: {'is of an unknown format' if start else 'the file is empty'}; samples can be read from "
+            "LJH, .npy, .npz, HDF5 and the FITS records of tessim and xifusim"
+        )
+    return import_module(f".samples.{name}", __package__).read
 
 
 def table_reader(suffix: str) -> Callable[[Path], StoredTable]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...model.spec.errors import MultipulseError
-from .formats import SAMPLE_FORMATS
+from .formats import SAMPLE_FORMATS, TABLE_FORMATS
 
 Location = str | os.PathLike[str]
 
@@ -33,6 +33,12 @@ def _staging(folder: Path, target: Path) -> Iterator[Path]:
                 parent.rmdir()
 
 
+def check_not_input(path: Location, inputs: Iterable[Location]) -> None:
+    target, only_samples = Path(path).resolve(), SAMPLE_FORMATS.keys() - TABLE_FORMATS.keys()
+    if Path(path).suffix.lower() in only_samples or any(target == Path(p).resolve() for p in inputs):
+        raise MultipulseError(f"{path}: names an input file; give another name for the result")
+
+
 @contextmanager
 def new_file(path: Location, inputs: Iterable[Location] = ()) -> Iterator[Path]:
     """Yield a scratch path to write to, which replaces `path` if the block succeeds.
@@ -42,8 +48,7 @@ def new_file(path: Location, inputs: Iterable[Location] = ()) -> Iterator[Path]:
     target = Path(path)
     if target.is_dir():
         raise MultipulseError(f"{target}: is a folder; give a file name")
-    if target.suffix.lower() in SAMPLE_FORMATS or any(target.resolve() == Path(p).resolve() for p in inputs):
-        raise MultipulseError(f"{target}: names an input file; give another name for the result")
+    check_not_input(target, inputs)
     if target.exists() and not target.is_file():
         yield target  # A pipe or a device, which must not be replaced.
         return

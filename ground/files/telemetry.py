@@ -1,9 +1,11 @@
-"""Reads the core's telemetry packets, and finds the next good packet after damaged bytes."""
+"""Reads the core's telemetry packets, among those of other instruments, and finds the next one after damaged bytes."""
 
 import mmap
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from ...model.spec import packets
 from ...model.spec.errors import MultipulseError
 from ...model.spec.events import EXTRAS, FRACTIONS, WORDS, Table, extended
+from ...model.spec.registers import FIRST_APID
 from .output import Location
 
 HOUSEKEEPING = np.dtype([("cycle", "i8"), *((name, "i8") for name in packets.HOUSEKEEPING)])
@@ -51,6 +54,11 @@ class Packets:
     restarts: int = 0
     """Times that a sequence count went back to 0, as it does when the core is reset."""
     damaged_bytes: int = 0
+    others: Counter[int] = field(default_factory=Counter[int])
+    """The packets of other APIDs, idle ones included. `alike` are those APIDs whose packets have our layout."""
+    alike: set[int] = field(default_factory=set)
+    apids: list[int] = field(default_factory=list)
+    """The APID of each lane's events."""
     _events: defaultdict[int, list[tuple[int, ...]]] = field(default_factory=lambda: defaultdict(list))
     _housekeeping: list[tuple[int, ...]] = field(default_factory=list)
     _next_sequence: dict[int, int] = field(default_factory=dict)
@@ -70,20 +78,54 @@ class Packets:
         }
 
     @property
+    def shared_channels(self) -> list[int]:
+        """The channels that came from more than one APID, as they cannot from the lanes of one core."""
+        counts = Counter(channel for clocks in self._clocks.values() for channel in clocks)
+        return sorted(channel for channel, count in counts.items() if count > 1)
+
+    @property
     def housekeeping(self) -> Table:
         return np.array(self._housekeeping, HOUSEKEEPING)
 
-    def read(self, data: bytes | mmap.mmap) -> None:
-        """Take in every undamaged packet. A bad one's length may be wrong, so the search resumes at its second byte."""
-        position = covered = 0
-        while match := _START.search(data, position):
-            start, length = match.start(), _packet_length(data[match.start() : match.start() + _HEADER_BYTES])
-            packet = data[start : start + length]
-            position = start + 1
-            if length and len(packet) == length and packets.crc(packet) == 0:
+    def read(self, data: bytes | mmap.mmap, apids: Collection[int] = ()) -> None:
+        """Take in every undamaged packet of the lanes whose events have these `apids`.
+
+        By default those are the lanes that follow on from a core's first APID or, if it sent nothing, any lane at all.
+        """
+        if not apids:
+            lanes = {_lane(packet) for _, packet in _candidates(data)} - {
+                *packets.RESERVED_APIDS,
+                packets.RESERVED_APIDS[0] - 1,
+            }
+            apids = list(takewhile(lanes.__contains__, range(FIRST_APID, packets.RESERVED_APIDS[0], 2))) or lanes
+        self.apids, position = sorted(apids), 0
+        for start, packet in _candidates(data):
+            self._pass_over(data, position, start)
+            position = start + len(packet)
+            if _lane(packet) in apids:
                 self._take(packet)
-                position, covered = start + length, covered + length
-        self.damaged_bytes += len(data) - covered
+            else:
+                self.others[packets.unpack(packets.HEADER, packet)["apid"]] += 1
+                self.alike.add(_lane(packet))
+        self._pass_over(data, position, len(data))
+
+    def _pass_over(self, data: bytes | mmap.mmap, start: int, stop: int) -> None:
+        """Count what lies between two good packets. It is other packets only if their lengths add up to it."""
+        position, others, damaged = start, Counter[int](), 0
+        while position + packets.PRIMARY_BYTES < stop and any(
+            head := data[position : position + packets.PRIMARY_BYTES]
+        ):
+            header = packets.unpack(packets.PRIMARY_HEADER, head)
+            if header["ccsds_version"]:
+                break
+            length = packets.PRIMARY_BYTES + header["data_length"] + 1
+            if {header["apid"], header["apid"] - 1}.intersection(self.apids):
+                damaged += length
+            else:
+                others[header["apid"]] += 1
+            position += length
+        self.damaged_bytes += damaged if position == stop else stop - start
+        self.others += others if position == stop else Counter()
 
     def _take(self, packet: bytes) -> None:
         header = packets.unpack(packets.HEADER, packet)
@@ -105,6 +147,23 @@ class Packets:
             self._housekeeping.append((header["time"], *(counts[name] for name in packets.HOUSEKEEPING)))
 
 
+def _candidates(data: bytes | mmap.mmap) -> Iterator[tuple[int, bytes]]:
+    """Yield each undamaged packet of our layout, and its place. A bad one's length is not trusted."""
+    position = 0
+    while match := _START.search(data, position):
+        start, length = match.start(), _packet_length(data[match.start() : match.start() + _HEADER_BYTES])
+        packet, position = data[start : start + length], start + 1
+        if length and len(packet) == length and packets.crc(packet) == 0:
+            yield start, packet
+            position = start + length
+
+
+def _lane(packet: bytes) -> int:
+    """Return the APID of the events of the lane that would send this packet. Housekeeping has the next one."""
+    header = packets.unpack(packets.HEADER, packet)
+    return header["apid"] - (header["kind"] == packets.HOUSEKEEPING_KIND)
+
+
 def _packet_length(start: bytes) -> int:
     """Return a packet's length in bytes from its header, or 0 if the core would not write such a header."""
     header = packets.unpack(packets.HEADER, start)
@@ -119,17 +178,26 @@ def _packet_length(start: bytes) -> int:
     return _HEADER_BYTES + body + packets.CRC_BYTES if plausible else 0
 
 
-def read_packets(path: Location) -> Packets:
+def read_packets(path: Location, apids: Collection[int] = ()) -> Packets:
+    for apid in apids:
+        if not 0 <= apid < packets.RESERVED_APIDS[0] - 1:
+            raise MultipulseError(
+                f"an APID must be from 0 to {packets.RESERVED_APIDS[0] - 2}, not {apid}: housekeeping takes the next, "
+                f"and those from {packets.RESERVED_APIDS[0]} are reserved"
+            )
     found = Packets()
     try:
         with Path(path).open("rb") as file:
             if Path(path).stat().st_size == 0:
-                found.read(file.read())  # A pipe has no size, and cannot be mapped.
+                found.read(file.read(), apids)  # A pipe has no size, and cannot be mapped.
             else:
                 with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-                    found.read(data)
+                    found.read(data, apids)
     except OSError as error:
         raise MultipulseError(f"{path}: {error.strerror}") from None
     if found.count == 0:
-        raise MultipulseError(f"{path}: holds no undamaged multipulse packet of telemetry version {packets.VERSION}")
+        elsewhere = f" with that --apid, but some with {sorted(found.alike)}" if apids and found.alike else ""
+        raise MultipulseError(
+            f"{path}: holds no undamaged multipulse packet of telemetry version {packets.VERSION}{elsewhere}"
+        )
     return found

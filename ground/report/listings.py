@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median, median_low
 from textwrap import fill
@@ -27,16 +27,16 @@ class Listing:
     rows: Sequence[Sequence[object]]
 
 
-def calibration(channels: Iterable[ChannelCalibration]) -> Listing:
+def calibration(channels: Sequence[ChannelCalibration]) -> Listing:
     rows = [
         (
             c.channel,
             c.pulses_averaged,
-            f"{c.polarity * c.typical_height:+.0f}",
+            f"{c.polarity * c.typical_height * c.step:{'+.4g' if c.units else '+.0f'}}",
             f"{round(c.decay_time * 1e3, 3):.3g}",
             c.trigger.length,
             c.whitener.order,
-            f"{c.resolution.sigma:.2f}",
+            f"{c.resolution.sigma * c.step:{'.3g' if c.units else '.2f'}}",
             f"{c.resolution.sigma / c.resolution.sigma_exact:.3f}",
             c.best_basis,
         )
@@ -44,7 +44,8 @@ def calibration(channels: Iterable[ChannelCalibration]) -> Listing:
     ]
     pulses = ("Channel", "Pulses\nused", "Pulse\nheight", "Decay\ntime\n(ms)", "Trigger\nlength")
     fit = ("Noise\nmodel\norder", "Height\nsigma", "Sigma\nover\nideal", "Best\nbasis\nsize")
-    return Listing("Calibration (heights in ADC counts, negative if the pulses go down)", (*pulses, *fit), rows)
+    unit = "the files' units" if any(c.units for c in channels) else "ADC counts"
+    return Listing(f"Calibration (heights in {unit}, negative if the pulses go down)", (*pulses, *fit), rows)
 
 
 def self_check(channels: Sequence[ChannelCalibration]) -> list[str]:
@@ -79,7 +80,8 @@ def engines(comparison: Comparison) -> Listing:
 
 
 def corrections(found: Corrections) -> Listing:
-    rows = [(c.channel, c.events, fill(", ".join(c.coefficients), 48) or "none") for c in found.channels]
+    applied = [", ".join([*c.coefficients, *["gain in time"] * bool(c.gains)]) for c in found.channels]
+    rows = [(c.channel, c.events, fill(names, 48) or "none") for c, names in zip(found.channels, applied, strict=True)]
     return Listing("Corrections to the heights", ("Channel", "Events\nlearned from", "Corrections applied"), rows)
 
 
@@ -90,11 +92,28 @@ def cuts(spectrum: Spectrum) -> Listing:
 
 def lines(spectrum: Spectrum) -> Listing:
     rows = [
-        (name.replace(", ", ",\n"), f"{fit.counts.value:.0f}", fit.centre, fit.fwhm, f"{fit.deviance:.2f}")
+        (
+            name.replace(", ", ",\n"),
+            f"{fit.counts.value:.0f}",
+            fit.centre,
+            fit.fwhm,
+            f"{fit.deviance:.2f}" + ", bad" * (not fit.is_good),
+        )
         for name, fit in spectrum.named_fits().items()
     ]
     headings = ("Line", "Events", f"Centre\n({spectrum.unit})", f"FWHM\n({spectrum.unit})", "Deviance\nper bin")
     return Listing("Line fits (a good fit has a deviance of about 1 or less)", headings, rows)
+
+
+def scale(spectrum: Spectrum) -> Listing:
+    """The uncertainty of the energy scales, at the energies that `spectrum.json` gives for the first of them."""
+    scales = [channel.scale for channel in spectrum.channels if channel.scale]
+    energies = next(channel for channel in spectrum.channels if channel.scale).uncertainty()["energies"]
+    errors = zip(*(each.uncertainty(energies).tolist() for each in scales), strict=True)
+    rows = [
+        (f"{energy:.1f}", f"{median(own):.2f}", f"{max(own):.2f}") for energy, own in zip(energies, errors, strict=True)
+    ]
+    return Listing("Uncertainty of the energy scale (eV, 1 σ)", ("Energy", "Median\nchannel", "Worst\nchannel"), rows)
 
 
 def methods(tradeoff: Tradeoff) -> Listing:

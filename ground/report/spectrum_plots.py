@@ -34,7 +34,7 @@ def write_spectrum_plots(spectrum: Spectrum, folder: Path) -> None:
 
 
 def _label(unit: str) -> str:
-    return "Energy (eV)" if unit == "eV" else "Height (ADC counts)"
+    return "Energy (eV)" if unit == "eV" else f"Height ({'ADC counts' if unit == 'counts' else unit})"
 
 
 def _whole(spectrum: Spectrum) -> Figure:

@@ -177,6 +177,15 @@ class PairError(Record):
         return float(np.hypot(self.noise, _UNCORRECTED * self.shape))
 
 
+class Units(Record):
+    """How samples that are not 16-bit counts were made into them: a file's value is `zero + step * counts`."""
+
+    step: Annotated[float, Field(ge=1e-100, le=1e100)]
+    zero: Annotated[float, Field(ge=-1e101, le=1e101)]
+    noise: float = Field(ge=0)
+    """The scatter of the samples before they were rounded, in the file's units."""
+
+
 class ChannelCalibration(Record):
     """Everything that the fit needs to know about one channel."""
 
@@ -220,6 +229,8 @@ class ChannelCalibration(Record):
     """What the template left of those pulses on average, in counts, from its first sample on."""
     misfit_share: _Share | None = None
     """The share of the calibration's own pulses that failed the χ² test."""
+    units: Units | None = None
+    """Every other level here is in counts. Without `units`, the files' values are those counts."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -240,6 +251,11 @@ class ChannelCalibration(Record):
     @property
     def length(self) -> int:
         return len(self.basis[0])
+
+    @property
+    def step(self) -> float:
+        """One count, in the files' units."""
+        return self.units.step if self.units else 1.0
 
     @property
     def template(self) -> Floats:

@@ -1,11 +1,33 @@
 """The errors that a user can act on."""
 
-from collections.abc import Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 Failures = list[str]
 """One message for each channel that was left out, saying why."""
+
+
+def cause_of(message: str) -> str:
+    """Return a message without the name before its colon, and without its numbers."""
+    return re.sub(r"-?[0-9][0-9.]*(e[-+]?[0-9]+)?", "", message.split(": ", 1)[-1])
+
+
+def others(messages: Sequence[str]) -> str:
+    """Say whom some messages are about, when one like them has been given in full."""
+    names = [message.partition(": ")[0] for message in messages]
+    shown = names if len(names) < 7 else [*names[:5], "...", names[-1]]
+    return f"the like holds for {len(names)} more: {', '.join(shown)}"
+
+
+def grouped(messages: Iterable[str]) -> list[str]:
+    """Return one message for each cause, in place of one for each channel."""
+    causes = defaultdict(list)
+    for message in dict.fromkeys(messages):
+        causes[cause_of(message)].append(message)
+    return [f"{first} ({others(rest)})" if rest else first for first, *rest in causes.values()]
 
 
 class MultipulseError(ValueError):
@@ -20,7 +42,7 @@ class SomeChannelsFailed(MultipulseError):
         self.failures, self.result = failures, result
 
     def __str__(self) -> str:
-        return "the results are whole but for these:\n  " + "\n  ".join(self.failures)
+        return "the results are whole but for these:\n  " + "\n  ".join(grouped(self.failures))
 
 
 @contextmanager

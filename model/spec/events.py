@@ -6,7 +6,8 @@ from enum import IntFlag
 import numpy as np
 from numpy.typing import NDArray
 
-from .stream import Floats, Ints, Recording
+from .calibration import ChannelCalibration
+from .stream import Floats, Ints, Marks, Recording
 
 Table = NDArray[np.void]
 """A structured array with one of the layouts below."""
@@ -60,6 +61,19 @@ EXTRAS = ("amplitude_2", "amplitude_3")
 """The amplitudes of the basis vectors after the first two. Each follows the other columns, in the units of `height`."""
 
 
+STEP = "adc_step"
+"""The column that gives the size of one count, in a table whose heights are in the units of the files of samples."""
+
+IDLE = ("STOP", "END", "IGNORE", "PAUSE")
+"""The experiment's states in which events are not meant to be used."""
+
+
+def is_idle(states: NDArray[np.generic]) -> Marks:
+    """Mark the states that are one of `IDLE`, in any case and with any padding."""
+    labels, which = np.unique(states.astype(str), return_inverse=True)
+    return np.isin(np.char.upper(np.char.strip(labels)), IDLE)[which]
+
+
 def extras_of(table: Table) -> tuple[str, ...]:
     return tuple(name for name in EXTRAS if name in (table.dtype.names or ()))
 
@@ -88,6 +102,22 @@ def by_channel(events: Table) -> Iterator[tuple[int, Ints]]:
     order = np.lexsort((events["sample"], np.nan_to_num(events["time"]), events["channel"]))
     channels, starts = np.unique(events["channel"][order], return_index=True)
     return zip(channels.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+def in_file_units(events: Table, calibrations: Sequence[ChannelCalibration]) -> Table:
+    """Convert events from counts to the units of the files that they came from. If any channel has such, add `STEP`."""
+    if not any(cal.units for cal in calibrations):
+        return events
+    units = {cal.channel: (cal.units.step, cal.units.zero) for cal in calibrations if cal.units}
+    channels, which = np.unique(events["channel"], return_inverse=True)
+    step, zero = np.array([units.get(channel, (1.0, 0.0)) for channel in channels.tolist()]).reshape(-1, 2)[which].T
+    scaled = {name: events[name] * step for name in ("height", "sigma", "prior_level", *extras_of(events))}
+    return with_columns(events, **scaled, baseline=events["baseline"] * step + zero, **{STEP: step})
+
+
+def step_of(events: Table) -> float:
+    """Return the size of one count, in the units of one channel's heights."""
+    return float(events[STEP][0]) if STEP in (events.dtype.names or ()) and len(events) else 1.0
 
 
 def to_fits(words: Table) -> Table:

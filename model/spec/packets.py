@@ -13,8 +13,10 @@ EVENT_KINDS = {0: (), 2: EXTRAS[:1], 3: EXTRAS[:2]}
 """For each kind of event packet, the further amplitudes that end each of its events."""
 MOST_EVENTS = 64
 
-HEADER = {
-    # The CCSDS space packet's primary header.
+RESERVED_APIDS = range(2040, 2048)
+"""CCSDS keeps the last of these for idle packets, and its first issue of the space packet protocol kept them all."""
+
+PRIMARY_HEADER = {
     "ccsds_version": 3,
     "type": 1,
     "has_secondary_header": 1,
@@ -22,11 +24,11 @@ HEADER = {
     "sequence_flags": 2,
     "sequence_count": 14,
     "data_length": 16,
-    # The secondary header. `time` is a sample number in event packets, and a clock cycle in housekeeping.
-    "version": 4,
-    "kind": 4,
-    "time": 48,
 }
+"""The CCSDS space packet's own header."""
+SECONDARY_HEADER = {"version": 4, "kind": 4, "time": 48}
+"""`time` is a sample number in event packets, and a clock cycle in housekeeping. It is not a CCSDS time code."""
+HEADER = PRIMARY_HEADER | SECONDARY_HEADER
 FIXED = {"ccsds_version": 0, "type": 0, "has_secondary_header": 1, "sequence_flags": 3, "version": VERSION}
 
 EVENT = {

@@ -29,7 +29,7 @@ class RawFile(formats.SampleFile):
 
 
 def test_a_new_format_of_samples_needs_only_a_reader_and_a_line_in_the_list(monkeypatch, tmp_path):
-    reader = SimpleNamespace(read=lambda path, period: [RawFile(path, period, path.stat().st_size // 2)])
+    reader = SimpleNamespace(read=lambda path, hints: [RawFile(path, hints.sample_period, path.stat().st_size // 2)])
     monkeypatch.setitem(sys.modules, "multipulse.ground.files.samples.raw", reader)
     monkeypatch.setitem(formats.SAMPLE_FORMATS, ".raw", "raw")
     np.arange(100, dtype="<u2").tofile(tmp_path / "run_chan7.raw")

@@ -1,24 +1,11 @@
 import numpy as np
 import pytest
 
-from multipulse.ground import fit_gaussian, fit_manganese
+from bench.accuracy.line_fits import gaussian, manganese
+from multipulse.ground import fit_gaussian
 from multipulse.model import MultipulseError
-from multipulse.model.reference.emission import FWHM, MN_ENERGIES, MN_SHARES, MN_WIDTHS
 
 SPECTRA = 200
-
-
-def gaussian(random, counts, fwhm):
-    line = random.normal(573, fwhm / FWHM, random.poisson(counts))
-    slope = random.triangular(540, 540, 610, random.poisson(counts))
-    return fit_gaussian(np.append(line, slope), 573.4, 1.0)
-
-
-def manganese(random, counts, fwhm):
-    which = random.choice(7, random.poisson(counts), p=MN_SHARES)
-    energies = MN_ENERGIES[which] + MN_WIDTHS[which] / 2 * random.standard_cauchy(len(which))
-    energies -= random.exponential(25, len(which)) * (random.random(len(which)) < 0.1)
-    return fit_manganese(random.normal(energies, fwhm / FWHM))
 
 
 @pytest.mark.parametrize(("fit", "counts", "fwhm"), [(gaussian, 400, 3), (gaussian, 5000, 4), (manganese, 8000, 2.5)])

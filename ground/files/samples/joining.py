@@ -1,5 +1,6 @@
-"""Joins the records of an LJH 2 file into a stream, by finding which follow on, overlap or leave a gap."""
+"""Joins a file's records into a stream, by finding which follow on, overlap or leave a gap."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from ....model.spec.stream import Block, Floats, Ints, Marks
-from ..formats import SampleFile
-from .ljh2 import LjhFile
+from ..formats import SampleFile, Samples
+from .stamps import Stamps, Timing, find_ticks, find_timing
 
-_STAMP_MICROSECONDS = {(2, 0): 1000, (2, 1): 4, (2, 2): 1}
-"""The resolution of the timestamps in each version."""
 _RECORDS_AT_ONCE = 1 << 16
-"""The number of records whose timestamps are held in memory together."""
+"""The number of records whose stamps are held in memory together."""
+_COARSE = 1000
+"""Stamps in steps of this many microseconds cannot show a small gap."""
 
 
 @dataclass(frozen=True)
@@ -26,153 +27,129 @@ class Pieces:
     breaks: Marks
     positions: Ints
     """The position in the stream of the record's first new sample."""
+    dropped: Ints
+    """The repeated samples in all records up to and including this one."""
     times: Floats
-    """The time of the record's first stored sample, in seconds."""
+    """The time of the record's first new sample, in seconds."""
+    guessed: int
+    """The number of records that have no stamp, and whose time the others do not fix."""
 
 
-@dataclass(frozen=True)
-class JoinedLjh(SampleFile):
-    """An LJH file as a stream: every sample once, with a break at each gap."""
+@dataclass(frozen=True, kw_only=True)
+class RecordFile(SampleFile):
+    """A file of records as a stream: every sample once, with a break at each gap."""
 
-    file: LjhFile
+    ticks: tuple[float, ...] = (1,)
+    """How far the records' counter may advance in one sample, the likeliest first."""
+    resolution: float = 1
+    """The step of the timestamps, in microseconds."""
+    decimation: int = 1
+    """The readout's frames in one sample."""
+    epoch: float = 0.0
+    """Seconds to add to the timestamps."""
 
-    @classmethod
-    def of(cls, file: LjhFile) -> "JoinedLjh":
-        stored = file.records * file.record_length
-        return cls(file.path, file.sample_period, stored, file, records=file.records, channel=file.channel)
+    @abstractmethod
+    def stamps(self, start: int, stop: int) -> Stamps:
+        """Return the stamps of the records from `start` up to `stop`."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Iterator[tuple[Samples, Ints]]:
+        """Yield those records a few at a time: their samples end to end, and their lengths."""
+
+    def _batches(self) -> Iterator[tuple[int, Stamps]]:
+        """Each batch starts with the last record of the one before, so every pair of neighbours is in some batch."""
+        for first in range(0, max(self.records - 1, 1), _RECORDS_AT_ONCE):
+            yield first, self.stamps(first, min(first + _RECORDS_AT_ONCE + 1, self.records))
 
     @cached_property
     def pieces(self) -> Pieces:
         """Find the gaps and overlaps. This reads the whole file, so it is left to the first worker that needs it."""
-        file, found = self.file, []
-        continuous, divisions = file.version != (2, 0) or _is_continuous(file), None
-        for first, microseconds, subframes in _stamps(file):
-            elapsed = np.diff(microseconds.astype(float)) * 1e-6 / file.sample_period
-            counted = np.diff(subframes).astype(float)
-            divisions = divisions or (_divisions(file, counted, elapsed) if np.any(counted) else None)
-            repeated = _repeats(file, first, *_gaps(file, elapsed, counted, divisions, continuous))
+        found, ticks, stored, guessed = [], None, 0, 0
+        may_join = self.resolution < _COARSE or self._is_continuous()
+        for first, stamps in self._batches():
+            ticks = ticks or find_ticks(stamps, self.sample_period, self.ticks)
+            timing = find_timing(stamps, self.sample_period, ticks, self.resolution, self.decimation)
+            repeated = self._repeats(first, stamps, timing, may_join)
             repeated[0] = 0 if first else -1
-            irregular = np.flatnonzero(repeated)
-            found.append((first + irregular, repeated[irregular].astype(np.int32), microseconds[irregular]))
-        records, repeated, stamps = map(np.concatenate, zip(*found, strict=True))
+            odd, starts = np.flatnonzero(repeated), stored + stamps.due - stamps.leads
+            times = timing.microseconds[odd] / 1e6 - stamps.leads[odd] * self.sample_period
+            found.append((first + odd, repeated[odd].astype(np.int32), starts[odd], times))
+            stored, guessed = starts[-1], guessed + int(timing.guessed[bool(first) :].sum())
+        records, repeated, starts, times = map(np.concatenate, zip(*found, strict=True))
         del found
         breaks, repeated = repeated < 0, np.maximum(repeated, 0)
-        positions = records * file.record_length - (np.cumsum(repeated) - repeated)
-        # Timestamps jitter, by milliseconds where a computer wrote them, so each unbroken run uses only its first.
+        dropped = np.cumsum(repeated)
+        positions = starts + repeated - dropped
+        # Each unbroken run takes its time from its first record, and counts samples from there.
         run = np.maximum.accumulate(np.where(breaks, np.arange(len(breaks)), 0))
-        elapsed = (positions - repeated - positions[run] - file.presamples) * file.sample_period
-        return Pieces(records, repeated, breaks, positions, file.time_offset + stamps[run] / 1e6 + elapsed)
+        times = self.epoch + times[run] + (positions - positions[run]) * self.sample_period
+        return Pieces(records, repeated, breaks, positions, dropped, times, guessed)
+
+    def _is_continuous(self) -> bool:
+        """Whether every timestamp is where it would be in a file with no gaps."""
+        start, each, passed = self.stamps(0, 1).microseconds[0], self.sample_period * 1e6, 0
+        for _, stamps in self._batches():
+            due = passed + stamps.due - stamps.due[0]
+            if np.any(np.abs(stamps.microseconds - start - due * each) > max(self.resolution, each / 2) * (1 + 1e-9)):
+                return False
+            passed = due[-1]
+        return True
+
+    def _repeats(self, start: int, stamps: Stamps, timing: Timing, may_join: bool) -> Ints:
+        """For each record from `start`, return how many samples it shares with the one before, or -1 after a gap.
+
+        An overlap counts only if the samples in it are really equal.
+        """
+        least, most = timing.least, timing.most if may_join else np.minimum(timing.most, -8)
+        repeated = np.concatenate([[-1], np.where((least <= 0) & (most >= 0), 0, -1)])
+        suspects = np.flatnonzero((least < 0) & (most >= -stamps.lengths[:-1])) + 1
+        first, previous = 0, np.zeros(0)
+        for samples, lengths in self.read(start, start + len(repeated)) if len(suspects) else ():
+            edges = np.append(0, np.cumsum(lengths))
+            for record in suspects[slice(*np.searchsorted(suspects, [first, first + len(lengths)]))]:
+                n = record - first
+                before, own = samples[edges[n - 1] : edges[n]] if n else previous, samples[edges[n] : edges[n + 1]]
+                # Where the stamps also allow no overlap at all, a sample or two can match by chance.
+                shortest = 4 if repeated[record] == 0 else max(int(-most[record - 1]), 1)
+                sizes = np.arange(int(min(-least[record - 1], len(before), len(own))), shortest - 1, -1)
+                for shared in sizes[(before[-sizes] == own[0]) & (own[sizes - 1] == before[-1])]:
+                    if np.array_equal(before[-shared:], own[:shared]):
+                        repeated[record] = shared
+                        break
+            first, previous = first + len(lengths), samples[edges[-2] :]
+        return repeated
 
     def __len__(self) -> int:
-        return self.stored - int(self.pieces.repeated.sum())
+        return self.stored - int(self.pieces.dropped[-1])
 
     def break_positions(self) -> Ints:
         return self.pieces.positions[self.pieces.breaks]
 
+    def doubts(self) -> list[str]:
+        count = self.pieces.guessed
+        return [f"{count} records have no time stamp, so their times are guessed from their neighbours'"] * bool(count)
+
+    def span(self) -> tuple[float, float] | None:
+        ends = self.stamps(0, min(self.records, 32)), self.stamps(max(self.records - 32, 0), self.records)
+        known = np.concatenate([stamps.microseconds[stamps.microseconds != 0] for stamps in ends]) / 1e6 + self.epoch
+        return (known.min(), known.max() + ends[1].lengths[-1] * self.sample_period) if len(known) else None
+
     def blocks(self) -> Iterator[Block]:
         first, pieces = 0, self.pieces
-        for records in self.file.read():
-            samples, breaks = records["samples"].astype(np.uint16), np.zeros(records["samples"].shape, bool)
-            part = slice(*np.searchsorted(pieces.records, [first, first + len(records)]))
-            irregular, first = pieces.records[part] - first, first + len(records)
-            breaks[irregular, 0] = pieces.breaks[part]
-            if not pieces.repeated[part].any():
-                yield Block(samples.ravel(), breaks.ravel())
-                continue
-            new = np.ones(samples.shape, bool)
-            new[irregular] = np.arange(self.file.record_length) >= pieces.repeated[part, None]
-            if new.any():
-                yield Block(samples[new], breaks[new])
+        for samples, lengths in self.read(0, self.records):
+            part = slice(*np.searchsorted(pieces.records, [first, first + len(lengths)]))
+            starts, first = (np.cumsum(lengths) - lengths)[pieces.records[part] - first], first + len(lengths)
+            breaks, repeated = np.zeros(len(samples), bool), pieces.repeated[part]
+            breaks[starts] = pieces.breaks[part]
+            if repeated.any():
+                new = np.ones(len(samples), bool)
+                new[np.repeat(starts + repeated - np.cumsum(repeated), repeated) + np.arange(repeated.sum())] = False
+                samples, breaks = samples[new], breaks[new]
+            if len(samples):
+                yield Block(samples, breaks)  # pyright: ignore[reportArgumentType]
 
     def locate(self, positions: Floats) -> tuple[Floats, Floats]:
         pieces = self.pieces
         piece = np.maximum(np.searchsorted(pieces.positions, np.floor(positions).astype(np.int64), "right") - 1, 0)
-        within = positions - pieces.positions[piece] + pieces.repeated[piece]
-        stored = pieces.records[piece] * self.file.record_length + within
-        return stored, pieces.times[piece] + within * self.file.sample_period
-
-
-def _stamps(file: LjhFile) -> Iterator[tuple[int, Ints, Ints]]:
-    """Yield the timestamps in batches: the first record's number, then each record's microseconds and subframes.
-
-    Each batch starts with the last record of the one before, so that every pair of neighbours is in some batch.
-    """
-    for first in range(0, max(file.records - 1, 1), _RECORDS_AT_ONCE):
-        stamps = [
-            (file.microseconds(r), r["subframe"].copy() if file.version == (2, 2) else np.zeros(len(r), np.int64))
-            for r in file.read(first, first + _RECORDS_AT_ONCE + 1)
-        ]
-        yield first, np.concatenate([pair[0] for pair in stamps]), np.concatenate([pair[1] for pair in stamps])
-
-
-def _stamp_error(file: LjhFile) -> float:
-    """Return how many samples a timestamp can be off by."""
-    return max(_STAMP_MICROSECONDS[file.version] * 1e-6 / file.sample_period, 0.499) * (1 + 1e-9)
-
-
-def _is_continuous(file: LjhFile) -> bool:
-    """Whether every timestamp is where it would be in a file with no gaps.
-
-    Millisecond stamps are too coarse to show a small gap between two records, so only the whole file can be tested.
-    """
-    start = None
-    for first, microseconds, _ in _stamps(file):
-        start = microseconds[0] if start is None else start
-        due = (first + np.arange(len(microseconds))) * file.record_length
-        if np.any(np.abs((microseconds - start) * 1e-6 / file.sample_period - due) > _stamp_error(file)):
-            return False
-    return True
-
-
-def _gaps(
-    file: LjhFile, elapsed: Floats, counted: Floats, divisions: int | None, continuous: bool
-) -> tuple[Floats, Floats]:
-    """Return the fewest and the most samples that can lie between each record and the next. An overlap is negative.
-
-    `elapsed` is the time from each record to the next in samples, by the timestamps. `counted` is the same in
-    subframes, which is exact, and is used if `divisions` gives the subframes in a sample.
-    """
-    if divisions:
-        gaps = counted / divisions - file.record_length
-        return np.ceil(gaps - 0.499), np.floor(gaps + 0.499)
-    gaps = elapsed - file.record_length
-    least, most = np.ceil(gaps - _stamp_error(file)), np.floor(gaps + _stamp_error(file))
-    return least, most if continuous else np.minimum(most, -8)
-
-
-def _divisions(file: LjhFile, counted: Floats, elapsed: Floats) -> int:
-    """Return the subframes in a sample.
-
-    The timestamps decide this if the header does not say, and show whether the counter counts whole samples instead.
-    """
-    timed = (elapsed > 0) & (counted > 0)
-    if not timed.any():
-        return file.divisions or 1
-    measured = float(np.median(counted[timed] / elapsed[timed]))
-    if file.divisions is None:
-        return max(round(measured), 1)
-    return min(file.divisions, 1, key=lambda divisions: abs(np.log(measured / divisions)))
-
-
-def _repeats(file: LjhFile, start: int, least: Floats, most: Floats) -> Ints:
-    """For each record from `start`, return how many samples it shares with the one before, or -1 after a gap.
-
-    `least` and `most` are from `_gaps`. An overlap counts only if the samples in it are really equal.
-    """
-    repeated = np.concatenate([[-1], np.where((least <= 0) & (most >= 0), 0, -1)])
-    suspects = np.flatnonzero((least < 0) & (most >= -file.record_length)) + 1
-    if len(suspects) == 0:
-        return repeated
-    first, previous = 0, np.zeros(0)
-    for records in file.read(start, start + len(repeated)):
-        samples = records["samples"]
-        for record in suspects[slice(*np.searchsorted(suspects, [first, first + len(records)]))]:
-            before = samples[record - first - 1] if record > first else previous
-            # Where the stamps also allow no overlap at all, a sample or two can match by chance.
-            shortest = 4 if repeated[record] == 0 else max(int(-most[record - 1]), 1)
-            for shared in range(min(int(-least[record - 1]), file.record_length), shortest - 1, -1):
-                if np.array_equal(before[-shared:], samples[record - first, :shared]):
-                    repeated[record] = shared
-                    break
-        first, previous = first + len(records), samples[-1]
-    return repeated
+        elapsed = (positions - pieces.positions[piece]) * self.sample_period
+        return positions + pieces.dropped[piece], pieces.times[piece] + elapsed

@@ -11,9 +11,12 @@ import numpy as np
 from ....model.spec.errors import MultipulseError
 from ....model.spec.events import Table
 from ....model.spec.stream import BLOCK_SAMPLES, Ints
+from ..formats import LONGEST_RECORD, Samples
+from .joining import RecordFile
+from .names import is_error_signal
+from .stamps import Stamps
 
 LONGEST_HEADER = 1 << 20
-LONGEST_RECORD = 1 << 24
 _READ_BYTES = 2 * BLOCK_SAMPLES
 
 _PREFIXES = {
@@ -22,24 +25,20 @@ _PREFIXES = {
     (2, 2): [("subframe", "<i8"), ("microseconds", "<i8")],
 }
 """The fields that come before each record's samples, in each version."""
+_RESOLUTIONS = {(2, 0): 1000, (2, 1): 4, (2, 2): 1}
+"""The step of the timestamps in each version, in microseconds."""
+_RESONATOR_DIVISIONS = 64
+"""Dastard counts a microwave readout's frames in this many parts, and its older headers do not say so."""
 
 
-@dataclass(frozen=True)
-class LjhFile:
+@dataclass(frozen=True, kw_only=True)
+class LjhFile(RecordFile):
     """What the header says, and where the records are."""
 
-    path: Path
     version: tuple[int, int]
-    sample_period: float
     record_length: int
     presamples: int
-    channel: int | None
-    divisions: int | None
-    """How far the records' subframe counter advances in one sample, if the header says."""
-    time_offset: float
-    """Seconds to add to the records' timestamps."""
     data_start: int
-    records: int
     leftover: int
     """Bytes of a last record that is still being written."""
 
@@ -60,39 +59,51 @@ class LjhFile:
         if version == (2, 2) and re.match(rb"[ -~\r\n]{16}", start[header.size :]):
             raise MultipulseError(f"{path}: the header is followed by text, not by records")
         channel = header.number("Channel")
-        divisions = header.number("Subframe divisions") or header.number("Number of rows")
+        frames = int(np.clip(header.number("Number of samples per point") or 1, 1, 1 << 16))
+        # The counter is in subframes or, from early versions of Dastard, in frames.
+        stated = (header.number(key) for key in ("Subframe divisions", "Number of rows"))
+        divisions = [*(int(n) for n in stated if n and 1 <= n < 1 << 31), _RESONATOR_DIVISIONS, 1]
         record_bytes = np.dtype(_PREFIXES[version]).itemsize + 2 * int(length)
         records, leftover = divmod(size - header.size, record_bytes)
         return cls(
-            path=path,
+            path,
+            period * frames,
+            records * int(length),
+            records=records,
+            channel=int(channel) if channel is not None and 0 <= channel < 1 << 31 else None,
+            is_error=is_error_signal(header.text("Channel name")),
+            ticks=tuple(n * frames for n in divisions),
+            resolution=_RESOLUTIONS[version],
+            decimation=frames,
+            epoch=(header.number("Timestamp offset (s)") or 0.0) if version < (2, 2) else 0.0,
             version=version,
-            sample_period=period * max(header.number("Number of samples per point") or 1, 1),
             record_length=int(length),
             presamples=int(np.clip(header.number("Presamples") or 0, 0, length)),
-            channel=int(channel) if channel is not None and 0 <= channel < 1 << 31 else None,
-            divisions=int(divisions) if divisions and 1 <= divisions < 1 << 31 else None,
-            time_offset=(header.number("Timestamp offset (s)") or 0.0) if version < (2, 2) else 0.0,
             data_start=header.size,
-            records=records,
             leftover=leftover,
         )
 
-    def read(self, start: int = 0, stop: int | None = None) -> Iterator[Table]:
-        """Yield the records a few at a time, as structured arrays whose samples are in the field `samples`."""
+    def _records(self, start: int, stop: int) -> Iterator[Table]:
         layout = np.dtype([*_PREFIXES[self.version], ("samples", "<u2", (self.record_length,))])
-        step, stop = max(_READ_BYTES // layout.itemsize, 1), min(stop or self.records, self.records)
+        step = max(_READ_BYTES // layout.itemsize, 1)
         with self.path.open("rb") as file:
             file.seek(self.data_start + start * layout.itemsize)
             for first in range(start, stop, step):
                 size = min(step, stop - first) * layout.itemsize
                 yield np.frombuffer(read_exactly(self.path, file, size), layout)
 
-    def microseconds(self, records: Table) -> Ints:
-        """Return each record's timestamp, without `time_offset`."""
-        if self.version == (2, 2):
-            return records["microseconds"].astype(np.int64)
-        ticks = records["ticks"].astype(np.int64) if self.version == (2, 1) else 0
-        return 1000 * records["milliseconds"].astype(np.int64) + 4 * ticks
+    def read(self, start: int, stop: int) -> Iterator[tuple[Samples, Ints]]:
+        for records in self._records(start, stop):
+            yield records["samples"].astype(np.uint16).ravel(), np.full(len(records), self.record_length)
+
+    def stamps(self, start: int, stop: int) -> Stamps:
+        names = [name for name, _ in _PREFIXES[self.version]]
+        parts = [[records[name].astype(float) for name in names] for records in self._records(start, stop)]
+        fields = dict(zip(names, np.concatenate(parts, axis=1), strict=True))
+        if self.version < (2, 2):
+            fields["microseconds"] = 1000 * fields["milliseconds"] + 4 * fields.get("ticks", 0)
+        lengths, leads = (np.full(stop - start, n) for n in (self.record_length, self.presamples))
+        return Stamps(lengths, leads, fields["microseconds"], fields.get("subframe"))
 
 
 def read_exactly(path: Path, file: BinaryIO, size: int) -> bytes:
@@ -123,9 +134,12 @@ class _Header:
                 self._values[key.lower()] = value
             in_description |= key.lower().startswith("user description")
 
+    def text(self, key: str) -> str:
+        return self._values.get(key.lower(), "")
+
     def number(self, key: str) -> float | None:
         try:
-            value = float(self._values.get(key.lower(), ""))
+            value = float(self.text(key))
         except ValueError:
             return None
         return value if np.isfinite(value) else None

@@ -5,102 +5,89 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ....model.spec.errors import MultipulseError
-from ....model.spec.stream import BLOCK_SAMPLES, Block, Floats, Ints
-from ..formats import SampleFile
-from .ljh2 import LONGEST_HEADER, LONGEST_RECORD, read_exactly
+from ....model.spec.stream import BLOCK_SAMPLES, Ints
+from ..formats import LONGEST_RECORD, Samples
+from .joining import RecordFile
+from .ljh2 import LONGEST_HEADER, read_exactly
+from .stamps import Stamps
 
 _PREFIX = struct.Struct("<iiqq")
 """A record's length, its trigger's place in it (from 1), and the trigger's frame and Unix time in microseconds."""
-_PIECE = np.dtype([("position", "i8"), ("stored", "i8"), ("time", "f8"), ("is_break", "?")])
-"""A piece starts at the first new sample of each record that overlaps the one before it, or follows a gap."""
 
 
-class _Record(NamedTuple):
-    length: int
-    frame: int
-    """The frame number of the record's first sample. `time` is that sample's too."""
-    time: float
-
-
-@dataclass(frozen=True)
-class Ljh3File(SampleFile):
-    """The file as a stream: every sample once, with a break at each gap. Records added after opening are left out."""
+@dataclass(frozen=True, kw_only=True)
+class Ljh3File(RecordFile):
+    """Records that are added after the file is opened are left out."""
 
     data_start: int
     leftover: int
     """Bytes of a last record that is still being written."""
 
     @classmethod
-    def open(cls, path: Path) -> "Ljh3File":
+    def open(cls, path: Path, sample_period: float | None = None) -> "Ljh3File":
+        """The header does not say if the data were decimated, so a `sample_period` of several frames is believed."""
         with path.open("rb") as file:
-            (period, start), size = _header(path, file.read(LONGEST_HEADER)), path.stat().st_size
-            end, records, stored = start, 0, 0
-            while end + _PREFIX.size <= size:
-                file.seek(end)
-                length = _prefix(path, file, records, period).length
-                if end + _PREFIX.size + 2 * length > size:
-                    break
-                end, records, stored = end + _PREFIX.size + 2 * length, records + 1, stored + length
-        return cls(path, period, stored, start, size - end, records=records)
-
-    def _joined(self) -> Iterator[tuple[_Record, Ints, int]]:
-        """Yield each record, its samples, and how many of those the record before also holds (-1 after a gap)."""
-        before, end = np.zeros(0, np.uint16), None
-        with self.path.open("rb") as file:
-            file.seek(self.data_start)
-            for index in range(self.records):
-                record = _prefix(self.path, file, index, self.sample_period)
-                samples = np.frombuffer(read_exactly(self.path, file, 2 * record.length), "<u2")
-                shared = -1 if end is None else end - record.frame
-                if shared and not (0 < shared <= len(before) and np.array_equal(before[-shared:], samples[:shared])):
-                    shared = -1
-                yield record, samples, shared
-                before, end = samples, record.frame + record.length
+            frame, start = _header(path, file.read(LONGEST_HEADER))
+        size, records, stored = path.stat().st_size, 0, 0
+        for length, *_ in _prefixes(path, start, size):
+            records, stored = records + 1, stored + length
+        frames = int(np.clip(np.rint((sample_period or frame) / frame), 1, 1 << 16))
+        leftover = size - start - records * _PREFIX.size - 2 * stored
+        timing = {"records": records, "ticks": (frames,), "decimation": frames}
+        return cls(path, frame * frames, stored, data_start=start, leftover=leftover, **timing)  # pyright: ignore
 
     @cached_property
-    def _pieces(self) -> NDArray[np.void]:
-        """The start of every piece, and then one more entry for the position after the last sample."""
-        return np.fromiter(self._find_pieces(), _PIECE)
+    def _index(self) -> Ints:
+        """A row for each record, with the fields of its prefix."""
+        prefixes = islice(_prefixes(self.path, self.data_start, self.path.stat().st_size), self.records)
+        index = np.fromiter(chain.from_iterable(prefixes), np.int64).reshape(-1, 4)
+        if len(index) < self.records:
+            raise MultipulseError(f"{self.path}: the file shrank while it was being read")
+        return index
 
-    def _find_pieces(self) -> Iterator[tuple[int, int, float, bool]]:
-        position, stored, zero = 0, 0, 0.0
-        for record, _, shared in self._joined():
-            # Timestamps jitter, so they are used only after a gap. From there on, time is counted in samples.
-            zero = record.time - position * self.sample_period if shared < 0 else zero
-            if shared:
-                yield position, stored + max(shared, 0), zero + position * self.sample_period, shared < 0
-            position, stored = position + record.length - max(shared, 0), stored + record.length
-        yield position, stored, zero + position * self.sample_period, False
+    def stamps(self, start: int, stop: int) -> Stamps:
+        lengths, triggers, frames, microseconds = self._index[start:stop].T
+        return Stamps(lengths, triggers - 1, microseconds.astype(float), frames.astype(float))
 
-    def __len__(self) -> int:
-        return int(self._pieces["position"][-1])
+    def doubts(self) -> list[str]:
+        steps = np.diff(self._index[:, 2]) / self._index[:-1, 0]
+        usual = float(np.median(steps)) if len(steps) > 8 else 0.0
+        if self.decimation > 1 or usual < 2 or usual % 1 or np.mean(steps == usual) < 0.9:
+            return super().doubts()
+        advice = f"if they are decimated, give --sample-period {usual * self.sample_period:g}"
+        return [*super().doubts(), f"the records start {usual:g} times their length apart; {advice}"]
 
-    def break_positions(self) -> Ints:
-        return self._pieces["position"][self._pieces["is_break"]]
+    def read(self, start: int, stop: int) -> Iterator[tuple[Samples, Ints]]:
+        lengths, parts, held = self._index[:, 0], [], 0
+        with self.path.open("rb") as file:
+            file.seek(self.data_start + start * _PREFIX.size + 2 * int(lengths[:start].sum()))
+            for record, length in enumerate(map(int, lengths[start:stop]), start + 1):
+                parts.append(read_exactly(self.path, file, _PREFIX.size + 2 * length)[_PREFIX.size :])
+                if (held := held + length) >= BLOCK_SAMPLES or record == stop:
+                    yield np.frombuffer(b"".join(parts), "<u2").astype(np.uint16), lengths[record - len(parts) : record]
+                    parts, held = [], 0
 
-    def blocks(self) -> Iterator[Block]:
-        parts, firsts, held = [], [], 0
-        for count, (_, samples, shared) in enumerate(self._joined(), 1):
-            firsts += [held] * (shared < 0)
-            parts.append(samples[max(shared, 0) :])
-            held += len(parts[-1])
-            if held >= BLOCK_SAMPLES or (held and count == self.records):
-                breaks = np.zeros(held, bool)
-                breaks[firsts] = True
-                yield Block(np.concatenate(parts, dtype=np.int32), breaks)
-                parts, firsts, held = [], [], 0
 
-    def locate(self, positions: Floats) -> tuple[Floats, Floats]:
-        piece = self._pieces[np.maximum(np.searchsorted(self._pieces["position"], positions, "right") - 1, 0)]
-        within = positions - piece["position"]
-        return piece["stored"] + within, piece["time"] + within * self.sample_period
+def _prefixes(path: Path, start: int, size: int) -> Iterator[tuple[int, ...]]:
+    """Yield the prefix of each record that is whole within the file's first `size` bytes."""
+    with path.open("rb") as file:
+        index = 0
+        while start + _PREFIX.size <= size:
+            file.seek(start)
+            length, trigger, *_ = prefix = _PREFIX.unpack(read_exactly(path, file, _PREFIX.size))
+            if not 1 <= length <= LONGEST_RECORD or not 0 <= trigger <= length + 1:
+                raise MultipulseError(
+                    f"{path}: record {index} is damaged: it claims {length} samples, with its trigger at {trigger}"
+                )
+            start, index = start + _PREFIX.size + 2 * length, index + 1
+            if start <= size:
+                yield prefix
 
 
 def _header(path: Path, start: bytes) -> tuple[float, int]:
@@ -119,12 +106,3 @@ def _header(path: Path, start: bytes) -> tuple[float, int]:
     if start[size : size + 1] not in (b"\n", b""):
         raise MultipulseError(f"{path}: the JSON header is not followed by a line feed")
     return float(period), min(size + 1, len(start))
-
-
-def _prefix(path: Path, file: BinaryIO, index: int, period: float) -> _Record:
-    length, trigger, frame, microseconds = _PREFIX.unpack(read_exactly(path, file, _PREFIX.size))
-    if not 1 <= length <= LONGEST_RECORD or not 0 <= trigger <= length + 1:
-        raise MultipulseError(
-            f"{path}: record {index} is damaged: it claims {length} samples, with its trigger at {trigger}"
-        )
-    return _Record(length, frame - (trigger - 1), microseconds / 1e6 - (trigger - 1) * period)

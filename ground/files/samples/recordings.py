@@ -1,20 +1,21 @@
 """Turns the paths that a user gives into one recording a channel, and pairs those with noise or calibrations."""
 
 import logging
-import os
-import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 
-from ....model.spec.calibration import Calibration, ChannelCalibration
+from ....model.spec.calibration import Calibration, ChannelCalibration, Units
 from ....model.spec.errors import Failures, MultipulseError, noting
 from ....model.spec.stream import Block, Floats
-from ..formats import SAMPLE_FORMATS, SampleFile, sample_reader
-
-Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+from ..formats import Hints, SampleFile, sample_reader
+from .names import Paths, find_files, is_error_signal, is_sequence, named_channel, varying_numbers
+from .stamps import MOST_JITTER
+from .units import Survey, survey, to_counts
 
 _log = logging.getLogger("multipulse")
 
@@ -27,8 +28,12 @@ class FileRecording:
     channel: int
     sample_period: float
     numbered: bool
-    """Whether a file's name or header gives the channel. If not, `channel` is only the column in the file."""
+    """Whether a file's name or header gives the channel. If not, `channel` is only its place among the others."""
     parts: tuple[SampleFile, ...]
+    units: Units | None = None
+    """How the files' values become counts. Without this they must be counts already."""
+    noise: float | None = None
+    """The noise that the calibration expects, in counts. It shows whether the files are in other units."""
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))
@@ -44,7 +49,11 @@ class FileRecording:
 
     def blocks(self) -> Iterator[Block]:
         for part in self.parts:
-            yield from part.blocks()
+            name = self.name if len(self.parts) == 1 else f"{part.path} {part.label}".rstrip()
+            yield from to_counts(part.blocks(), name, self.units, self.noise)
+
+    def survey(self) -> Survey | None:
+        return survey((block for part in self.parts for block in part.blocks()), self.name)
 
     def locate(self, positions: Floats) -> tuple[Floats, Floats]:
         starts = np.cumsum([0, *map(len, self.parts)])
@@ -67,86 +76,122 @@ def open_recordings(
     noise: bool = False,
     npy_period: float | None = None,
     failures: Failures | None = None,
+    records: bool = False,
+    channel_axis: int | None = None,
+    join: bool | None = None,
 ) -> list[FileRecording]:
-    """Open LJH and `.npy` files, or folders of them, sorted by channel.
+    """Open files of samples, or folders of them, sorted by channel.
 
-    A `.npy` file stores no period, so it takes `sample_period` or else `npy_period`. An LJH file must agree with
-    `sample_period`, if that is given.
+    An array stores no period, so it takes `sample_period` or else `npy_period`. Any other file must agree with
+    `sample_period`, if that is given. An array's rows are `records` if that is set. If not, `channel_axis` counts its
+    channels, and is by default the shorter axis. `join` says whether files that name no channel follow one another.
     A folder that holds `.noi` files beside others gives only those if `noise` is set, and only the others if not.
     Given `failures`, a file that cannot be opened is noted there, and its channel is left out.
     """
-    if sample_period is not None and not 0 < sample_period < np.inf:
-        raise MultipulseError(f"the sample period must be a positive time, not {sample_period}")
-    found: dict[int, FileRecording] = {}
-    failed = set()
-    for path in _files(paths, noise):
+    return open_with(paths, Hints(sample_period, records, channel_axis, join, npy_period), failures, noise)
+
+
+def open_with(paths: Paths, hints: Hints, failures: Failures | None = None, noise: bool = False) -> list[FileRecording]:
+    files, failed = [], set()
+    for path, member in find_files(paths, noise):
         opened = None
         with noting(failures):
-            try:
-                opened = _open(path, sample_period, npy_period)
-            except OSError as error:
-                raise MultipulseError(f"{path}: {error.strerror}") from None
+            opened = _open(path, replace(hints, member=member))
+            files.append(opened)
         if opened is None:
-            failed.add(_named_channel(path))
-        for recording in opened or ():
-            earlier = found.get(recording.channel)
-            if earlier is not None:
-                _check_period(recording, earlier.sample_period, f"{earlier.name}, of the same channel,")
-                recording = replace(earlier, name=f"{earlier.name}, {path}", parts=earlier.parts + recording.parts)
-            found[recording.channel] = recording
-    return [found[channel] for channel in sorted(found) if channel not in failed]
-
-
-def listed(paths: Paths, absolute: bool = False) -> list[Path]:
-    """Return one path or several as a list. A worker on another machine needs them `absolute`."""
-    given = map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths)
-    return [path.absolute() if absolute else path for path in given]
-
-
-def _files(paths: Paths, noise: bool) -> list[Path]:
-    files: dict[Path, Path] = {}
-    for path in listed(paths):
-        inside = [path]
-        if not path.exists():
-            raise MultipulseError(f"{path}: No such file or directory")
-        if path.is_dir():
-            visible = sorted((p for p in path.iterdir() if p.is_file() and p.name[0] != "."), key=_numeric_order)
-            noise_files = [p for p in visible if p.suffix.lower() == ".noi"]
-            others = [p for p in visible if p.suffix.lower() in SAMPLE_FORMATS.keys() - {".noi"}]
-            inside = (noise_files or others) if noise else (others or noise_files)
-            if not inside:
-                *suffixes, last = SAMPLE_FORMATS
-                raise MultipulseError(f"{path}: the folder holds no {', '.join(suffixes)} or {last} file")
-        files |= {file.resolve(): file for file in inside}
-    if not files:
-        raise MultipulseError("no data files were given")
-    return list(files.values())
-
-
-def _numeric_order(path: Path) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", path.name))]
-
-
-def _named_channel(path: Path) -> int | None:
-    named = re.search(r"chan([0-9]{1,9})$", path.stem, re.IGNORECASE)
-    return int(named[1]) if named else None
-
-
-def _open(path: Path, sample_period: float | None, default_period: float | None) -> list[FileRecording]:
-    """Open one file. If it holds one channel, a number in its name overrides the one in its header."""
-    parts = sample_reader(path.suffix)(path, sample_period or default_period)
-    if len(parts) == 1:
-        named = _named_channel(path)
-        found = [(str(path), 0, parts[0].channel if named is None else named)]
-    else:
-        found = [(f"{path} column {column}", column, part.channel) for column, part in enumerate(parts)]
-    recordings = [
-        FileRecording(name, column if channel is None else channel, part.sample_period, channel is not None, (part,))
-        for (name, column, channel), part in zip(found, parts, strict=True)
-    ]
-    if sample_period is not None:
-        _check_period(recordings[0], sample_period, "--sample-period")
+            failed.add(named_channel(path.stem))
+    signals = [file for file in files if not (file[0].parts[0].is_error or is_error_signal(file[0].paths[0].stem))]
+    files = signals or files
+    alone = [file[0] for file in files if len(file) == 1 and not file[0].numbered]
+    others = [recording for file in files for recording in file if len(file) > 1 or recording.numbered]
+    if None in failed and alone and not hints.join and not varying_numbers([r.paths[0] for r in alone]):
+        alone = alone if len(alone) == 1 and hints.channels in (None, 0, 1) else []  # Their places would be wrong.
+    found: defaultdict[int, list[FileRecording]] = defaultdict(list)
+    for recording in [*others, *_place(alone, others, hints)]:
+        found[recording.channel].append(recording)
+    recordings = []
+    for channel in sorted(found.keys() - failed):
+        with noting(failures):
+            recordings.append(_joined(found[channel], hints.join))
     return recordings
+
+
+def _open(path: Path, hints: Hints) -> list[FileRecording]:
+    """Open one file. If it holds one channel, a number in its name overrides the one in its header."""
+    try:
+        parts = sample_reader(path)(path, hints)
+    except OSError as error:
+        raise MultipulseError(f"{path}: {error.strerror}") from None
+    name, recordings = f"{path}:{hints.member}" if hints.member else str(path), []
+    for place, part in enumerate(parts):
+        number, named = part.channel, named_channel(path.stem)
+        if len(parts) == 1 and (number is None or path.stem.lower().rstrip("0123456789").endswith("chan")):
+            number = number if named is None else named
+        label = "" if len(parts) == 1 else f" {part.label}" if number is None else f" channel {number}"
+        channel = place if number is None else number
+        recordings.append(FileRecording(name + label, channel, part.sample_period, number is not None, (part,)))
+    if hints.sample_period is not None:
+        _check_period(recordings[0], hints.sample_period, "--sample-period")
+    return recordings
+
+
+def _place(alone: list[FileRecording], others: list[FileRecording], hints: Hints) -> list[FileRecording]:
+    """Give channels to the files that hold one and do not say which: the same to all, or its own to each."""
+    paths, taken = [recording.paths[0] for recording in alone], {recording.channel for recording in others}
+    free = (n for n in count() if n not in taken)
+    twins = len({(r.paths[0].with_suffix(""), r.name.removeprefix(str(r.paths[0]))) for r in alone}) <= 1
+    join = hints.join if hints.join is not None else twins or (len(set(paths)) > 1 and is_sequence(paths))
+    if hints.join is None and not join:
+        join = hints.channels == 1
+        taken_as = "one channel, as the calibration has one" if join else "a channel each; if they are one, give --join"
+        _log.warning("%s and %d more do not name a channel, and are taken as %s", paths[0], len(paths) - 1, taken_as)
+    if join:
+        channel = next(free)
+        return [replace(recording, channel=channel) for recording in alone]
+    numbers = varying_numbers(paths)
+    numbered = numbers is not None and not taken.intersection(numbers)
+    places = zip(alone, numbers if numbers and numbered else free, strict=False)
+    return [replace(recording, channel=channel, numbered=numbered) for recording, channel in places]
+
+
+def _joined(files: list[FileRecording], join: bool | None) -> FileRecording:
+    """Make one recording of a channel's files, which must follow one another. Of twins, the fuller is used."""
+    twins: defaultdict[object, list[FileRecording]] = defaultdict(list)
+    for file in files:
+        path = file.paths[0]
+        twins[path.with_suffix(""), path.suffix.lower() == ".noi", file.name.removeprefix(str(path))].append(file)
+    files = [max(same, key=lambda file: (file.stored, file.sample_period)) for same in twins.values()]
+    first = files[0]
+    if len(files) > 1 and join is False:
+        raise MultipulseError(f"{files[1].name}: is channel {first.channel}, and so is {first.name}; rename one")
+    for file in files[1:]:
+        _check_period(file, first.sample_period, f"{first.name}, of the same channel,")
+    spans = [span for file in files if len(files) > 1 and not join and (span := file.parts[0].span())]
+    if len(spans) == len(files):
+        files = _in_order(files, spans)
+    parts = tuple(file.parts[0] for file in files)
+    return replace(first, name=", ".join(file.name for file in files), parts=parts)
+
+
+def _in_order(files: list[FileRecording], spans: list[tuple[float, float]]) -> list[FileRecording]:
+    (file, (start, stop)), *later = sorted(zip(files, spans, strict=True), key=lambda pair: pair[1])
+    kept = [file]
+    for file, span in later:
+        if span == (start, stop) and _same_start(file.parts[0], kept[-1].parts[0]):
+            _log.warning("%s: left out, as it is a copy of %s", file.name, kept[-1].name)
+            continue
+        if stop - span[0] > min(MOST_JITTER, (stop - start) / 2, (span[1] - span[0]) / 2):
+            raise MultipulseError(
+                f"{file.name}: covers the same time as {kept[-1].name}, and both are channel {file.channel}; give "
+                "only one, or --join if their clocks are wrong"
+            )
+        kept, (start, stop) = [*kept, file], span
+    return kept
+
+
+def _same_start(one: SampleFile, other: SampleFile) -> bool:
+    first, second = (next(file.blocks()).samples[:4096] for file in (one, other))
+    return one.stored == other.stored and np.array_equal(first, second)
 
 
 def _check_period(recording: FileRecording, period: float, source: str) -> None:
@@ -156,15 +201,28 @@ def _check_period(recording: FileRecording, period: float, source: str) -> None:
         )
 
 
+def _check_count(recordings: Sequence[FileRecording], expected: int, what: str) -> None:
+    """Files that are numbered only by their order can be paired only with as many others."""
+    places = {tuple(recording.paths) for recording in recordings if not recording.numbered}
+    if len(places) > 1 and len(recordings) != expected:
+        raise MultipulseError(
+            f"{recordings[0].name}: is one of {len(recordings)} files that do not name their channels, but {what} "
+            f"{expected}; end their names in chanN"
+        )
+
+
 def match_noise(
     pulses: Sequence[FileRecording], noise: Sequence[FileRecording], failures: Failures | None = None
 ) -> list[tuple[FileRecording, FileRecording]]:
     """Pair each recording of pulses with its noise: by channel number, or in order where the numbers cannot tell."""
+    if pulses and noise:
+        _check_count(pulses, len(noise), "the noise has")
+        _check_count(noise, len(pulses), "the pulses have")
     by_channel = {recording.channel: recording for recording in noise}
     missing = [recording for recording in pulses if recording.channel not in by_channel]
     both_numbered = all(recording.numbered for recording in [*pulses, *noise])
     if not missing or failures or len(pulses) != len(noise) or (both_numbered and len(pulses) > 1):
-        for recording in missing:
+        for recording in missing if noise or not failures else ():
             with noting(failures):
                 raise MultipulseError(
                     f"{recording.name}: no noise was given for channel {recording.channel}, "
@@ -181,18 +239,29 @@ def match_calibration(
 ) -> list[tuple[FileRecording, ChannelCalibration]]:
     """Pair each recording with its calibration. Unnumbered columns take the calibration's channels in order."""
     by_channel = {channel.channel: channel for channel in calibration.channels}
+    if by_channel.keys() == set(range(len(by_channel))) and len(recordings) < len(by_channel):
+        _check_count(recordings, len(by_channel), "the calibration has")
     if len(recordings) == len(by_channel) and not any(recording.numbered for recording in recordings):
         recordings = [replace(r, channel=channel) for r, channel in zip(recordings, sorted(by_channel), strict=True)]
     matched = []
     for recording in recordings:
         with noting(failures):
-            if recording.channel not in by_channel:
+            if (cal := by_channel.get(recording.channel)) is None:
                 raise MultipulseError(
                     f"{recording.name}: the calibration has no channel {recording.channel}, only {_numbers(by_channel)}"
+                    + advice_on_rows(recording)
                 )
-            _check_period(recording, by_channel[recording.channel].sample_period, "its calibration")
-            matched.append((recording, by_channel[recording.channel]))
+            _check_period(recording, cal.sample_period, "its calibration")
+            steps = max(cal.noise.autocovariance[0] - cal.noise.autocovariance[1], 1e-12) ** 0.5
+            noise = min(steps, cal.units.noise / cal.units.step or steps) if cal.units else steps
+            matched.append((replace(recording, units=cal.units, noise=noise), cal))
     return matched
+
+
+def advice_on_rows(recording: FileRecording) -> str:
+    """Return what to add to an error about one of an array's several channels."""
+    several = not recording.numbered and recording.name.endswith(recording.parts[-1].label or "\0")
+    return "; if the array's rows are records, give --records" * several
 
 
 def _numbers(channels: dict[int, FileRecording] | dict[int, ChannelCalibration]) -> str:

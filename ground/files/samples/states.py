@@ -3,33 +3,51 @@
 Dastard writes `<base>_experiment_state.txt` beside its data. Each line is a time, and the *state* that began then.
 """
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....model.spec.errors import MultipulseError
-from ....model.spec.events import Table, with_columns
+from ....model.spec.events import IDLE, Table, is_idle, with_columns
 from ....model.spec.stream import Floats, Marks, Recording
 from ..formats import SampleFile
 from ..text_files import read_text
 from .recordings import FileRecording
 
 _MOST_MEGABYTES = 100
-
-IDLE = ("STOP", "END", "IGNORE")
-"""States whose events are not meant to be used."""
+_SLACK, _LONGEST_STATE = 60.0, 30 * 86400.0
+"""In seconds: how far data may lie from the states' times, and how long before them the last state may have begun."""
 
 Changes = list[tuple[float, str]]
 """Unix times in seconds, each with the state that then begins."""
 
+_log = logging.getLogger("multipulse")
 
-def is_idle(events: Table) -> Marks:
-    """Mark the events whose state is one of `IDLE`. A table with no `state` column has none."""
-    known = "state" in (events.dtype.names or ())
-    return np.isin(events["state"].astype(str), IDLE) if known else np.zeros(len(events), bool)
+
+def labels_of(events: Table) -> NDArray[np.str_]:
+    """Return the events' states, without the padding that other programs give them."""
+    return np.char.strip(events["state"].astype(str))
+
+
+def in_states(events: Table, states: Sequence[str]) -> Marks:
+    """Mark the events in those `states` or, if none is given, those that are not idle."""
+    if "state" not in (events.dtype.names or ()):
+        if states:
+            raise MultipulseError("there is no column 'state' to choose from")
+        return np.ones(len(events), bool)
+    if not states:
+        return ~is_idle(events["state"])
+    labels = labels_of(events)
+    for state in states:
+        if state.strip() not in labels:
+            known = ", ".join(map(repr, np.unique(labels)[:20].tolist()))
+            raise MultipulseError(f"no event has the state {state!r}, only {known}")
+    return np.isin(labels, [state.strip() for state in states])
 
 
 def read_states(path: Path) -> Changes:
@@ -57,17 +75,25 @@ class Timeline:
     @classmethod
     def of(cls, recordings: Sequence[Recording], times: Sequence[Floats] | None = None) -> "Timeline":
         """Read the state files. `times` are the recordings' `recorded_times`, if those are known already."""
-        files: dict[Path, Changes] = {}
+        recorded = times or list(map(recorded_times, recordings))
+        spans: dict[Path, Floats] = {}
+        for recording, own_times in zip(recordings, recorded, strict=True):
+            for path in _state_files(recording):
+                ends = np.append(spans.get(path, []), own_times)
+                spans[path] = np.array([ends.min(), ends.max()])
+        files = {path: found for path, span in spans.items() if (found := _on_same_clock(path, *span)) is not None}
         changes: dict[int, Changes] = {}
         intervals: list[Floats] = [np.zeros((0, 2))]
-        for recording, recorded in zip(recordings, times or map(recorded_times, recordings), strict=True):
-            paths = _state_files(recording)
-            files |= {path: read_states(path) for path in paths if path not in files}
+        for recording, own_times in zip(recordings, recorded, strict=True):
+            paths = [path for path in _state_files(recording) if path in files]
             own = sorted((change for path in paths for change in files[path]), key=lambda change: change[0])
             if paths:
                 changes[recording.channel] = own
-            intervals.append(_while_active(recorded, own))
-        return cls(changes, _union(np.concatenate(intervals)))
+            intervals.append(_while_active(own_times, own))
+        good_times = _union(np.concatenate(intervals))
+        if files and len(good_times) == 0:
+            _log.warning("%s: by this state file, all the data are idle (%s)", next(iter(files)), ", ".join(IDLE))
+        return cls(changes, good_times)
 
     def label(self, events: Table) -> Table:
         """Add a `state` column if there was a state file. Events before the first state get an empty label."""
@@ -79,6 +105,23 @@ class Timeline:
             labels = np.array(["", *(label for _, label in changes)], object)
             states[here] = labels[np.searchsorted([time for time, _ in changes], events["time"][here], "right")]
         return with_columns(events, state=states)
+
+
+def _on_same_clock(path: Path, start: float, stop: float) -> Changes | None:
+    """Read a state file, or return None if its times have nothing to do with data from `start` to `stop`."""
+    changes = read_states(path)
+    if changes:
+        first, (last, label) = min(changes)[0], max(changes)
+        if first > stop + _SLACK or last < start - (_SLACK if label.upper() in IDLE else _LONGEST_STATE):
+            _log.warning(
+                "%s: this state file is not used, as it seems to be on another clock. Its times run from %.0f to "
+                "%.0f s, and the data's from %.0f to %.0f s",
+                *(path, first, last, start, stop),
+            )
+            return None
+        if first > stop:
+            _log.warning("%s: the first state begins after the data end, so no event has one", path)
+    return changes
 
 
 def _state_files(recording: Recording) -> list[Path]:
@@ -101,13 +144,15 @@ def recorded_times(recording: Recording) -> Floats:
         else:
             firsts.append(position)
         position += len(part)
+        for doubt in part.doubts() if isinstance(part, SampleFile) else ():
+            _log.warning("%s: %s", recording.name, doubt)
     starts, lasts = np.array(firsts, float), np.array([*firsts[1:], position], float) - 1
     return np.column_stack([recording.locate(starts)[1], recording.locate(lasts)[1] + recording.sample_period])
 
 
 def _while_active(intervals: Floats, changes: Changes) -> Floats:
     starts = [-np.inf, *(time for time, _ in changes), np.inf]
-    active = [True, *(label not in IDLE for _, label in changes)]
+    active = [True, *(label.upper() not in IDLE for _, label in changes)]
     pieces = [intervals.clip(starts[n], starts[n + 1]) for n in range(len(active)) if active[n]]
     return np.concatenate([piece[piece[:, 1] > piece[:, 0]] for piece in pieces])
 

@@ -16,6 +16,8 @@ from .arrow import from_arrow, to_arrow
 
 _MOST_MEGABYTES = 8000
 _TEXT_COLUMNS = ("state",)
+_MEASURED = ("sample", "time", "height", "sigma", "baseline")
+_UNITS = {"time": ("s", "sec", "second", "seconds", "unix s", "unix seconds"), "energy": ("eV",)}
 _FORMULA = re.compile(r"'*[-=+@\t\r]")
 """The start of text that a spreadsheet would run as a formula. Such text is written behind an apostrophe."""
 _DECIMAL_COMMA = r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?"
@@ -45,10 +47,23 @@ def write(parts: Iterable[StoredTable], path: Path) -> None:
             arrow_csv.write_csv(to_arrow(columns), file, arrow_csv.WriteOptions(include_header=False))
 
 
+def _without_units(body: str, names: list[str], delimiter: str) -> str:
+    """Drop the first row if it has words and no numbers. Units other than the table's own are refused."""
+    row = re.match(r"\s*\n([^\n]*)", body)
+    cells = [cell.strip(" \r#[]()") for cell in next(csv.reader([row[1]], delimiter=delimiter), [])] if row else []
+    units = {name.lower(): cell for name, cell in zip(names, cells, strict=False)}
+    if row is None or not any(cells) or any(re.match(r"[-+.]*[0-9]", units.get(name, "")) for name in _MEASURED):
+        return body
+    for name, known in _UNITS.items():
+        if units.get(name, "").lower().strip("-") not in ("", *map(str.lower, known)):
+            raise ValueError(f"its row of units gives {name} in {units[name][:20]!r}; convert it to {known[0]}")
+    return body[row.end() :]
+
+
 def read(path: Path) -> StoredTable:
     """Read CSV, even as a spreadsheet saves it: in UTF-16, with semicolons or tabs, decimal commas and titles.
 
-    Empty rows are skipped.
+    Empty rows are skipped, and so is a row of units under the header.
     """
     text = read_text(path, _MOST_MEGABYTES)
     text = text if "\n" in text else text.replace("\r", "\n")
@@ -60,6 +75,7 @@ def read(path: Path) -> StoredTable:
     delimiter = max(",;\t", key=header[0].count)
     names = [name.strip() for name in next(csv.reader([header[0].strip("\r")], delimiter=delimiter))]
     body = text[header.end() :].rstrip("\x1a")
+    body = _without_units(body, names, delimiter)
     if '"' not in body:
         body = re.sub(r"\n[,;\t ]+\r?(?=\n|$)", "", body)
     commas = delimiter != "," and re.search(

@@ -1,28 +1,38 @@
-"""FITS, as X-ray astronomy's tools expect it: an `EVENTS` extension in order of time, and a `GTI` extension."""
+"""FITS, as X-ray astronomy's tools expect it: an `EVENTS` extension in order of time, and a `GTI` extension.
+
+Unix time leaves leap seconds out, but a FITS time counts every second since `MJDREF`. So the scale is TT, and `MJDREF`
+is the Unix epoch moved by the leap seconds before the run. `TIME` then equals Unix time until the next leap second.
+Version 1 held Unix time throughout, and called it UTC.
+"""
 
 import re
 import string
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote, unquote
 
+import erfa
 import numpy as np
 from astropy.io import fits
 
 from ....model.spec.errors import MultipulseError
-from ..formats import TABLE_NAME, TABLE_VERSION, Column, StoredTable
+from ....model.spec.events import STEP, is_idle
+from ....model.spec.stream import Floats
+from ..formats import TABLE_NAME, Column, StoredTable
 
+_VERSION = 2
 _PI_STEP = 0.5
 """The width in eV of a channel of the `PI` (pulse invariant) column."""
+_LAST_HEIGHT, _LAST_ENERGY = (1 << 17) - 1, (1 << 20) - 1
+"""The highest channel of heights and of energies. They are the same in every file, so that spectra can be added."""
 _DERIVED = ("PHA", "PI", "ROW")
 """Columns that writing adds and reading drops. `ROW` is each event's place before the table was sorted by time."""
-_UNITS = {"time": "s", "energy": "eV"} | dict.fromkeys(
-    ("height", "sigma", "baseline", "prior_level", "corrected"), "adu"
-)
-_UNIX_EPOCH_MJD = 40587
-_LEAST_UNIX_TIME = 1e8
-"""Times beyond this are taken as Unix times, and smaller ones as counted from the start of the run."""
+_LEVELS = ("height", "sigma", "baseline", "prior_level", "corrected")
+_UNIX_EPOCH_MJD, _DAY, _TT_LESS_TAI = 40587, 86400, 32.184
+_UNIX_TIMES = (1e8, 1e11)
+"""Times in this range are taken as Unix times, and others as counted from the start of the run."""
 _PLAIN = string.punctuation.replace("%", "") + " "
 
 
@@ -31,10 +41,53 @@ def _to_ascii(text: str) -> str:
     return re.sub(" $", "%20", quote(text, _PLAIN))
 
 
-def _channels(name: str, values: Column) -> fits.Column:
-    """Make a column of whole channel numbers, in which -1 stands for an unknown or negative value."""
-    whole = np.rint(np.nan_to_num(values, nan=-1)).clip(-1, 2**31 - 1).astype(np.int32)
+def _channels(name: str, values: Column, last: int) -> fits.Column:
+    """Make a column of whole channel numbers, in which -1 stands for a value that is unknown or out of range."""
+    whole = np.rint(np.nan_to_num(values, nan=-1))
+    whole = np.where((whole >= 0) & (whole <= last), whole, -1).astype(np.int32)
     return fits.Column(name, "J", unit="chan", null=-1, array=whole)
+
+
+def _leaps() -> tuple[Floats, Floats]:
+    """Return the Unix time of each leap second, and TT - UTC from then on."""
+    table = erfa.leap_seconds.get()
+    months = (12 * (table["year"] - 1970) + table["month"] - 1).astype("datetime64[M]")
+    return months.astype("datetime64[s]").astype(float), table["tai_utc"] + _TT_LESS_TAI
+
+
+def _lead(unix: Floats | float) -> Floats:
+    times, leads = _leaps()
+    return leads[np.maximum(np.searchsorted(times, unix, "right") - 1, 0)]
+
+
+def _to_unix(time: Floats, header: fits.Header) -> Floats:
+    if header.get("TIMESYS") != "TT" or header.get("FORMATV") != _VERSION:
+        return time
+    (times, leads), first = _leaps(), (header["MJDREFI"] - _UNIX_EPOCH_MJD + header["MJDREFF"]) * _DAY
+    return time - np.round(leads[np.maximum(np.searchsorted(times + leads - first, time + 1e-6) - 1, 0)] - first, 3)
+
+
+def _time_keywords(good: Floats, lead: float | None) -> dict[str, object]:
+    """`lead` is TT - UTC at the start, or None if the times have no date."""
+    exposure, days = float(np.diff(good).sum()), (lead or 0) / _DAY
+    whole = 0 if lead is None else _UNIX_EPOCH_MJD
+    keys: dict[str, object] = {"TIMESYS": "LOCAL" if lead is None else "TT", "TIMEUNIT": "s", "TIMEREF": "LOCAL"}
+    keys |= {"MJDREF": whole + days, "MJDREFI": whole, "MJDREFF": days, "TIMEZERO": 0.0}
+    keys |= dict.fromkeys(("ONTIME", "LIVETIME", "EXPOSURE"), exposure)
+    if len(good):
+        keys |= {"TSTART": float(good.min()), "TSTOP": float(good.max()), "TELAPSE": float(np.ptp(good))}
+    for name, time in {"OBS": good.min(), "END": good.max()}.items() if len(good) and lead is not None else ():
+        keys[f"DATE-{name}"] = str(np.datetime64(round((time + lead) * 1e6), "us"))
+        keys[f"MJD-{name}"] = whole + days + float(time) / _DAY
+    return keys
+
+
+def _active_times(time: Floats, columns: dict[str, Column]) -> Floats:
+    """Stand in for good times that were not kept: each stretch of events that are not idle, from first to last."""
+    known = np.isfinite(time)
+    active = ~is_idle(columns["state"][known]) if "state" in columns else np.ones(known.sum(), bool)
+    edges = np.flatnonzero(np.diff(active, prepend=False, append=False)).reshape(-1, 2)
+    return time[known][edges - [0, 1]]
 
 
 def write(tables: Iterable[StoredTable], path: Path) -> None:
@@ -48,48 +101,62 @@ def write(tables: Iterable[StoredTable], path: Path) -> None:
     order = np.argsort(unsorted["time"], kind="stable")
     columns = {name: values[order] for name, values in unsorted.items()}
     time = columns.pop("time")
-    invariant = columns["energy"] / _PI_STEP if "energy" in columns else columns.get("corrected", columns["height"])
+    good = _active_times(time, columns) if stored.good_times is None else stored.good_times
+    known = np.append(good, time[np.isfinite(time)])
+    lead = (
+        float(_lead(known.min()))
+        if len(known) and _UNIX_TIMES[0] < known.min() <= known.max() < _UNIX_TIMES[1]
+        else None
+    )
+    if lead is not None:
+        time, good = (values + np.round(_lead(values) - lead) for values in (time, good))
+
+    step, has_energy = columns.get(STEP, 1.0), "energy" in columns
+    invariant = columns["energy"] / _PI_STEP if has_energy else columns.get("corrected", columns["height"]) / step
+    lasts = _LAST_HEIGHT, _LAST_ENERGY if has_energy else _LAST_HEIGHT
+    units = {"energy": "eV"} | ({} if STEP in columns else dict.fromkeys(_LEVELS, "adu"))
     parts = [fits.Column("TIME", "D", unit="s", array=time)]
-    parts += [_channels("PHA", columns["height"]), _channels("PI", invariant)]
+    parts += [_channels("PHA", columns["height"] / step, lasts[0]), _channels("PI", invariant, lasts[1])]
     for name, values in columns.items():
         if values.dtype == object:
             values = np.array([_to_ascii(text) for text in values], "S")
         form = {"S": f"{max(values.itemsize, 1)}A", "f": "D"}.get(values.dtype.kind, "K")
-        parts.append(fits.Column(name.upper(), form, unit=_UNITS.get(name), array=values))
+        parts.append(fits.Column(name.upper(), form, unit=units.get(name), array=values))
     events = fits.BinTableHDU.from_columns([*parts, fits.Column("ROW", "K", array=order)], name="EVENTS")
-    events.header.update(FORMAT=TABLE_NAME, FORMATV=TABLE_VERSION, HDUCLAS1="EVENTS")
-    for number in (2, 3):
-        events.header.update({f"TLMIN{number}": 0, f"TLMAX{number}": int(parts[number - 1].array.max(initial=0))})
-    if "energy" in columns:
+    events.header.update(FORMAT=TABLE_NAME, FORMATV=_VERSION, HDUCLAS1="EVENTS")
+    for number, last in zip((2, 3), lasts, strict=True):
+        events.header.update({f"TLMIN{number}": 0, f"TLMAX{number}": last})
+    if has_energy:
         events.header["PISTEP"] = (_PI_STEP, "[eV] width of a PI channel")
 
-    good, known = stored.good_times, time[np.isfinite(time)]
-    if good is None:
-        good = known[[0, -1]][None] if len(known) else np.zeros((0, 2))
     edges = [fits.Column(name, "D", unit="s", array=good[:, side]) for side, name in enumerate(("START", "STOP"))]
     intervals = fits.BinTableHDU.from_columns(edges, name="GTI")
     intervals.header.update(HDUCLAS1="GTI", HDUCLAS2="STANDARD")
-    for header in (events.header, intervals.header):
-        header.update(HDUCLASS="OGIP", TIMEUNIT="s", ONTIME=float(np.diff(good).sum()))
-        if len(good):
-            header.update(TSTART=float(good.min()), TSTOP=float(good.max()))
-        if len(good) and good.min() > _LEAST_UNIX_TIME:
-            header.update(TIMESYS="UTC", MJDREFI=_UNIX_EPOCH_MJD, MJDREFF=0.0)
+    content = fits.HDUList([fits.PrimaryHDU(), events, intervals])
+    for unit in content:
+        unit.header.update(TELESCOP="UNKNOWN", INSTRUME="MULTIPULSE", HDUCLASS="OGIP", **_time_keywords(good, lead))
     with path.open("wb") as file:
-        fits.HDUList([fits.PrimaryHDU(), events, intervals]).writeto(file)
+        content.writeto(file)
 
 
-def read(path: Path) -> StoredTable:
+@contextmanager
+def opened(path: Path) -> Iterator[fits.HDUList]:
+    """Open a FITS file. Whatever Astropy makes of a damaged one becomes a `ValueError`."""
     # Astropy only warns of a file that is cut short.
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.filterwarnings("error", "File may have been truncated|Error validating header")
         try:
             with fits.open(file, memmap=False, lazy_load_hdus=False) as units:
-                return _content(units)
+                yield units
         except (Warning, OSError, fits.VerifyError) as error:
             raise ValueError(str(error).partition("\n")[0].partition(". If")[0]) from None
         except (AttributeError, AssertionError, IndexError):
             raise ValueError("its header is damaged") from None
+
+
+def read(path: Path) -> StoredTable:
+    with opened(path) as units:
+        return _content(units)
 
 
 def _content(units: fits.HDUList) -> StoredTable:
@@ -105,4 +172,7 @@ def _content(units: fits.HDUList) -> StoredTable:
         if name.upper() not in _DERIVED:
             columns[name.lower()] = values
     good = np.column_stack([units["GTI"].data[side] for side in ("START", "STOP")]) if "GTI" in units else None
-    return StoredTable(columns, None if good is None else good.astype(float), [header.get("FORMATV", TABLE_VERSION)])
+    if "time" in columns and columns["time"].dtype.kind == "f":
+        columns["time"] = _to_unix(columns["time"], header)
+    version = header.get("FORMATV", _VERSION)
+    return StoredTable(columns, None if good is None else _to_unix(good.astype(float), header), [version], _VERSION)
