@@ -61,6 +61,8 @@ class LineFit:
     observed: Ints = field(repr=False)
     expected: Floats = field(repr=False)
     freedom: int = field(default=1, repr=False)
+    significance: float = np.inf
+    """The line's counts over their error, with its tail held fixed."""
 
     @property
     def probability(self) -> float:
@@ -71,7 +73,7 @@ class LineFit:
     def is_good(self) -> bool:
         """Whether the model describes the data, and the line is really there."""
         excess = (self.deviance - 1) * self.freedom / self.observed.sum()
-        return bool((self.probability > _CHANCE or excess < _MISPLACED) and self.counts.value > 3 * self.counts.error)
+        return bool((self.probability > _CHANCE or excess < _MISPLACED) and self.significance > 3)
 
     def summary(self) -> dict[str, Json]:
         estimates = {"counts": self.counts, "centre": self.centre, "fwhm": self.fwhm, **self.others}
@@ -157,7 +159,7 @@ def _fit_shape(
     natural = np.array([_transform(each, k) for each in (line, *near)]) * np.exp(1j * k * grid[0])
     unknown = [n for n, other in enumerate(near, 1) if not other.widths]
 
-    @lru_cache(1)
+    @lru_cache(8)
     def shares_below(fwhm: float, tail: float, length: float, *widths: float) -> Floats:
         shapes = natural * np.exp(-0.5 * (k * fwhm / FWHM) ** 2) * (1 - tail + tail / (1 - 1j * k * length))
         shapes[unknown] *= np.exp(-np.outer(widths, k) / 2)
@@ -232,7 +234,7 @@ def _fit(
         return np.append(np.sign(observed - expected) * np.sqrt(deviances), prior(start + scaled * units))
 
     bounds = ((low - start) / units, (high - start) / units)
-    found = optimize.least_squares(residuals, np.zeros(len(start)), bounds=bounds, diff_step=None, max_nfev=100)
+    found = optimize.least_squares(residuals, np.zeros(len(start)), bounds=bounds, ftol=1e-6, max_nfev=100)
     best = start + found.x * units
     expected, nudge = model(best), 1e-5
     # An empty bin still says only that the background is below about one count over the whole range.
@@ -241,10 +243,13 @@ def _fit(
         np.append((model(moved) - expected) / scatter, prior(moved) - prior(best)) / nudge
         for moved in best + np.diag(nudge * units)
     ]
-    covariance = np.linalg.inv(np.array(slopes) @ np.array(slopes).T + 1e-9 * np.eye(len(best)))
-    errors = units * np.sqrt(np.abs(np.diag(covariance)))
+    information = np.array(slopes) @ np.array(slopes).T + 1e-9 * np.eye(len(best))
+    errors = units * np.sqrt(np.abs(np.diag(np.linalg.inv(information))))
+    free = [not name.startswith("tail") for name in ranges]
+    significance = float(best[0] / units[0] / np.sqrt(np.abs(np.linalg.inv(information[free][:, free])[0, 0])))
     fitted = {name: Estimate(float(v), float(e)) for name, v, e in zip(ranges, best, errors, strict=True)}
     counts, centre, fwhm = (fitted.pop(name) for name in ("counts", "centre", "fwhm"))
-    deviance = float(2 * found.cost / (len(observed) - len(best)))
+    freedom = len(observed) - len(best)
+    deviance = float(2 * found.cost / freedom)
     others = {name: estimate for name, estimate in fitted.items() if not name.startswith("_")}
-    return LineFit(shape, counts, centre, fwhm, others, deviance, edges, observed, expected, len(observed) - len(best))
+    return LineFit(shape, counts, centre, fwhm, others, deviance, edges, observed, expected, freedom, significance)

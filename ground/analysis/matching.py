@@ -6,7 +6,6 @@ that lie at random. Guesses grow line by line, through the named lines and then 
 the best are kept. Peaks that are left over may be explained by the K lines of any other element.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -69,6 +68,12 @@ class Found:
         fit = self.fit(energy + (heights - self.peak.centre) * slope, float(error))
         return fit, self.peak.centre + (fit.centre.value - energy) / slope, slope
 
+    def includes(self, other: Peak) -> bool:
+        """Whether another peak is a weaker part of this line's published shape."""
+        if self.peak is None or not self.line.widths or other.count > self.peak.count:
+            return False
+        return self.line.covers(self.line.peak() * (other.centre / self.peak.centre) ** (1 / self.power), self.sigma)
+
     def stretch_sigmas(self, fit: LineFit) -> float:
         """By how many standard deviations a doublet is further apart, in `fit_peak`, than the match implies."""
         if not self.line.is_doublet:
@@ -102,16 +107,15 @@ def match_lines(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[l
             f"no peaks match {names}; {_listed(search.peaks)}. Name fewer lines, or give each as LINE@HEIGHT"
         )
     if any(line.series for line in lines):
-        guesses = [search.other_elements(guess) for guess in guesses[:24]]
-    guesses = list({guess.named: guess for guess in sorted(guesses, key=lambda guess: guess.score)}.values())
-    guesses = _best(guesses, 6, _SURE + _MISFIT)
+        guesses = [search.other_elements(guess) for guess in _distinct(guesses, 3)[:24]]
+    guesses = _best(_distinct(guesses, 1), 6, _SURE + _MISFIT)
     if len(guesses) > 1:
         guesses = _best([guess.costing(search.misfit(guess)) for guess in guesses], 6, _SURE)
     found, doubts = search.found(guesses[0]), []
     for rival in guesses[1:]:
         pairs = [(ours, theirs) for ours, theirs in zip(found, search.found(rival), strict=True) if ours.peak]
         for ours, theirs in pairs if not doubts else ():
-            if ours.peak and theirs.peak and ours.peak != theirs.peak:
+            if ours.peak and theirs.peak and ours.peak != theirs.peak and not ours.includes(theirs.peak):
                 doubts.append(
                     f"the match is ambiguous: {ours.line.name} is taken to be the peak at {ours.peak.centre:.5g}, but "
                     f"could be that at {theirs.peak.centre:.5g}. Name more lines, or give it as LINE@HEIGHT"
@@ -130,12 +134,22 @@ def match_lines(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[l
 
 
 def _near(peak: Peak) -> float:
-    return max(3 * peak.width, _DOUBLET * peak.centre)
+    return max(3 * peak.width, 0.002 * peak.centre)
 
 
 def _best(guesses: list[_Guess], count: int, reach: float) -> list[_Guess]:
     ranked = sorted(guesses, key=lambda guess: -guess.score)[:count]
     return [guess for guess in ranked if guess.score > ranked[0].score - reach]
+
+
+def _distinct(guesses: list[_Guess], count: int) -> list[_Guess]:
+    """Keep the best `count` of any guesses that never give one named line two peaks."""
+    kept: list[_Guess] = []
+    for guess in sorted(guesses, key=lambda guess: -guess.score):
+        peaks = dict(guess.named)
+        if sum(all(peaks.get(line, peak) == peak for line, peak in other.named) for other in kept) < count:
+            kept.append(guess)
+    return kept
 
 
 def _listed(peaks: list[Peak]) -> str:
@@ -145,7 +159,7 @@ def _listed(peaks: list[Peak]) -> str:
 class _Search:
     def __init__(self, heights: Floats, sigma: float, lines: Sequence[Line]) -> None:
         self._heights, self._sigma, self._lines = heights, sigma, lines
-        self.peaks = find_peaks(heights, sigma)
+        self.peaks = find_peaks(heights, sigma, sharp=True)
         if not self.peaks:
             raise MultipulseError("there is no line in the spectrum")
         pinned = {n: self._pinned(line) for n, line in enumerate(lines) if line.height is not None}
@@ -160,10 +174,10 @@ class _Search:
         """Return the peaks that a pin can mean: the nearest, and any other part of the same line."""
         height = line.height or 0.0
         near = [p for p in self.peaks if abs(p.centre - height) <= max(_near(p), line.reach * height)]
-        if not any(abs(peak.centre - height) <= _near(peak) for peak in near):
+        if not near:
             # With its place known, a line needs less evidence.
-            faint = find_peaks(self._heights[np.abs(self._heights / height - 1) < 0.1], self._sigma, 3.5)
-            near = [peak for peak in faint if abs(peak.centre - height) <= _near(peak)] or near
+            faint = find_peaks(self._heights[np.abs(self._heights / height - 1) < 0.1], self._sigma, 3.5, sharp=True)
+            near = [peak for peak in faint if abs(peak.centre - height) <= _near(peak)]
         if not near:
             raise MultipulseError(f"no peak is near {height:g}, where {line.name} is pinned; {_listed(self.peaks)}")
         nearest = min(near, key=lambda peak: abs(peak.centre - height))
@@ -254,12 +268,7 @@ class _Search:
                 if all(abs(other.energy / lines[n].peak() - 1) > 8e-4 for n in order):
                     grown = [new for guess in guesses for new in self._companion(guess, series, other)]
                     guesses = _best(grown, _BEAM, _REACH)
-        # Guesses that agree on the named lines differ in their priors, or in details. The best two of each will do.
-        seen, kept = Counter[object](), []
-        for guess in guesses:
-            seen[guess.named] += 1
-            kept += [guess] * (seen[guess.named] <= 2 and len(guess.named) >= max(min(len(lines), 2), len(lines) / 2))
-        return kept
+        return [guess for guess in guesses if len(guess.named) >= max(min(len(lines), 2), len(lines) / 2)]
 
     def other_elements(self, guess: _Guess) -> _Guess:
         """Explain what peaks it can by the K lines of elements that were not named."""

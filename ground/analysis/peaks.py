@@ -20,10 +20,11 @@ class Peak:
     """The number of events within two widths of the centre."""
 
 
-def find_peaks(heights: Floats, sigma: float, least: float = _SIGNIFICANCE) -> list[Peak]:
+def find_peaks(heights: Floats, sigma: float, least: float = _SIGNIFICANCE, *, sharp: bool = False) -> list[Peak]:
     """Find the peaks that stand `least` standard deviations above both their sides, those of most events first.
 
-    `sigma` is the noise of one height, and so the narrowest that a line can be.
+    `sigma` is the noise of one height, and so the narrowest that a line can be. A group of close lines counts as
+    one peak, unless `sharp` asks for each that is resolved.
     """
     ordered = np.sort(heights[heights > 0])
     if len(ordered) == 0:
@@ -31,19 +32,20 @@ def find_peaks(heights: Floats, sigma: float, least: float = _SIGNIFICANCE) -> l
     trials = ordered[:: len(ordered) // 20_000 + 1]
     narrowest = max(sigma, 1e-6 * float(ordered[-1]))
     halves = narrowest * np.sqrt(2) ** np.arange(int(2 * np.log2(max(_BROADEST * ordered[-1] / narrowest, 2)) + 1.001))
-    significances = np.zeros((len(halves), len(trials)))
-    for row, half in zip(significances, halves, strict=True):
+    significances, sharpness = np.zeros((2, len(halves), len(trials)))
+    for row, excess, half in zip(significances, sharpness, halves, strict=True):
         below, inside, above = np.diff(
             np.searchsorted(ordered, trials + half * np.array([[-3], [-1], [1], [3]])), axis=0
         )
         side = np.maximum(below, above)
+        excess[:] = (inside - side) / half**0.75  # For a Gaussian, this is highest where `half` is near its σ.
         row[:] = (
             (inside - side)
             / np.sqrt(inside + side + 1e-9)
             * (half <= np.maximum(_BROADEST * trials, 2.001 * narrowest))
         )
     rows, columns = np.nonzero(significances >= least)
-    order = np.argsort(-significances[rows, columns], kind="stable")
+    order = np.argsort(-(sharpness if sharp else significances)[rows, columns], kind="stable")
     centres, halves = trials[columns[order]], halves[rows[order]]
     peaks: list[Peak] = []
     while len(centres):

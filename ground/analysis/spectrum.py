@@ -247,8 +247,12 @@ def _fit_lines(energies: Floats, found: Sequence[Found], scale: EnergyScale) -> 
 
 def _bad_fits(fits: dict[str, LineFit]) -> list[str]:
     return [
-        f"the fit of {'the ' * (name == STRONGEST)}{name} is bad, with a deviance of {fit.deviance:.1f} a bin and "
-        f"{fit.counts} events. The peak does not have the shape '{fit.shape}', so it may be another line or a blend"
+        f"the fit of {'the ' * (name == STRONGEST)}{name} is bad: "
+        + (
+            f"its deviance is {fit.deviance:.1f} a bin, so the peak may be another line, or a blend"
+            if fit.significance > 3
+            else "the line does not stand out from its background"
+        )
         for name, fit in fits.items()
         if not fit.is_good
     ]

@@ -140,8 +140,8 @@ def test_corrections_for_another_channel_or_version_are_refused(tmp_path):
     write_corrections(correct(spoiled(count=200)[0])[1], path)
     with pytest.raises(MultipulseError, match="channel 4, for which there are no saved corrections"):
         correct(made_up_events(10, channel=4)[0], corrections=path)
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
-    with pytest.raises(MultipulseError, match=r"saved\.json: .*version 2"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
+    with pytest.raises(MultipulseError, match=r"saved\.json: .*version 3"):
         read_corrections(path)
 
 

@@ -83,8 +83,8 @@ def test_a_file_cut_short_is_refused_by_name(tmp_path, events, suffix):
 
 def test_a_later_fits_version_is_refused(tmp_path, events):
     write_events(events, tmp_path / "e.fits")
-    fits.setval(tmp_path / "e.fits", "FORMATV", value=2, extname="EVENTS")
-    with pytest.raises(MultipulseError, match="format version 2"):
+    fits.setval(tmp_path / "e.fits", "FORMATV", value=3, extname="EVENTS")
+    with pytest.raises(MultipulseError, match="format version 3"):
         read_events(tmp_path / "e.fits")
 
 

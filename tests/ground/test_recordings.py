@@ -91,7 +91,7 @@ def test_a_growing_file_is_read_as_it_was_when_opened_and_a_shrinking_one_refuse
 
 def test_a_folder_gives_channels_in_numeric_order_and_keeps_noise_apart(tmp_path):
     for name in ("a_chan10.ljh", "a_chan2.ljh", "b_chan2.ljh", "a_chan2.noi", "unnamed.ljh"):
-        write_ljh(tmp_path / name, STREAM, [0, 100], 100, Channel="7.0")
+        write_ljh(tmp_path / name, STREAM, np.array([0, 100]) + 900 * (name[0] == "b"), 100, Channel="7.0")
     recordings = open_recordings(tmp_path)
     assert [(r.channel, len(r)) for r in recordings] == [(2, 400), (7, 200), (10, 200)]
     assert np.flatnonzero(whole(recordings[0]).breaks).tolist() == [0, 200]
@@ -144,12 +144,12 @@ def test_a_bad_header_is_refused_with_its_cause(tmp_path, header, cause):
 @pytest.mark.parametrize(
     ("array", "cause"),
     [
-        (np.zeros((3, 9000)), "transpose"),
+        (np.zeros((300, 1024)), "--records or --channel-axis 0"),
         (np.zeros((4, 3, 2)), "shape"),
         (np.zeros(0), "shape"),
-        (np.array(["a"]), "not ADC counts"),
+        (np.array(["a"]), "not samples"),
         (np.array([None]), "not a whole .npy array"),
-        (np.array([1, np.nan]), "sample 1 of column 0 is nan"),
+        (np.array([1, np.nan]), "sample 1 is nan"),
         (np.array([1, 70_000]), "16-bit"),
     ],
 )

@@ -29,6 +29,8 @@ def widest_calibration():
         pulses_averaged=123456,
         polarity=-1,
         typical_height=54321.0,
+        step=1.0,
+        units=None,
         decay_time=51.23e-6,
         trigger=SimpleNamespace(length=63),
         whitener=SimpleNamespace(order=8),

@@ -88,7 +88,7 @@ def test_a_height_says_which_peak_is_the_line():
     events, truth = made_up_events(2000)
     energies = spectrum(events, lines="500@7100").events["energy"]
     assert energies[truth == LINES[1]].mean() == pytest.approx(500, abs=0.1)
-    with pytest.raises(MultipulseError, match="no peak is near 3000 counts; the strongest are at 10000, 7000"):
+    with pytest.raises(MultipulseError, match="no peak is near 3000, where 500 eV is pinned; the strongest are at"):
         spectrum(events, lines="500@3000")
     with pytest.raises(MultipulseError, match="no peaks match 100 eV, 900 eV"):
         spectrum(events, lines=[100, 900])

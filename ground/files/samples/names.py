@@ -13,8 +13,8 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _CHANNEL = r"(?:chan|(?<![a-z])(?:channel|ch|pixel|pix|px|detector|det|m?kid|tes))[-_ ]?([0-9]{1,9})(?![0-9])"
 _SEQUENCE = r"(?<![a-z])(?:part|run|seg|segment|block|chunk|take|scan|day|half)[-_ ]?[0-9]+|[0-9]{8}[-_t][0-9]{4,6}"
-_PREFERRED = (("ljh", "npy"), ("npz", "hdf5"), ("fits",))
-"""A folder gives the files of the first of these groups that it has. Later ones are often results, kept beside data."""
+_RANKS = {"npz": 1, "hdf5": 1, "fits": 2}
+"""A folder gives only its files of the lowest rank, which is 0 by default. Higher ones are often results."""
 
 _log = logging.getLogger("multipulse")
 
@@ -50,7 +50,9 @@ def _in_folder(folder: Path, noise: bool) -> list[Path]:
     if not files:
         *suffixes, last = SAMPLE_FORMATS
         raise MultipulseError(f"{folder}: the folder holds no {', '.join(suffixes)} or {last} file")
-    kept = next(filter(None, ([p for p in files if SAMPLE_FORMATS[p.suffix.lower()] in kinds] for kinds in _PREFERRED)))
+    ranks = [_RANKS.get(SAMPLE_FORMATS[path.suffix.lower()], 0) for path in files]
+    lowest = min(ranks)
+    kept = [path for path, rank in zip(files, ranks, strict=True) if rank == lowest]
     if others := sorted(set(files) - set(kept)):
         _log.warning("%s: left out, as the folder has %s files; to read it, name it", others[0], kept[0].suffix)
     return [path for path in kept if (path.suffix.lower() == ".noi") == noise] or kept
