@@ -20,6 +20,8 @@ from ..model.spec.stream import Advance
 from .support.progress import SILENT, Progress
 from .support.workers import Task, Workers, conclude, file_identity, require_some, work_folder
 
+_TOO_WIDE = "16 bits cannot hold both the noise and the largest pulse"
+
 _log = logging.getLogger("multipulse")
 
 
@@ -96,9 +98,9 @@ def _calibrate_all(
         channel = path and ChannelCalibration.model_validate_json(path.read_bytes())
         if channel and channel.units and channel.units.noise < LEAST_NOISE * channel.step:
             _log.warning(
-                "%s: 16 bits cannot hold both the noise and the largest pulse. The noise is %.2g of a step, so "
-                "rounding widens the lines. Calibrate on data without the largest pulses, which will then be flagged",
-                *(task.name, channel.units.noise / channel.step),
+                "%s: %s. The noise is %.2g of a step, so rounding widens the lines. Calibrate on data without the "
+                "largest pulses, which will then be flagged",
+                *(task.name, _TOO_WIDE, channel.units.noise / channel.step),
             )
         if channel and channel.verdict == "doubtful":
             doubt = f"{task.name}: the calibration is doubtful. {' '.join(channel.reasons)}"
@@ -122,6 +124,7 @@ def _calibrate_one(
             None if noise is None else replace(noise, units=noise_units, noise=scatter),
         )
     except MultipulseError as error:
-        raise MultipulseError(f"{error}{advice_on_rows(pulses)}") from None
+        coarse = f"; {_TOO_WIDE}" * bool(scatter and scatter < LEAST_NOISE)
+        raise MultipulseError(f"{error}{coarse}{advice_on_rows(pulses)}") from None
     path.write_text(cal.model_copy(update={"units": units}).model_dump_json())
     advance(1)

@@ -176,6 +176,7 @@ def _learn_one(path: Path, advance: Advance, channel: int, events: Table, learni
                 found, doubts = match_lines(heights[heights > 0], float(np.median(events["sigma"])), learning.lines)
             except MultipulseError as error:
                 raise MultipulseError(f"channel {channel}: {error}") from None
+            doubts += [f"{each.line.name} has no peak to learn from" for each in found if each.peak is None]
             peaks = [each.peak for each in found if each.peak]
             near = [np.abs(heights - peak.centre) < max(_AROUND_A_LINE * peak.centre, 6 * peak.width) for peak in peaks]
             heights[~np.any(near, axis=0)] = np.nan

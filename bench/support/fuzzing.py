@@ -8,6 +8,7 @@ from random import Random
 
 import numpy as np
 
+from bench.support.array_files import write_hdf5, write_records
 from bench.support.detector_files import write_ljh, write_ljh3
 from bench.support.event_tables import made_up_events
 from bench.support.peer_parser import crc16
@@ -16,14 +17,15 @@ from multipulse.ground import write_calibration, write_events
 from multipulse.ground.files.core import read_parameters
 from multipulse.model import Calibration, MultipulseError, Parameters
 
+_CONTAINERS = ("stored.npz", "packed.npz", "plain.h5", "packed.h5", "tessim.fits", "xifusim.fits")
 # Each file, and what a user would do with it. `path` is the damaged copy, and `data` is the folder of good files.
 USES = {
     **dict.fromkeys(
-        ("v20_chan0.ljh", "v21_chan0.ljh", "v22_chan0.ljh", "v3_chan0.ljh3", "samples.npy"),
+        ("v20_chan0.ljh", "v21_chan0.ljh", "v22_chan0.ljh", "v3_chan0.ljh3", "samples.npy", *_CONTAINERS),
         lambda path, data, engine: fit(path, data / "cal.json", engine=engine, workers=1),
     ),
     **dict.fromkeys(
-        ("pulses.npy", "pulses_chan0.ljh"),
+        ("pulses.npy", "volts.npy", "pulses_chan0.ljh"),
         lambda path, data, engine: calibrate(path, sample_period=12.8e-6, order=1, workers=1),
     ),
     "cal.json": lambda path, data, engine: fit(data / "v22_chan0.ljh", path, engine=engine, workers=1),
@@ -43,6 +45,7 @@ USES = {
         ),
     ),
     "corrections.json": lambda path, data, engine: correct(data / "events.csv", corrections=path),
+    "scale.json": lambda path, data, engine: spectrum(data / "events.csv", lines=1000, scale=path),
     "packets.bin": lambda path, data, engine: decode(path, data / "cal.json"),
 }
 _NUMBERS = (0, -1, 1, 2, 3, 63, 4096, 65535, 2**31, 2**63, 10**30, 0.5, 1e-9, 1e-300, 1e300, -1e300)
@@ -57,6 +60,15 @@ def write_good_files(folder, detector, calibration):
     write_ljh3(folder / "v3_chan0.ljh3", samples, [(start, 1000) for start in starts], period)
     np.save(folder / "samples.npy", samples.astype("f4"))
     np.save(folder / "pulses.npy", samples.astype("u2"))
+    np.save(folder / "volts.npy", (samples * 1e-4).astype("f4"))
+    np.savez(folder / "stored.npz", chan0=samples.astype("u2"), firstFrameIndex=[0])
+    np.savez_compressed(folder / "packed.npz", samples.astype("f4")[None])
+    write_hdf5(folder / "plain.h5", {"run/samples": samples.astype("f4")})
+    write_hdf5(folder / "packed.h5", {"chan0": samples.astype("u2")}, compression="gzip", chunks=(2000,))
+    rows = [(start * period, samples[start : start + 1000], 0) for start in starts]
+    write_records(folder / "tessim.fits", rows, DELTAT=period)
+    extend = [0, 0, 0, 0, 300, 0, 0]
+    write_records(folder / "xifusim.fits", rows, "1PJ", "TESRECORDS", extend, TCLOCK=period / 100, DEC_FAC=100)
     write_ljh(folder / "pulses_chan0.ljh", samples, starts, 1000, period=period)
     write_calibration(Calibration(channels=(calibration,)), folder / "cal.json")
     (folder / "core.json").write_text(json.dumps({"parameters": asdict(Parameters())}))
@@ -65,7 +77,9 @@ def write_good_files(folder, detector, calibration):
     events["height"] *= 1 - 2e-6 * events["prior_level"]
     for suffix in ("csv", "parquet", "fits"):
         write_events(events, folder / f"events.{suffix}")
+    events["height"] *= 1 + 1e-3 * events["time"]
     correct(events, save=folder / "corrections.json")
+    spectrum(events, lines=[1000, 700], save=folder / "scale.json")
     (folder / "packets.bin").write_bytes(b"".join(_packet(n, bytes(15 * n)) for n in range(1, 6)))
 
 

@@ -1,6 +1,7 @@
 """From one channel's heights to energies, through known lines, and the file that carries that to other runs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Self
@@ -23,6 +24,10 @@ _BEND, _LEAST_BEND = 0.3, 0.003
 0.1 to 0.6 of the slope, depending on the filter."""
 _TABLE_ERROR = 0.02, 1.0
 """In eV: the error of a published line shape's energy, and of a line's energy in xraydb."""
+KNOWN_STRETCH = 0.02
+"""How far the slope of a scale through two or more lines may be wrong."""
+_CLEAR = 5.0
+"""The standard deviations by which a line that has no peak of its own must show in a fit, for the scale to use it."""
 _FARTHEST, _FLATTEST = 4.0, 0.2
 """The scale is straight beyond `_FARTHEST` times the highest line. Its slope is never under `_FLATTEST` of the gain."""
 
@@ -52,6 +57,9 @@ class EnergyScale(Record):
         energies, table, _ = self._table
         below, above = np.minimum(heights, 0), np.maximum(heights - table[-1], 0)
         return np.interp(heights, table, energies) + energies[1] * (below / table[1] + above / (table[-1] - table[-2]))
+
+    def height(self, energy: float) -> float:
+        return float(np.interp(energy, *self._table[:2]))
 
     def uncertainty(self, energies: Floats | Sequence[float]) -> Floats:
         """Return the standard deviation of the scale at these energies, in eV."""
@@ -136,8 +144,27 @@ def find_scale(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[En
                     f"the peak taken for {line.name} has its two parts {fit.others['stretch'].value:.2f} times as far "
                     "apart as that line has, so it may be another element's"
                 )
-        anchors.append((height, energy, float(np.hypot(error, _TABLE_ERROR[bool(line.series and not line.widths)]))))
-    places, energies, errors = zip(*sorted(anchors), strict=True)
-    if any(a >= b for values in (places, energies) for a, b in pairwise(values)):
+        anchors.append((height, energy, _with_table_error(error, line)))
+    first = _through(anchors)
+    for each in (each for each in found if each.peak is None):
+        # A line under another's wing or peak may still be fitted, now that its place is known.
+        energy = each.line.peak(0 if each.line.widths else each.sigma)
+        with suppress(MultipulseError):
+            fit = each.fit(first(heights), KNOWN_STRETCH)
+            allowed = 3 * np.hypot(fit.centre.error, first.uncertainty([energy])[0])
+            if fit.is_good and fit.significance > _CLEAR and abs(fit.centre.value - energy) < allowed:
+                anchors.append((first.height(fit.centre.value), energy, _with_table_error(fit.centre.error, each.line)))
+                continue
+        doubts.append(f"{each.line.name} does not show clearly, so the scale does not rest on it")
+    return _through(anchors), found, doubts
+
+
+def _with_table_error(error: float, line: Line) -> float:
+    return float(np.hypot(error, _TABLE_ERROR[bool(line.series and not line.widths)]))
+
+
+def _through(anchors: list[tuple[float, float, float]]) -> EnergyScale:
+    heights, energies, errors = zip(*sorted(anchors), strict=True)
+    if any(a >= b for values in (heights, energies) for a, b in pairwise(values)):
         raise MultipulseError("the lines' heights do not rise with their energies; check each LINE@HEIGHT")
-    return EnergyScale(heights=places, energies=energies, errors=errors), found, doubts
+    return EnergyScale(heights=heights, energies=energies, errors=errors)

@@ -7,7 +7,7 @@ from scipy.linalg import solveh_banded
 
 from ...model.spec.stream import Floats, Ints
 from .entropy import entropy
-from .peaks import Peak
+from .peaks import Peak, find_peaks
 
 _EVENTS_A_KNOT, _MOST_SEGMENTS = 60, 256
 _FIRST_KERNEL = 0.0015
@@ -32,8 +32,7 @@ def track_gain(
         return None
     logs, gains = np.log(heights), np.zeros(len(knots))
     logs += groups * (np.ptp(logs) + 10)
-    narrowest = max(sigma, line.width / 8) / line.centre
-    width = max(line.width / line.centre, _FIRST_KERNEL, narrowest)
+    width = max(max(line.width, sigma) / line.centre, _FIRST_KERNEL)
     while True:
         for _ in range(12):
             left = logs - np.interp(times, knots, gains)
@@ -47,7 +46,9 @@ def track_gain(
             gains += _STEPS[int(np.argmin(values))] * step
             if np.ptp(gains) > most:
                 return knots, np.exp(gains)
-        if width <= narrowest:
+        peaks = find_peaks(heights / np.exp(np.interp(times, knots, gains)), sigma, sharp=True) if gains.any() else []
+        narrowest = max(sigma, (peaks[0].width if peaks else line.width / 2)) / line.centre
+        if width <= 1.2 * narrowest:
             return (knots, np.exp(gains - np.interp(times, knots, gains).mean())) if gains.any() else None
         width = max(width / 2, narrowest)
 

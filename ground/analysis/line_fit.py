@@ -175,18 +175,23 @@ def _fit_shape(
         total = sum(size * np.interp((edges - middle) / stretch - place, grid, shares) for size, place, shares in parts)
         return np.maximum(np.diff(total), 0) + background
 
-    def seen(place: float) -> float:
-        return 1.0 + 1.5 * np.count_nonzero(np.abs(energies - centre - place) < 2 * sigma)
-
+    # The strengths start from a linear fit, or a weak neighbour could take the line's place.
+    first = np.array(
+        [np.sqrt(max(sigma**2 - np.ptp(line.energies) ** 2 / 16 * line.is_doublet, sigma**2 / 4)) * FWHM, 0.1, 25]
+    )
+    parts = zip(offsets, shares_below(*first, *[_NEIGHBOUR_WIDTH] * len(unknown)), strict=True)
+    shapes = [np.diff(np.interp(edges - centre - place, grid, shares)) for place, shares in parts]
+    weights = 1 / np.sqrt(observed + 3)
+    sizes = optimize.nnls(np.column_stack([*shapes, np.ones(_SHAPE_BINS)]) * weights[:, None], observed * weights)[0]
     ranges = {
-        "counts": (seen(0) if near else float(observed.sum()), 0, np.inf),
+        "counts": (sizes[0] + 1, 0, np.inf),
         "centre": (centre, centre - 5 - 3 * sigma, centre + 5 + 3 * sigma),
-        "fwhm": (FWHM * sigma, 0.05, 20 * sigma + 0.1),
+        "fwhm": (first[0] + 0.05, 0.05, 20 * sigma + 0.1),
         "stretch": (1.0, 0.3, 2.0),
-        "tail_share": (0.1, 0, 0.9),
-        "tail_length": (25.0, 5, 100),
-        "background": (0.001 * observed.mean() + 0.01, 0, np.inf),
-        **{f"_counts {n}": (seen(place), 0, np.inf) for n, place in enumerate(offsets[1:])},
+        "tail_share": (first[1], 0, 0.9),
+        "tail_length": (first[2], 5, 100),
+        "background": (sizes[-1] + 0.001 * observed.mean() + 0.01, 0, np.inf),
+        **{f"_counts {n}": (size + 0.01 * sizes[0] + 1, 0, np.inf) for n, size in enumerate(sizes[1:-1])},
         **{f"_shift {n}": (0.0, -15, 15) for n in range(len(near))},
         **{f"_width {n}": (_NEIGHBOUR_WIDTH, 0, 30) for n in unknown},
     }

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ _NUMBER = r"([0-9]+\.?[0-9]*(?:e[-+]?[0-9]{1,2})?|\.[0-9]+)"
 _UNITS = {"": 1.0, "ev": 1.0, "kev": 1e3, "mev": 1e6}
 _GREEK = {"alpha": "a", "α": "a", "beta": "b", "β": "b", "gamma": "g", "γ": "g"}
 _ROUGHEST_PIN = 0.02
+_LIGHT = 2100.0
+"""Below this energy, Kβ is far weaker than the tables say. From Na on, the second peak is the satellite Kα3,4."""
 _FAINTEST = 0.04
 """An element's lines count in a match down to this share of its strongest."""
 
@@ -37,11 +39,13 @@ class Line:
         """Whether the line's shape has two parts whose separation can be measured."""
         return bool(self.widths) and self.name.endswith("Ka") and self.series != "AlK"
 
-    @property
-    def intensity(self) -> float:
-        """Roughly the strength of the line's peak, over that of the strongest in its series."""
-        nearest = min(emissions(self.series), key=lambda line: abs(line.energy - self.peak()), default=None)
-        return 1.0 if nearest is None else nearest.intensity
+    @cached_property
+    def emission(self) -> "Emission":
+        """The line's peak, with its rough strength among those of its series."""
+        energy = self.peak()
+        for known in sorted(emissions(self.series), key=lambda line: abs(line.energy - energy))[:1]:
+            return known._replace(energy=energy) if abs(known.energy / energy - 1) < 0.003 else Emission(energy, 0.02)
+        return Emission(energy, 1.0)
 
     def peak(self, sigma: float = 0.0) -> float:
         """Return the energy at which the line peaks once it is blurred by `sigma` eV.
@@ -62,6 +66,8 @@ class Line:
 class Emission(NamedTuple):
     energy: float
     intensity: float
+    split: float = 0.0
+    """For Kα1, how far below it Kα2 lies, as a share of its energy."""
 
 
 @cache
@@ -82,7 +88,11 @@ def emissions(series: str) -> list[Emission]:
         else:
             peaks[same] = Emission(peaks[same].energy, peaks[same].intensity + intensity)
     peaks.sort(key=lambda peak: -peak.intensity)
-    relative = [Emission(energy, intensity / peaks[0].intensity) for energy, intensity in peaks]
+    relative = [Emission(energy, intensity / peaks[0].intensity) for energy, intensity, _ in peaks]
+    if series.endswith("K") and relative and relative[0].energy < _LIGHT:
+        return [relative[0], Emission(relative[0].energy * 1.007, 0.1)][: 1 + (relative[0].energy > 1000)]
+    if series.endswith("K") and len(relative) > 1 and 0 < (split := 1 - relative[1].energy / relative[0].energy) < 0.01:
+        relative[0] = relative[0]._replace(split=split)
     return [peak for peak in relative if peak.intensity >= _FAINTEST]
 
 

@@ -30,11 +30,12 @@ _MOST_PEAKS, _GATE, _BEAM, _REACH = 60, 3.7, 200, 30.0
 _ABSENT, _HIDDEN, _UNSEEN, _UNNAMED, _MISFIT = 10.0, 2.0, 3.0, 2.5, 10.0
 """What it costs a guess: a named line with no peak, or one under another peak; a missing line of a known element that
 should show; an element that was not named; and a line whose peak does not have its shape."""
+_MOST_FITTED = 12
 _SURE = np.log(50)
 """The lead that the best guess needs over any that takes another peak for a named line."""
 _DOUBLET = 0.0035
 """The parts of one line lie within this share of its energy."""
-_STRETCH_ERROR = 0.015
+_STRETCH_ERROR = 0.01
 """How far a doublet's fitted separation is trusted, given that real line shapes depend on chemistry."""
 
 
@@ -107,10 +108,14 @@ def match_lines(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[l
             f"no peaks match {names}; {_listed(search.peaks)}. Name fewer lines, or give each as LINE@HEIGHT"
         )
     if any(line.series for line in lines):
-        guesses = [search.other_elements(guess) for guess in _distinct(guesses, 3)[:24]]
-    guesses = _best(_distinct(guesses, 1), 6, _SURE + _MISFIT)
-    if len(guesses) > 1:
-        guesses = _best([guess.costing(search.misfit(guess)) for guess in guesses], 6, _SURE)
+        guesses = [search.other_elements(guess) for guess in _distinct(guesses, 3)[:36]]
+    waiting, guesses = _distinct(guesses, 1)[:_MOST_FITTED], []
+    for guess in waiting:
+        # Fits are slow, so they are made only while they can change the outcome.
+        if guesses and guess.score < max(each.score for each in guesses) - _SURE:
+            break
+        guesses.append(guess.costing(search.misfit(guess)) if len(waiting) > 1 else guess)
+    guesses = _best(guesses, _MOST_FITTED, _SURE)
     found, doubts = search.found(guesses[0]), []
     for rival in guesses[1:]:
         pairs = [(ours, theirs) for ours, theirs in zip(found, search.found(rival), strict=True) if ours.peak]
@@ -122,9 +127,7 @@ def match_lines(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[l
                 )
                 break
     for each in found:
-        if each.peak is None:
-            doubts.append(f"{each.line.name} has no peak of its own, so the scale does not rest on it")
-        elif each.line.height and abs(each.line.height - each.peak.centre) > _near(each.peak):
+        if each.peak and each.line.height and abs(each.line.height - each.peak.centre) > _near(each.peak):
             doubts.append(
                 f"{each.line.name} is pinned at {each.line.height:g}, but its peak is at {each.peak.centre:.5g}"
             )
@@ -168,7 +171,7 @@ class _Search:
         centres, widths, self._counts = np.array([(p.centre, p.width, max(p.count, 1)) for p in self.peaks]).T
         self._logs, self._widths, self._top = np.log(centres), widths / centres, max(map(Line.peak, lines))
         self._density = len(self.peaks) / max(np.ptp(self._logs), 1.0)
-        self._terms = cache(self._terms_at)
+        self._terms, self._merged = cache(self._terms_at), cache(self._merged_at)
 
     def _pinned(self, line: Line) -> list[Peak]:
         """Return the peaks that a pin can mean: the nearest, and any other part of the same line."""
@@ -188,16 +191,20 @@ class _Search:
         u = energy / self._top
         return np.array([1, u, u**2, u**3, np.log(u)])
 
-    def _predict(self, guess: _Guess, energy: float) -> tuple[Floats, Floats]:
-        """Return how far each peak is from where the guess puts a line, in log height, and the variance of that."""
-        terms = self._terms(energy)
-        own = (0.4 * self._widths) ** 2 + (0.4 / energy + 1e-4) ** 2
-        return self._logs - np.log(energy) - terms @ guess.mean, terms @ guess.covariance @ terms + own
+    def _merged_at(self, split: float) -> Floats:
+        """Return how far each peak is wide enough to hold both parts of a doublet, from 0 to 1."""
+        return np.clip(self._widths / split * 4 - 1, 0, 1) if split else np.zeros(len(self.peaks))
 
-    def _pairings(self, guess: _Guess, energy: float, only: Sequence[int] = ()) -> Iterator[tuple[int, _Guess]]:
-        """Yield each free peak that could be a line of that energy, with the guess that takes it."""
-        misses, variances = self._predict(guess, energy)
-        pull = guess.covariance @ self._terms(energy)
+    def _predict(self, guess: _Guess, line: Emission) -> tuple[Floats, Floats]:
+        """Return how far each peak is from where the guess puts a line, in log height, and the variance of that."""
+        terms, place = self._terms(line.energy), np.log(line.energy) - 0.27 * line.split * self._merged(line.split)
+        own = (0.4 * self._widths) ** 2 + (0.6 / line.energy + 1e-4) ** 2
+        return self._logs - place - terms @ guess.mean, terms @ guess.covariance @ terms + own
+
+    def _pairings(self, guess: _Guess, line: Emission, only: Sequence[int] = ()) -> Iterator[tuple[int, _Guess]]:
+        """Yield each free peak that could be that line, with the guess that takes it."""
+        misses, variances = self._predict(guess, line)
+        pull = guess.covariance @ self._terms(line.energy)
         for n in only or np.flatnonzero(misses**2 < _GATE**2 * variances).tolist():
             if n not in guess.used:
                 odds = -0.5 * (misses[n] ** 2 / variances[n] + np.log(2 * np.pi * variances[n] * self._density**2))
@@ -209,18 +216,19 @@ class _Search:
                     ),
                 )
 
-    def _is_hidden(self, guess: _Guess, energy: float, count: float) -> bool:
+    def _is_hidden(self, guess: _Guess, line: Emission, count: float) -> bool:
         """Whether a line of `count` events would be lost in a stronger peak."""
-        misses, variances = self._predict(guess, energy)
+        misses, variances = self._predict(guess, line)
         close = np.abs(misses) < 5 * self._widths + _DOUBLET / 2 + np.minimum(2 * np.sqrt(variances), _DOUBLET)
         return bool(np.any(close & (self._counts > count)))
 
-    def _with_strength(self, guess: _Guess, peak: int, series: str, intensity: float) -> _Guess:
+    def _with_strength(self, guess: _Guess, peak: int, series: str, line: Emission) -> _Guess:
         """Score a peak's strength against the other lines of its series, or note it if it is the first of them."""
         known = dict(guess.elements).get(series)
+        strength = self._counts[peak] / line.intensity / (1 + 0.7 * self._merged(line.split)[peak])
         if known is None:
-            return replace(guess, elements=(*guess.elements, (series, self._counts[peak] / intensity)))
-        sigmas = np.log(self._counts[peak] / (known * intensity)) / (0.5 if series.endswith("K") else 1.0)
+            return replace(guess, elements=(*guess.elements, (series, strength)))
+        sigmas = np.log(strength / known) / (0.6 if series.endswith("K") else 1.0)
         return guess.costing(min(sigmas**2 / 2, 6) - 1)
 
     def _companion(self, guess: _Guess, series: str, line: Emission) -> list[_Guess]:
@@ -228,10 +236,8 @@ class _Search:
         expected = dict(guess.elements).get(series, 0) * line.intensity
         if expected == 0:
             return [guess]
-        shows = expected > 5 * self._faintest and not self._is_hidden(guess, line.energy, expected / 2)
-        seen = [
-            self._with_strength(taken, n, series, line.intensity) for n, taken in self._pairings(guess, line.energy)
-        ]
+        shows = expected > 5 * self._faintest and not self._is_hidden(guess, line, expected / 2)
+        seen = [self._with_strength(taken, n, series, line) for n, taken in self._pairings(guess, line)]
         return [guess.costing(_UNSEEN * shows), *seen]
 
     @cached_property
@@ -240,18 +246,18 @@ class _Search:
 
     def _named(self, guess: _Guess, number: int) -> list[_Guess]:
         line, grown = self._lines[number], []
-        energy, known = line.peak(), dict(guess.elements).get(line.series)
-        for n, taken in self._pairings(guess, energy, self._pins.get(number, ())):
+        own, known = line.emission, dict(guess.elements).get(line.series)
+        for n, taken in self._pairings(guess, own, self._pins.get(number, ())):
             taken = replace(taken, named=(*taken.named, (number, n)))
             # People calibrate on strong lines.
             if known is None and number not in self._pins:
                 taken = taken.costing(
                     np.log(self._counts.max() / self._counts[n]) * (1 if len(self._lines) < 2 else 0.5)
                 )
-            grown.append(self._with_strength(taken, n, line.series, line.intensity) if line.series else taken)
+            grown.append(self._with_strength(taken, n, line.series, own) if line.series else taken)
         if number not in self._pins and len(self._lines) > 2:
-            hidden = guess.named and self._is_hidden(guess, energy, (known or 0) * line.intensity)
-            faint = known is not None and known * line.intensity < 3 * self._faintest
+            hidden = guess.named and self._is_hidden(guess, own, (known or 0) * own.intensity)
+            faint = known is not None and known * own.intensity < 3 * self._faintest
             grown.append(guess.costing(_HIDDEN if faint or (hidden and known) else _ABSENT / (1 + bool(hidden))))
         return grown
 
@@ -259,7 +265,7 @@ class _Search:
         """Return the guesses for the named lines and the others of their elements, the best first."""
         lines = self._lines
         guesses = [_Guess(np.log(share), np.array(mean), np.diag(np.square(sigmas))) for share, mean, sigmas in _PRIORS]
-        order = sorted(range(len(lines)), key=lambda n: (n not in self._pins, -lines[n].intensity))
+        order = sorted(range(len(lines)), key=lambda n: (n not in self._pins, -lines[n].emission.intensity))
         for series in dict.fromkeys(lines[n].series for n in order):
             own = [n for n in order if lines[n].series == series]
             for number in own:
@@ -289,15 +295,15 @@ class _Search:
 
     def _with_element(self, guess: _Guess, peak: int, series: str) -> list[_Guess]:
         first, *others = emissions(series)
-        pairs = self._pairings(guess, first.energy, [peak])
-        guesses = [self._with_strength(taken, peak, series, 1.0).costing(_UNNAMED) for _, taken in pairs]
+        pairs = self._pairings(guess, first, [peak])
+        guesses = [self._with_strength(taken, peak, series, first).costing(_UNNAMED) for _, taken in pairs]
         for other in others:
             guesses = _best([new for each in guesses for new in self._companion(each, series, other)], 1, _REACH)
         return guesses
 
     def misfit(self, guess: _Guess) -> float:
-        """Return what it costs a guess that its two strongest doublets do not have their shapes."""
-        doublets = [each for each in self.found(guess) if each.peak and each.line.is_doublet]
+        """Return what it costs a guess that its two strongest Kα lines do not have their shapes."""
+        doublets = [each for each in self.found(guess) if each.peak and each.line.widths and "Ka" in each.line.name]
         cost = 0.0
         for each in sorted(doublets, key=lambda each: -each.peak.count if each.peak else 0)[:2]:
             try:
@@ -311,7 +317,7 @@ class _Search:
         families = [line for series, _ in guess.elements for line in _families(series)]
         results, peaks = [], dict(guess.named)
         for number, line in enumerate(self._lines):
-            energy, misses = line.peak(), self._predict(guess, line.peak())[0]
+            energy, misses = line.peak(), self._predict(guess, line.emission)[0]
             slopes = self._terms(energy) * [0, 1, 2, 3, 0] + [0, 0, 0, 0, 1]
             power, error = float(np.clip(1 + slopes @ guess.mean, 0.1, 3)), np.sqrt(slopes @ guess.covariance @ slopes)
             own = peaks.get(number, int(np.argmin(np.abs(misses))))

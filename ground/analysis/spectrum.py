@@ -13,7 +13,7 @@ from ...model.spec.stream import Floats, Ints, Marks
 from ..files.json_files import Json
 from ..files.samples.states import in_states
 from .cuts import apply_cuts, check_cut, estimate_decay
-from .energy_scale import ChannelScale, EnergyScale, Scales, find_scale
+from .energy_scale import KNOWN_STRETCH, ChannelScale, EnergyScale, Scales, find_scale
 from .line_fit import ANY_STRETCH, LineFit, fit_gaussian
 from .lines import Line, parse_line
 from .matching import Found, match_lines
@@ -21,8 +21,6 @@ from .peaks import find_peaks
 
 STRONGEST = "strongest line"
 _MOST_LINES, _MOST_BINS = 16, 100_000
-_KNOWN_STRETCH = 0.02
-"""How far the slope of a scale through two or more lines may be wrong."""
 _TENTHS = (1, 2, 4, 6, 8, 9, 10, 11, 12, 15, 20)
 """The scale's uncertainty is reported at the lines, and at these tenths of the highest one's energy."""
 
@@ -235,7 +233,7 @@ def _fit_lines(energies: Floats, found: Sequence[Found], scale: EnergyScale) -> 
     for each in found:
         name, energy = each.line.name, each.line.peak(0 if each.line.widths else each.sigma)
         try:
-            fit = fits[name] = each.fit(energies, _KNOWN_STRETCH if len(scale.energies) > 1 else ANY_STRETCH)
+            fit = fits[name] = each.fit(energies, KNOWN_STRETCH if len(scale.energies) > 1 else ANY_STRETCH)
         except MultipulseError as error:
             problems.append(f"{name}: {error}")
             continue

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
+from astropy.utils import iers
 from hypothesis import given
 from hypothesis import strategies as st
 from pyarrow import parquet
@@ -118,3 +120,49 @@ def test_a_bad_state_file_is_refused_with_its_line(tmp_path, line):
     (tmp_path / "states.txt").write_text(f"# header\n12, A\n{line}\n")
     with pytest.raises(MultipulseError, match=rf"states\.txt: line 3 is '{line}'"):
         read_states(tmp_path / "states.txt")
+
+
+@pytest.mark.parametrize("start", [1_700_000_000, 1_483_228_799.95], ids=["2023", "through a leap second"])
+@pytest.mark.filterwarnings("ignore:Time column")
+def test_astropy_dates_the_events_and_they_read_back_the_same(tmp_path, events, start):
+    events["time"] += start
+    write_events(events, tmp_path / "e.fits")
+    with iers.conf.set_temp("auto_download", False):
+        table = Table.read(tmp_path / "e.fits", hdu="EVENTS", astropy_native=True)
+        dates = np.array(table["TIME"].utc.datetime, "datetime64[us]")
+    np.testing.assert_allclose(dates.astype(float) / 1e6, np.sort(events["time"]), rtol=0, atol=1e-5)
+    assert abs((table.meta["DATE-OBS"] - table["TIME"][0]).sec) < 1e-5
+    np.testing.assert_array_equal(read_events(tmp_path / "e.fits")["time"], events["time"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0, 1_700_000_000])
+def test_stingray_finds_the_events_their_date_and_their_exposure(tmp_path, events, start):
+    stingray = pytest.importorskip("stingray")
+    events["time"] += start
+    write_events(events, tmp_path / "e.fits", start + np.array([[0.0, 0.25], [0.5, 1]]))
+    found = stingray.EventList.read(str(tmp_path / "e.fits"), "ogip")
+    assert found.exposure == fits.getval(tmp_path / "e.fits", "EXPOSURE", "EVENTS") == 0.75
+    np.testing.assert_allclose(np.sort(found.energy), np.sort(events["energy"]) / 1000)
+    # 1,700,000,000 is 22:13:20 UTC on MJD 60262, when TT was 69.184 s ahead.
+    seconds = (found.mjdref - 60262) * 86400 + found.time[0] - (22 * 3600 + 13 * 60 + 20) - 69.184
+    assert float(seconds if start else found.time[0]) == pytest.approx(events["time"].min() - start, abs=1e-5)
+
+
+def test_fits_channels_have_one_range_and_idle_events_are_not_exposure(tmp_path):
+    events = with_columns(made_up_events(30)[0], state=np.repeat(["A", "PAUSE ", "B"], 10).astype(object))
+    write_events(events, tmp_path / "all.fits")
+    write_events(events[:1], tmp_path / "one.fits")
+    assert len({fits.getval(tmp_path / name, "TLMAX3", "EVENTS") for name in ("all.fits", "one.fits")}) == 1
+    assert read_event_file(tmp_path / "all.fits")[1].ravel().tolist() == events["time"][[0, 9, 20, 29]].tolist()
+
+
+@pytest.mark.parametrize("units", [",,s,counts,counts,counts,counts,,,eV,", "[-],[1],[s],[V],[V],[V],[V],[-],,[eV],"])
+def test_a_row_of_units_under_the_header_is_skipped_unless_they_are_not_ours(tmp_path, events, units):
+    write_events(events, tmp_path / "e.csv")
+    header, rows = (tmp_path / "e.csv").read_text().split("\n", 1)
+    (tmp_path / "e.csv").write_text("\n".join([header, units, rows]))
+    assert read_events(tmp_path / "e.csv").tolist() == events.tolist()
+    (tmp_path / "e.csv").write_text("\n".join([header, units.replace("s", "ms", 1), rows]))
+    with pytest.raises(MultipulseError, match="its row of units gives time in 'ms'"):
+        read_events(tmp_path / "e.csv")

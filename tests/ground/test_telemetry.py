@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,12 +11,12 @@ from multipulse.ground.files.telemetry import Packets
 from multipulse.model import Calibration, MultipulseError
 
 
-def packet(sequence, events=3, time=None):
+def packet(sequence, events=3, time=None, apid=256):
     """Events of channel 0 at samples 1000 × sequence + 0, -1, -2..., with height -2.5 and sigma 2."""
     fields = [(0, 12), (8, 8), (None, 26), (-160, 24), (5 * 128 + 128, 12), (4 * 4000, 20), (21, 18)]
     bits = "".join(f"{(-256 * n if v is None else v) % 2**w:0{w}b}" for n in range(events) for v, w in fields)
     body = b"\x10" + (1000 * sequence if time is None else time).to_bytes(6) + int(bits, 2).to_bytes(15 * events)
-    start = b"\x09\x00" + (0xC000 + sequence % 2**14).to_bytes(2) + (len(body) + 1).to_bytes(2) + body
+    start = (0x800 + apid).to_bytes(2) + (0xC000 + sequence % 2**14).to_bytes(2) + (len(body) + 1).to_bytes(2) + body
     return start + crc16(start).to_bytes(2)
 
 
@@ -56,3 +58,45 @@ def test_a_file_without_packets_is_refused(tmp_path, content):
     (tmp_path / "t.bin").write_bytes(content)
     with pytest.raises(MultipulseError, match=r"t\.bin: holds no undamaged"):
         decode(tmp_path / "t.bin")
+
+
+def foreign(apid, size):
+    return apid.to_bytes(2) + b"\xc0\x00" + (size - 1).to_bytes(2) + bytes(size)
+
+
+def test_other_packets_are_counted_apart_and_are_not_damage(tmp_path, caplog):
+    between = foreign(0x7FF, 10) + packet(3, apid=77) + foreign(0x1812, 300)
+    (tmp_path / "t.bin").write_bytes(between + packet(1) + packet(1, apid=258) + between + packet(2) + between)
+    for apids, count, others in (((), 9, {}), (256, 6, {258: 1}), ([256, 258], 9, {})):
+        found = decode(tmp_path / "t.bin", sample_period=1, apids=apids)
+        assert (len(found.events), found.damaged_bytes, found.missing_packets) == (count, 0, 0)
+        assert found.other_packets == {0x7FF: 3, 77: 3, 0x12: 3} | others
+    assert "left out packets like ours with the APIDs [77]" in caplog.text
+    assert "channel 0 comes from several of the APIDs" in caplog.text
+
+
+def test_a_core_with_its_own_apid_needs_no_option_but_a_wrong_or_reserved_one_is_refused(tmp_path):
+    (tmp_path / "t.bin").write_bytes(packet(1, apid=77))
+    assert len(decode(tmp_path / "t.bin").events) == 3
+    for apid, cause in ((78, r"but some with \[77\]"), (2039, "reserved"), (2047, "reserved"), (-1, "from 0")):
+        with pytest.raises(MultipulseError, match=cause):
+            decode(tmp_path / "t.bin", apids=apid)
+
+
+@pytest.mark.parametrize(("vectors", "apids"), [(2, [256]), (3, [256]), (4, [256, 300])])
+def test_another_parser_decodes_the_cores_packets_from_the_xtce_description(tmp_path, vectors, apids):
+    parser = pytest.importorskip("space_packet_parser")
+    path = Path(__file__).parents[1] / f"released/ab42545/files/packets-{vectors}.bin"
+    ours = decode(path, sample_period=1, apids=apids, xtce=tmp_path / "packets.xml")
+    description = parser.load_xtce(tmp_path / "packets.xml")
+    parsed = [description.parse_bytes(packet) for packet in parser.ccsds_generator(path.read_bytes())]
+    names = ("channel", "height", "baseline", "prior_level", "flags", "amplitude_2", "amplitude_3")[: 3 + vectors]
+    events = [
+        (packet["time"] + packet[f"event_{n}_offset"], *(packet[f"event_{n}_{name}"] for name in names))
+        for packet in parsed
+        for n in range(1, 65)
+        if f"event_{n}_height" in packet
+    ]
+    assert sorted(events) == sorted(ours.events[["sample", *names]].tolist())
+    assert [p["housekeeping_live"] for p in parsed if p["kind"] == 1] == ours.housekeeping["live"].tolist()
+    assert len(events) > 5 and all("crc" in packet for packet in parsed)

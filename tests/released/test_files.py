@@ -113,6 +113,8 @@ def raw_table(path):
         about = {"good_times": {name: intervals.data[name].tolist() for name in ("START", "STOP")}}
         for unit in (events, intervals):
             layout = ("NAXIS", "TFIELDS", "TTYPE", "TFORM", "TUNIT", "TNULL", "TLMAX", "PISTEP")
+            # Version 2 keeps every time, but says rightly what they count from. `test_event_file.py` checks the dates.
+            layout += ("FORMATV", "TIMESYS", "MJDREFF")
             about[unit.name] = {key: value for key, value in unit.header.items() if not key.startswith(layout)}
         about["columns"] = {column.name: [str(column.format), column.unit] for column in events.columns}
         return {name: events.data[name].tolist() for name in events.data.names}, about

@@ -50,8 +50,11 @@ class FitsRecords(RecordFile):
                 file.seek(row["offset"])
                 parts.append(read_exactly(self.path, file, row["length"] * size))
                 if (held := held + row["length"]) >= BLOCK_SAMPLES or record == stop:
-                    with np.errstate(all="ignore"):
-                        samples = np.frombuffer(b"".join(parts), self.dtype) * np.float64(self.scale) + self.zero
+                    samples = np.frombuffer(b"".join(parts), self.dtype)
+                    if (self.dtype, self.scale, self.zero) == (">i2", 1, 0x8000):
+                        samples = samples.astype(np.uint16) ^ 0x8000
+                    elif (self.scale, self.zero) != (1, 0):
+                        samples = samples * np.float64(self.scale) + self.zero
                     yield samples, self.rows["length"][record - len(parts) : record]
                     parts, held = [], 0
 

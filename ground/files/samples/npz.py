@@ -16,6 +16,8 @@ from ..formats import MOST_ARRAYS, Hints, SampleFile, Samples
 from .arrays import READ_BYTES, Reader, Store, choose
 from .npy import BAD_HEADER
 
+_SKIP_BYTES = 1 << 20
+
 
 @contextmanager
 def _archive(path: Path) -> Iterator[ZipFile]:
@@ -50,7 +52,7 @@ class NpzStore(Store):
                 # Seeking would turn off the archive's check of its CRC, so what is skipped is read too.
                 if file.tell() > begin + first * size:
                     file.seek(0)
-                while (ahead := begin + first * size - file.tell()) and file.read(min(ahead, READ_BYTES)):
+                while (ahead := begin + first * size - file.tell()) and file.read(min(ahead, _SKIP_BYTES)):
                     pass
                 return np.frombuffer(file.read(count * size), self.dtype, count)
 
@@ -63,7 +65,7 @@ class NpzStore(Store):
 
             yield lambda rows, columns: stored(columns, rows).T if self.by_column else stored(rows, columns)
             # The CRC is checked at the array's end, which the first of several rows does not reach.
-            while file.read(READ_BYTES):
+            while file.read(_SKIP_BYTES):
                 pass
 
 

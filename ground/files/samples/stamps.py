@@ -82,8 +82,10 @@ def find_timing(stamps: Stamps, period: float, ticks: float | None, resolution: 
     if decimation > 1:
         # Within a block of data, Dastard advances the counter by one frame for each sample, however many it spans.
         short = np.abs(np.diff(counted) * decimation - np.diff(due)) < 0.499
-        exact, by_count = np.where(short, 0, exact), by_count & ((exact == 0) | short | unknown | (least * most > 0))
-    least, most = np.where(by_count, exact, least), np.where(by_count, exact, most)
+        joined = (by_count & ((exact == 0) | short)) | ((least <= 0) & (most >= 0))
+        least, most = np.where(joined, 0, -stamps.lengths[:-1]), np.where(joined, 0, -4)
+    else:
+        least, most = np.where(by_count, exact, least), np.where(by_count, exact, most)
 
     both = has_count & ~blank
     if decimation == 1 and both.sum() > 1 and (steady := _steady(counted, clocked - counted, both, period)) is not None:

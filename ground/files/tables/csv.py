@@ -16,7 +16,7 @@ from .arrow import from_arrow, to_arrow
 
 _MOST_MEGABYTES = 8000
 _TEXT_COLUMNS = ("state",)
-_MEASURED = ("sample", "time", "height", "sigma", "baseline")
+_MEASURED = ("time", "height", "sigma", "baseline")
 _UNITS = {"time": ("s", "sec", "second", "seconds", "unix s", "unix seconds"), "energy": ("eV",)}
 _FORMULA = re.compile(r"'*[-=+@\t\r]")
 """The start of text that a spreadsheet would run as a formula. Such text is written behind an apostrophe."""
