@@ -176,9 +176,8 @@ def _fit_shape(
         return np.maximum(np.diff(total), 0) + background
 
     # The strengths start from a linear fit, or a weak neighbour could take the line's place.
-    first = np.array(
-        [np.sqrt(max(sigma**2 - np.ptp(line.energies) ** 2 / 16 * line.is_doublet, sigma**2 / 4)) * FWHM, 0.1, 25]
-    )
+    blur = np.sqrt(max(sigma**2 - np.ptp(line.energies) ** 2 / 16 * line.is_doublet, sigma**2 / 4))
+    first = (FWHM * float(blur), 0.1, 25.0)
     parts = zip(offsets, shares_below(*first, *[_NEIGHBOUR_WIDTH] * len(unknown)), strict=True)
     shapes = [np.diff(np.interp(edges - centre - place, grid, shares)) for place, shares in parts]
     weights = 1 / np.sqrt(observed + 3)

@@ -76,23 +76,27 @@ def learn_correction(
         return found
     chosen = _teachers(events, every)
     times, sigma = clock(events)[chosen], float(np.median(events["sigma"][chosen]))
-    corrected, track = found.apply(events, every)[chosen], None
-    if not paper_only and (peaks := find_peaks(corrected, sigma)) and corrected.min() > 0:
-        apart = "state" in (events.dtype.names or ()) and not steady
-        groups = np.unique(labels_of(events[chosen]), return_inverse=True)[1] if apart else np.zeros(len(chosen), int)
-        track = track_gain(times, corrected, groups, peaks[0], sigma, 1.5 * (max_drift or _MOST_SURE_DRIFT))
+    apart = "state" in (events.dtype.names or ()) and not steady
+    groups = np.unique(labels_of(events[chosen]), return_inverse=True)[1] if apart else np.zeros(len(chosen), int)
+
+    def follow(values: Floats) -> tuple[Floats, Floats] | None:
+        peaks = [] if paper_only or values.min() <= 0 else find_peaks(values, sigma)
+        most = 1.5 * (max_drift or _MOST_SURE_DRIFT)
+        return track_gain(times, values, groups, peaks[0], sigma, most) if peaks else None
+
+    slope = sum(values[0] for name, values in found.coefficients.items() if name in _DRIFTS)
+    change = np.maximum(1 + slope * (split_baselines(events)[0][chosen] - found.reference), 0.1)
+    plain = found.apply(events, every)[chosen] / change
+    track = follow(plain * change)
+    # If a drift in time is as large without the baseline's, the baseline only happened to follow a part of it.
+    if track and slope and (alone := follow(plain)) and np.std(alone[1]) < 1.3 * np.std(track[1]):
+        track, change = alone, np.ones(len(chosen))
     timing = {"gain_times": tuple(track[0].tolist()), "gains": tuple(track[1].tolist())} if track else {}
 
     # The slow part of the correction is judged as a whole, since its terms can stand in for each other.
-    slow = {name: values for name, values in found.coefficients.items() if name in _DRIFTS}
-    moved = split_baselines(events)[0][chosen] - found.reference
-    change = (1 + moved * sum(values[0] for values in slow.values())) / (np.interp(times, *track) if track else 1)
-    if not (slow or track) or change.min() <= 0:
-        size, agree = float(bool(slow or track)), None
-    else:
-        after = corrected / (np.interp(times, *track) if track else 1)
-        size = float(np.ptp(np.quantile(np.log(change), [0.005, 0.995])))
-        agree = other_lines_agree(after / change, after, find_peaks(after, sigma))
+    change = change / (np.interp(times, *track) if track else 1)
+    size = float(np.ptp(np.quantile(np.log(change), [0.005, 0.995])))
+    agree = other_lines_agree(plain, plain * change, find_peaks(plain * change, sigma)) if size else None
     limit = max_drift or (_MOST_SURE_DRIFT if steady or agree else _MOST_DRIFT)
     if size > limit or agree is False:
         why = "the other lines do not move with it" if agree is False else f"over {limit:.1%} is too much for a gain"
@@ -100,9 +104,9 @@ def learn_correction(
             f"refused to correct a drift of {size:.2%} or more in the strongest line, as {why}. If its energy changed, "
             f"{_ADVICE}. If it is the gain, give --max-drift"
         )
-        plain = _learn_terms(channel, events, every, [name for name in names if name not in _DRIFTS], paper_only)
-        skipped = plain.skipped | {name: REFUSED for name in _DRIFTS if name in names}
-        return plain.model_copy(update={"skipped": skipped, "notes": (note,)})
+        rest = _learn_terms(channel, events, every, [name for name in names if name not in _DRIFTS], paper_only)
+        skipped = rest.skipped | {name: REFUSED for name in _DRIFTS if name in names}
+        return rest.model_copy(update={"skipped": skipped, "notes": (note,)})
     if track:
         # With the lines sharper, the other corrections are learned better.
         found = _learn_terms(channel, events, every / np.interp(clock(events), *track), names, paper_only)

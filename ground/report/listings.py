@@ -97,7 +97,7 @@ def lines(spectrum: Spectrum) -> Listing:
             f"{fit.counts.value:.0f}",
             fit.centre,
             fit.fwhm,
-            f"{fit.deviance:.2f}" + ", bad" * (not fit.is_good),
+            f"{fit.deviance:.2f}" + "\n(bad)" * (not fit.is_good),
         )
         for name, fit in spectrum.named_fits().items()
     ]

@@ -66,8 +66,9 @@ def test_heights_are_in_the_files_units_and_as_sharp_as_from_counts(tmp_path, ca
 
 @pytest.mark.slow
 def test_a_range_that_16_bits_cannot_hold_is_warned_of(tmp_path, caplog, detector, calibration):
-    values = detector.observe(150_000, rate=60).recording.samples * 1e-3
-    values[-calibration.length :] += 500 * calibration.template
+    values = np.random.default_rng(0).normal(0, 1e-5, 150_000)
+    for start in range(2000, 145_000, 3000):
+        values[start : start + calibration.length] += 0.9 * calibration.template
     np.save(tmp_path / "a.npy", values)
     calibrate(tmp_path / "a.npy", sample_period=detector.sample_period, order=1)
     assert "16 bits cannot hold both the noise and the largest pulse" in caplog.text

@@ -38,10 +38,12 @@ class Survey:
 
 
 def _scatter(values: Samples) -> float:
-    """Estimate the noise from the steps between samples. The largest tenth, which hold the pulses, are left out."""
-    steps = np.abs(np.diff(values[: 1 << 17].astype(float)))
-    usual = np.sort(steps)[: len(steps) * 9 // 10]
-    return float(np.sqrt(np.mean(usual**2) / 2) / 0.789) if len(usual) else 0.0  # 0.789 is that of a Gaussian.
+    """Estimate the noise from the steps between samples, in the quieter of many short stretches."""
+    steps = np.diff(values[: 1 << 17].astype(float))
+    stretches = steps[: len(steps) // 100 * 100].reshape(-1, 100).std(axis=1)
+    stretches = stretches[stretches > 0]
+    # Of stretches of white Gaussian noise, a fifth scatter by less than 0.92 of the truth.
+    return float(np.quantile(stretches, 0.2) / 0.92 / np.sqrt(2)) if len(stretches) else 0.0
 
 
 def _checked(blocks: Iterable[Block], name: str) -> Iterator[tuple[int, Block]]:
