@@ -9,7 +9,7 @@ from multipulse.ground import fit_gaussian, fit_manganese
 from multipulse.ground.analysis.line_fit import LineFit
 from multipulse.model.reference.emission import FWHM, MN_ENERGIES, MN_SHARES, MN_WIDTHS
 
-SOURCES = ("ground/analysis/line_fit.py", "model/reference/emission.py")
+SOURCES = ("ground/analysis/line_fit.py", "ground/analysis/lines.py", "model/reference/emission.py")
 ONE_SIGMA = 0.683
 """The share of true values that error bars of one standard deviation should cover."""
 

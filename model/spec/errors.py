@@ -1,7 +1,7 @@
 """The errors that a user can act on."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,9 +10,25 @@ Failures = list[str]
 """One message for each channel that was left out, saying why."""
 
 
-def cause_of(message: str) -> str:
-    """Return a message without the name before its colon, and without its numbers."""
-    return re.sub(r"-?[0-9][0-9.]*(e[-+]?[0-9]+)?", "", message.split(": ", 1)[-1])
+class Causes:
+    """Sorts messages like `NAME: CAUSE` by their cause, in which numbers do not count."""
+
+    def __init__(self) -> None:
+        self.groups: defaultdict[tuple[str, int], list[str]] = defaultdict(list)
+        self._seen: set[str] = set()
+        self._counts = Counter[tuple[str, str]]()
+
+    def add(self, message: str) -> bool:
+        """Return whether this is the first message of its group. Two about the same name are never grouped."""
+        if message in self._seen:
+            return False
+        name, _, cause = message.partition(": ")
+        cause = re.sub(r"-?[0-9][0-9.]*(e[-+]?[0-9]+)?", "", cause or name)
+        self._seen.add(message)
+        self._counts[name, cause] += 1
+        group = self.groups[cause, self._counts[name, cause]]
+        group.append(message)
+        return len(group) == 1
 
 
 def others(messages: Sequence[str]) -> str:
@@ -24,10 +40,10 @@ def others(messages: Sequence[str]) -> str:
 
 def grouped(messages: Iterable[str]) -> list[str]:
     """Return one message for each cause, in place of one for each channel."""
-    causes = defaultdict(list)
-    for message in dict.fromkeys(messages):
-        causes[cause_of(message)].append(message)
-    return [f"{first} ({others(rest)})" if rest else first for first, *rest in causes.values()]
+    causes = Causes()
+    for message in messages:
+        causes.add(message)
+    return [f"{first} ({others(rest)})" if rest else first for first, *rest in causes.groups.values()]
 
 
 class MultipulseError(ValueError):

@@ -1,5 +1,6 @@
 """Arrays in every container and layout, and the FITS records of the X-IFU's simulators."""
 
+import logging
 import tracemalloc
 from zipfile import ZIP_DEFLATED, ZipFile
 
@@ -9,6 +10,7 @@ import pytest
 
 from bench.support.array_files import write_hdf5, write_records
 from multipulse import calibrate, fit
+from multipulse.api.support.messages import without_repeats
 from multipulse.ground import open_recordings
 from multipulse.ground.files.samples import arrays, fits, npz
 from multipulse.model import Calibration, MultipulseError
@@ -110,6 +112,21 @@ def test_files_that_are_only_in_order_need_as_many_noise_files(tmp_path):
         np.save(tmp_path / name, VALUES[0])
     with pytest.raises(MultipulseError, match="3 files that do not name their channels, but the noise has 2"):
         calibrate(tmp_path / "p", tmp_path / "n", sample_period=PERIOD)
+
+
+def test_a_lone_file_named_for_a_pixel_still_takes_a_lone_calibration(tmp_path, detector, calibration):
+    path = save(tmp_path / "pixel3.npy", detector.observe(3000, 300).recording.samples)
+    assert set(fit(path, Calibration(channels=(calibration,)))["channel"]) == {0}
+
+
+def test_one_cause_gives_one_warning(caplog):
+    with without_repeats():
+        for channel in range(256):
+            logging.getLogger("multipulse").warning("channel %d: lost %d bytes", channel, 3 * channel)
+        logging.getLogger("multipulse").warning("channel 0: lost 9 bytes")
+    assert caplog.messages[:2] == ["channel 0: lost 0 bytes", "channel 0: lost 9 bytes"]
+    assert len(caplog.messages) == 3
+    assert "255 more: channel 1, channel 2" in caplog.messages[2]
 
 
 def test_a_format_is_known_by_its_content_and_an_unknown_one_is_named_as_such(tmp_path):

@@ -19,7 +19,13 @@ from multipulse.model.spec.events import EVENTS
 
 CHANNEL = 4102
 WIDE_FIT = LineFit(
-    "Gaussian", Estimate(1234567, 1111), Estimate(103180.123, 0.012), Estimate(235.482, 0.012), {}, 123.45, *[np.ones(9)] * 3
+    "Gaussian",
+    Estimate(1234567, 1111),
+    Estimate(103180.123, 0.012),
+    Estimate(235.482, 0.012),
+    {},
+    123.45,
+    *[np.ones(9)] * 3,
 )
 
 

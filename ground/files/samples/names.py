@@ -64,6 +64,11 @@ def named_channel(name: str) -> int | None:
     return int(found[-1]) if found else None
 
 
+def ends_in_channel(path: Path) -> bool:
+    """Whether a file is named as Dastard names a channel's. That outranks what its header says."""
+    return bool(re.search(r"chan[0-9]{1,9}$", path.stem.lower()))
+
+
 def is_error_signal(name: str) -> bool:
     """Whether this is the name that Dastard gives the error signal of a time-division channel."""
     return bool(re.search(r"(?:^|[_/])err[0-9]+$", name.lower()))

@@ -13,7 +13,7 @@ from ....model.spec.calibration import Calibration, ChannelCalibration, Units
 from ....model.spec.errors import Failures, MultipulseError, noting
 from ....model.spec.stream import Block, Floats
 from ..formats import Hints, SampleFile, sample_reader
-from .names import Paths, find_files, is_error_signal, is_sequence, named_channel, varying_numbers
+from .names import Paths, ends_in_channel, find_files, is_error_signal, is_sequence, named_channel, varying_numbers
 from .stamps import MOST_JITTER
 from .units import Survey, survey, to_counts
 
@@ -125,7 +125,7 @@ def _open(path: Path, hints: Hints) -> list[FileRecording]:
     name, recordings = f"{path}:{hints.member}" if hints.member else str(path), []
     for place, part in enumerate(parts):
         number, named = part.channel, named_channel(path.stem)
-        if len(parts) == 1 and (number is None or path.stem.lower().rstrip("0123456789").endswith("chan")):
+        if len(parts) == 1 and (number is None or ends_in_channel(path)):
             number = number if named is None else named
         label = "" if len(parts) == 1 else f" {part.label}" if number is None else f" channel {number}"
         channel = place if number is None else number
@@ -169,6 +169,11 @@ def _joined(files: list[FileRecording], join: bool | None) -> FileRecording:
     spans = [span for file in files if len(files) > 1 and not join and (span := file.parts[0].span())]
     if len(spans) == len(files):
         files = _in_order(files, spans)
+    elif len(files) > 1 and not join and not is_sequence([file.paths[0] for file in files]):
+        _log.warning(
+            "%s: is taken to follow %s, as both are channel %d; give --join if so, or else rename one",
+            *(files[1].name, first.name, first.channel),
+        )
     parts = tuple(file.parts[0] for file in files)
     return replace(first, name=", ".join(file.name for file in files), parts=parts)
 
@@ -243,6 +248,10 @@ def match_calibration(
         _check_count(recordings, len(by_channel), "the calibration has")
     if len(recordings) == len(by_channel) and not any(recording.numbered for recording in recordings):
         recordings = [replace(r, channel=channel) for r, channel in zip(recordings, sorted(by_channel), strict=True)]
+    elif len(recordings) == len(by_channel) == 1 and _is_loosely_numbered(only := recordings[0]):
+        recordings = [replace(only, channel=calibration.channels[0].channel)]
+        if recordings[0].channel not in (0, only.channel):
+            _log.warning("%s seems to be channel %d, but is fitted as channel %d", only.name, only.channel, *by_channel)
     matched = []
     for recording in recordings:
         with noting(failures):
@@ -256,6 +265,11 @@ def match_calibration(
             noise = min(steps, cal.units.noise / cal.units.step or steps) if cal.units else steps
             matched.append((replace(recording, units=cal.units, noise=noise), cal))
     return matched
+
+
+def _is_loosely_numbered(recording: FileRecording) -> bool:
+    """Whether the channel is only from a name like `pixel3`, which may mean something else."""
+    return recording.parts[0].channel is None and not ends_in_channel(recording.paths[0])
 
 
 def advice_on_rows(recording: FileRecording) -> str:
