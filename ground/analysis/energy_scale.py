@@ -136,7 +136,7 @@ def find_scale(heights: Floats, sigma: float, lines: Sequence[Line]) -> tuple[En
         except MultipulseError:
             pass  # With too few events for a fit, the peak's median has to do.
         else:
-            if abs(centre - peak.centre) * slope < 2 * each.sigma + 3 * bool(line.widths):
+            if (line.widths and fit.is_good) or abs(centre - peak.centre) * slope < 2 * each.sigma:
                 height, energy = centre, line.peak() if line.widths else energy
                 error = min(fit.centre.error, error) if fit.is_good else error
             if abs(each.stretch_sigmas(fit)) > 3.5:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +27,10 @@ _WINGS = 0.6
 """A neighbour is fitted too if it lies within this share of the fitted range beyond its ends."""
 _NEIGHBOUR_WIDTH, _NEIGHBOUR_SHIFT = 2.0, 2.0
 """In eV: the first guess at an unknown neighbour's Lorentzian width, and the error of any neighbour's place."""
+_BLEND = 25.0
+"""Two lines that are within this many eV can make one peak."""
+_TAIL = (0.1, 25.0)
+"""The first guess at the share of photons in the tail, and at its length in eV."""
 ANY_STRETCH = 0.25
 """The width of a weak Bayesian prior on a line's stretch. The data outweigh it unless a doublet is unresolved."""
 _CHANCE, _MISPLACED = 1e-4, 0.03
@@ -175,20 +180,27 @@ def _fit_shape(
         total = sum(size * np.interp((edges - middle) / stretch - place, grid, shares) for size, place, shares in parts)
         return np.maximum(np.diff(total), 0) + background
 
-    # The strengths start from a linear fit, or a weak neighbour could take the line's place.
-    blur = np.sqrt(max(sigma**2 - np.ptp(line.energies) ** 2 / 16 * line.is_doublet, sigma**2 / 4))
-    first = (FWHM * float(blur), 0.1, 25.0)
-    parts = zip(offsets, shares_below(*first, *[_NEIGHBOUR_WIDTH] * len(unknown)), strict=True)
-    shapes = [np.diff(np.interp(edges - centre - place, grid, shares)) for place, shares in parts]
-    weights = 1 / np.sqrt(observed + 3)
-    sizes = optimize.nnls(np.column_stack([*shapes, np.ones(_SHAPE_BINS)]) * weights[:, None], observed * weights)[0]
+    def linear_fit(fwhm: float, middle: float) -> tuple[float, float, float, Floats]:
+        parts = zip(offsets, shares_below(fwhm, *_TAIL, *[_NEIGHBOUR_WIDTH] * len(unknown)), strict=True)
+        shapes = [np.diff(np.interp(edges - middle - place, grid, shares)) for place, shares in parts]
+        weights = 1 / np.sqrt(observed + 3)
+        sizes, miss = optimize.nnls(np.column_stack([*shapes, weights**0]) * weights[:, None], observed * weights)
+        return miss, fwhm, middle, sizes
+
+    # Where a neighbour shares the peak, as V Kβ does with Cr Kα, neither its place nor its width is the line's.
+    blur = FWHM * float(np.sqrt(max(sigma**2 - np.ptp(line.energies) ** 2 / 16 * line.is_doublet, sigma**2 / 4)))
+    blend = max((abs(o) for o, n in zip(offsets[1:], near, strict=True) if n.widths and abs(o) < _BLEND), default=0)
+    starts = product(
+        [blur, blur / 2, blur / 4][: 3 if blend else 1], centre + np.arange(-(blend // 2), blend // 2 + 1) * 2
+    )
+    _, blur, centre, sizes = min((linear_fit(*start) for start in starts), key=lambda result: result[0])
     ranges = {
         "counts": (sizes[0] + 1, 0, np.inf),
         "centre": (centre, centre - 5 - 3 * sigma, centre + 5 + 3 * sigma),
-        "fwhm": (first[0] + 0.05, 0.05, 20 * sigma + 0.1),
+        "fwhm": (blur + 0.05, 0.05, 20 * sigma + 0.1),
         "stretch": (1.0, 0.3, 2.0),
-        "tail_share": (first[1], 0, 0.9),
-        "tail_length": (first[2], 5, 100),
+        "tail_share": (_TAIL[0], 0, 0.9),
+        "tail_length": (_TAIL[1], 5, 100),
         "background": (sizes[-1] + 0.001 * observed.mean() + 0.01, 0, np.inf),
         **{f"_counts {n}": (size + 0.01 * sizes[0] + 1, 0, np.inf) for n, size in enumerate(sizes[1:-1])},
         **{f"_shift {n}": (0.0, -15, 15) for n in range(len(near))},

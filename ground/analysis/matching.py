@@ -62,12 +62,12 @@ class Found:
         Return the fit, the height of its centre, and the eV in one unit of height.
         """
         assert self.peak is not None
-        energy = self.line.peak(self.sigma)
-        slope = energy / self.peak.centre / self.power
+        peak, own = self.peak.centre, self.line.peak(self.sigma)
+        slope = own / peak / self.power
         # A doublet measures its own stretch. In any other line that would only blur the fit.
-        error = 0.25 if self.line.is_doublet else np.hypot(self.power_error, 0.01)
-        fit = self.fit(energy + (heights - self.peak.centre) * slope, float(error))
-        return fit, self.peak.centre + (fit.centre.value - energy) / slope, slope
+        error = 0.25 if self.line.is_doublet else float(np.hypot(self.power_error, 0.01))
+        fit = self.fit(own + (heights - peak) * slope, error)
+        return fit, peak + (fit.centre.value - own) / slope, slope
 
     def includes(self, other: Peak) -> bool:
         """Whether another peak is a weaker part of this line's published shape."""

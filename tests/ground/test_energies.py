@@ -47,6 +47,7 @@ def test_the_width_of_a_line_with_a_shape_is_the_resolution(name):
         ({"MnKa": 4000, "MnKb": 550, "FeKa": 10_000, "FeKb": 1400}, ["MnKa", "MnKb"]),
         ({"MnKa": 4000, "CuKa": 10_000}, ["MnKa"]),
         ({"CrKa": 9000, "CrKb": 1200, "MnKa": 1000, "MnKb": 140, "FeKa": 9000, "FeKb": 1200}, ["MnKa"]),
+        ({"TiKa": 7000, "TiKb": 1100, "VKa": 900, "VKb": 130}, ["TiKa", "VKa"]),
         ({"MnKa": 20_000, "CrKb": 500}, ["MnKa", "CrKb"]),
     ],
 )
