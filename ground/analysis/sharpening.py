@@ -48,7 +48,7 @@ _STRUCTURE = 100.0
 """Nats by which a narrower kernel must describe a line better to show that it has parts, as a doublet does."""
 _DRIFTS = ("baseline", "drift")
 """The corrections that follow the baseline's slow drift, and so can follow anything else that changes slowly."""
-_NOTABLE_DRIFT, _MOST_DRIFT, _MOST_SURE_DRIFT = 0.003, 0.01, 0.03
+_NOTABLE_DRIFT, _MOST_DRIFT, _MOST_SURE_DRIFT = 0.003, 0.008, 0.03
 """Changes of gain over a run: one with the baseline that is worth a warning, and the most that is believed, from one
 line alone and from lines that agree or that the user has named as steady."""
 _ADVICE = "name steady states with --state or steady lines with --line"

@@ -21,7 +21,7 @@ from .peaks import find_peaks
 
 STRONGEST = "strongest line"
 _MOST_LINES, _MOST_BINS = 16, 100_000
-_TENTHS = (1, 2, 4, 6, 8, 9, 10, 11, 12, 15, 20)
+_TENTHS = (1, 2, 4, 6, 8, 9, 10, 11, 12, 15)
 """The scale's uncertainty is reported at the lines, and at these tenths of the highest one's energy."""
 
 

@@ -113,7 +113,9 @@ def scale(spectrum: Spectrum) -> Listing:
     rows = [
         (f"{energy:.1f}", f"{median(own):.2f}", f"{max(own):.2f}") for energy, own in zip(energies, errors, strict=True)
     ]
-    return Listing("Uncertainty of the energy scale (eV, 1 σ)", ("Energy", "Median\nchannel", "Worst\nchannel"), rows)
+    return Listing(
+        "Uncertainty of the energy scale (1 σ)", ("Energy (eV)", "Median\nchannel (eV)", "Worst\nchannel (eV)"), rows
+    )
 
 
 def methods(tradeoff: Tradeoff) -> Listing:

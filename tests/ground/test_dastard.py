@@ -63,7 +63,7 @@ def test_a_channels_files_are_put_in_order_and_refused_if_they_cover_the_same_ti
 
 
 @pytest.mark.parametrize("starts", [CONTINUOUS, TRIGGERED], ids=["continuous", "triggered"])
-@pytest.mark.parametrize(("ticks", "stated"), [(64, 8), (64, None), (8, 8), (1, 8)])
+@pytest.mark.parametrize(("ticks", "stated"), [(64, 8), (64, 60), (30, None), (8, 8), (1, 8)])
 def test_a_jittering_clock_makes_no_break_and_no_duplicate(tmp_path, starts, ticks, stated):
     def jitter(counters, microseconds):
         microseconds += np.random.default_rng(2).integers(-40_000, 40_000, len(microseconds))

@@ -43,7 +43,7 @@ def test_lines_that_drift_together_are_believed(caplog):
 
 
 @pytest.mark.parametrize("baseline", [0, 40])
-@pytest.mark.parametrize("rise", [0.015, 0.04])
+@pytest.mark.parametrize("rise", [0.01, 0.04])
 def test_a_scan_is_not_flattened(caplog, baseline, rise):
     truth = 3000 * (1 + rise * PHASE)
     assert scatter(correct(events(truth, baseline * PHASE))[0], truth) < 1.05

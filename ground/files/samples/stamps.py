@@ -44,7 +44,7 @@ class Timing:
 
 
 def find_ticks(stamps: Stamps, period: float, likely: Sequence[float]) -> float | None:
-    """Return the ticks in a sample: the first of the `likely` values that the clock allows, or else what it shows."""
+    """Return the ticks in a sample: of the values that the clock allows, that which joins most records."""
     if stamps.counters is None or not np.any(np.diff(stamps.counters)):
         return None
     known = (stamps.counters != 0) & (stamps.microseconds != 0)
@@ -52,12 +52,13 @@ def find_ticks(stamps: Stamps, period: float, likely: Sequence[float]) -> float 
     # Records half a file apart are compared, because the jitter can be far longer than a record.
     half = max(len(counters) // 2, 1)
     counted, elapsed = counters[half:] - counters[:-half], samples[half:] - samples[:-half]
-    if not np.any(counted > 0) or np.median(elapsed) <= 0:
-        steps = np.diff(stamps.counters)
-        return max(likely, key=lambda ticks: np.count_nonzero(steps == ticks * np.diff(stamps.due)))
-    low, middle, high = np.quantile(elapsed[counted > 0] / counted[counted > 0], [0.1, 0.5, 0.9]).tolist()
-    allowed = [ticks for ticks in likely if 0.99 * low <= 1 / ticks <= 1.01 * high]
-    return allowed[0] if allowed else max(round(1 / middle), 1) if middle > 0 else likely[0]
+    steps = np.diff(stamps.counters) / np.maximum(np.diff(stamps.due), 1)
+    if np.any(counted > 0) and np.median(elapsed) > 0:
+        low, middle, high = np.quantile(elapsed[counted > 0] / counted[counted > 0], [0.1, 0.5, 0.9]).tolist()
+        tried = [*likely, max(float(np.rint(np.median(steps))), 1)]
+        allowed = [ticks for ticks in tried if 0.99 * low <= 1 / ticks <= 1.01 * high]
+        likely = allowed or [max(round(1 / middle), 1) if middle > 0 else likely[0]]
+    return max(likely, key=lambda ticks: np.count_nonzero(steps == ticks))
 
 
 def find_timing(stamps: Stamps, period: float, ticks: float | None, resolution: float, decimation: int = 1) -> Timing:
