@@ -17,6 +17,7 @@ from ..ground.files.output import Location, check_not_input, new_file
 from ..ground.files.samples.arrays import ArrayFile
 from ..ground.files.samples.names import Paths, listed
 from ..ground.files.samples.npy import copy_by_column
+from ..ground.files.samples.npz import NpzStore
 from ..ground.files.samples.recordings import FileRecording
 from ..ground.files.samples.states import Timeline, recorded_times
 from ..model.engines.streaming import stream_events
@@ -158,9 +159,12 @@ def _fit_all(
     """Run a software engine with one task for each channel. The events are read back from `folder` in parts."""
     tasks, copies = [], {}
     arrays = (part for recording, _ in channels for part in recording.parts if isinstance(part, ArrayFile))
-    for store in dict.fromkeys(array.store for array in arrays if array.is_interleaved):
+    for store, axis in dict.fromkeys((array.store, array.axis) for array in arrays if array.is_interleaved):
         with progress.step(f"Sorting {store.name} by channel"):
-            copies[store] = copy_by_column(store, folder / f"columns-{len(copies)}.part")
+            copy, in_order = folder / f"columns-{len(copies)}.part", axis == 0 or store.by_column
+            copies[store] = (
+                store.unpacked(copy) if in_order and isinstance(store, NpzStore) else copy_by_column(store, copy)
+            )
     ahead = pool.scheduler is None and len(channels) < pool.cores
     for recording, cal in channels:
         identity = (

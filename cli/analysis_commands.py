@@ -31,7 +31,10 @@ def decode(
     apid: Annotated[list[int] | None, typer.Option(help="The APID of a lane's events. Repeatable.")] = None,
     xtce: Annotated[Path | None, typer.Option(help="Also describe the packets in this XTCE file.")] = None,
 ) -> None:
-    """Turn telemetry packets into an event table. Damaged packets and those of others are counted."""
+    """Turn telemetry packets into an event table.
+
+    Damaged packets are skipped and counted, and so are those of other instruments.
+    """
     options = {"sample_period": sample_period, "housekeeping": housekeeping, "apids": apid or (), "xtce": xtce}
     found = api.decode(packets, calibration, output, **options)
     others = f"; {sum(found.other_packets.values())} packets have other APIDs" * bool(found.other_packets)

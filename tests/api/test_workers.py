@@ -49,7 +49,7 @@ def test_many_workers_write_what_one_returns(data, known, tmp_path, suffix):
 
 def test_the_columns_of_a_wide_array_are_each_their_own_channel(monkeypatch, tmp_path, streams, known):
     np.save(tmp_path / "array.npy", np.column_stack(streams).astype(">u2"))
-    monkeypatch.setattr(npy, "_READ_BYTES", 100_000)
+    monkeypatch.setattr(npy, "READ_BYTES", 100_000)
     alone = [
         fit_float(ArrayRecording(s, c.sample_period, c.channel), c)
         for s, c in zip(streams, known.channels, strict=True)

@@ -151,6 +151,7 @@ def test_interleaved_columns_give_the_events_of_each_alone(tmp_path, detector, c
     expected = fit(save(tmp_path / "rows.npy", samples), known)
     assert set(expected["channel"]) == set(range(9))
     np.testing.assert_array_equal(fit(save(tmp_path / f"a{suffix}", samples.T.copy()), known), expected)
+    np.testing.assert_array_equal(fit(save(tmp_path / f"b{suffix}", samples), known), expected)
 
 
 @pytest.mark.parametrize("form", ["U", "D", "1PJ", "1QD"])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Store(ABC):
     dtype: np.dtype
     by_column: bool = False
     """Whether each column can be read without passing over the others."""
+    sequential: ClassVar[bool] = False
+    """Whether no part can be read without passing over all before it."""
 
     @abstractmethod
     def opened(self) -> AbstractContextManager[Reader]:
@@ -57,7 +60,9 @@ class ArrayFile(SampleFile):
     @property
     def is_interleaved(self) -> bool:
         """Whether reading each channel in turn would pass over the file many times."""
-        return self.axis == 1 and not self.store.by_column and (*self.store.shape, 1)[1] > _FEW_CHANNELS
+        if self.axis is None or (*self.store.shape, 1)[self.axis] <= _FEW_CHANNELS:
+            return False
+        return self.store.sequential or (self.axis == 1 and not self.store.by_column)
 
     def break_positions(self) -> Ints:
         return np.arange(self.records) * (self.stored // self.records)

@@ -1,6 +1,7 @@
 """NumPy's `.npz` files: a zip archive of arrays. Dastard's raw blocks have an array `chanN` for each channel."""
 
 import math
+import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ import numpy as np
 from ....model.spec.errors import MultipulseError
 from ..formats import MOST_ARRAYS, Hints, SampleFile, Samples
 from .arrays import READ_BYTES, Reader, Store, choose
-from .npy import BAD_HEADER
+from .npy import BAD_HEADER, NpyStore
 
 _SKIP_BYTES = 1 << 20
 
@@ -41,6 +42,12 @@ class NpzStore(Store):
 
     entry: str = ""
     """The name in the archive, which may or may not end in `.npy`."""
+    sequential = True
+
+    def unpacked(self, copy: Path) -> NpyStore:
+        with _archive(self.path) as archive, archive.open(self.entry) as packed, copy.open("wb") as file:
+            shutil.copyfileobj(packed, file)
+        return NpyStore(copy, "", self.shape, self.dtype, self.by_column)
 
     @contextmanager
     def opened(self) -> Iterator[Reader]:
