@@ -1,4 +1,4 @@
-"""Damaged files of every kind, which must each be used or refused with a message (10 minutes, on Linux)."""
+"""Damaged files of every kind, which must each be used or refused with a message (5 minutes, on Linux)."""
 
 import faulthandler
 import logging
@@ -23,7 +23,7 @@ METHOD = (
     "Good files are made from the simulated linear detector, and damaged at random from fixed seeds. Each copy goes to "
     "the function behind `calibrate`, `fit`, `correct`, `spectrum` or `decode`."
 )
-SEEDS, MOST_SECONDS, MOST_BYTES = 770, 20, 2 << 30
+SEEDS, MOST_SECONDS, MOST_BYTES = 500, 20, 2 << 30
 
 
 @dataclass

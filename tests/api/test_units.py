@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bench.support.event_tables import made_up_events
+from bench.support.public_data import real
 from multipulse import calibrate, correct, fit, spectrum
 from multipulse.ground import open_recordings, read_events
 from multipulse.ground.files.samples.units import choose_units
@@ -80,6 +81,19 @@ def test_data_in_other_units_than_their_calibration_are_refused(tmp_path, detect
     np.save(tmp_path / "a.npy", detector.observe(5000, rate=60).recording.samples * scale)
     with pytest.raises(MultipulseError, match=r"a\.npy: .*calibrate on data like these"):
         fit(tmp_path / "a.npy", Calibration(channels=(calibration.model_copy(update={"units": units}),)))
+
+
+@pytest.mark.slow
+def test_a_real_kinetic_inductance_detector_is_measured_in_radians(tmp_path):
+    i, q = np.fromfile(real("mkid/KID1_102dBm__TDfast_TmK22.bin"), ">f8").reshape(-1, 2).T
+    phase = np.pi - np.arctan2(q, i) % (2 * np.pi)
+    np.save(tmp_path / "phase.npy", phase)
+    events = fit(tmp_path / "phase.npy", calibrate(tmp_path / "phase.npy", sample_period=1e-6))
+    starts = np.flatnonzero((phase[1:] > 0.7) & (np.convolve(phase > 0.7, np.ones(50))[: len(phase) - 1] == 0))
+    found = events[np.abs(events["sample"][:, None] - starts).argmin(axis=0)]
+    peaks = phase[starts[:, None] + np.arange(10)].max(axis=1) - np.median(phase)
+    assert len(starts) > 10 and np.abs(found["sample"] - starts).max() < 5
+    assert np.median(found["height"] / peaks) == pytest.approx(1, abs=0.15)
 
 
 def test_corrections_and_spectra_are_the_same_in_any_units(calibration):
