@@ -32,7 +32,7 @@ def calibration(channels: Sequence[ChannelCalibration]) -> Listing:
         (
             c.channel,
             c.pulses_averaged,
-            f"{c.polarity * c.typical_height * c.step:{'+.4g' if c.units else '+.0f'}}",
+            f"{c.polarity * c.typical_height * c.step:{'+.3g' if c.units else '+.0f'}}",
             f"{round(c.decay_time * 1e3, 3):.3g}",
             c.trigger.length,
             c.whitener.order,
