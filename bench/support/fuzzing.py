@@ -40,9 +40,7 @@ USES = {
     ),
     **dict.fromkeys(
         ("events.csv", "events.parquet", "events.fits"),
-        lambda path, data, engine: spectrum(
-            correct(path, path.with_stem("corrected"), corrections=data / "corrections.json")[0]
-        ),
+        lambda path, data, engine: spectrum(_corrected(path, data)),
     ),
     "corrections.json": lambda path, data, engine: correct(data / "events.csv", corrections=path),
     "scale.json": lambda path, data, engine: spectrum(data / "events.csv", lines=1000, scale=path),
@@ -50,6 +48,12 @@ USES = {
 }
 _NUMBERS = (0, -1, 1, 2, 3, 63, 4096, 65535, 2**31, 2**63, 10**30, 0.5, 1e-9, 1e-300, 1e300, -1e300)
 _VALUES = (*_NUMBERS, float("nan"), float("inf"), None, True, "", "é", [], {}, [[]])
+
+
+def _corrected(path, data):
+    output = path.with_name(f"corrected_{path.name}")
+    correct(path, output, corrections=data / "corrections.json")
+    return output
 
 
 def write_good_files(folder, detector, calibration):
