@@ -162,6 +162,7 @@ def _fit_shape(
     k = 2 * np.pi * np.fft.rfftfreq(_GRID, grid[1] - grid[0])
     offsets = np.array([each.peak() - line.peak() for each in (line, *near)])
     natural = np.array([_transform(each, k) for each in (line, *near)]) * np.exp(1j * k * grid[0])
+    natural *= np.exp((k * (grid[1] - grid[0])) ** 2 / 6)  # Undoes the blur of summing and interpolating on the grid.
     unknown = [n for n, other in enumerate(near, 1) if not other.widths]
 
     @lru_cache(8)
