@@ -19,7 +19,13 @@ from multipulse.model.spec.events import EVENTS
 
 CHANNEL = 4102
 WIDE_FIT = LineFit(
-    "Gaussian", Estimate(1234567, 1111), Estimate(103180.123, 0.012), Estimate(235.482, 0.012), {}, 123.45, *[None] * 3
+    "Gaussian",
+    Estimate(1234567, 1111),
+    Estimate(103180.123, 0.012),
+    Estimate(235.482, 0.012),
+    {},
+    123.45,
+    *[np.ones(9)] * 3,
 )
 
 
@@ -29,6 +35,8 @@ def widest_calibration():
         pulses_averaged=123456,
         polarity=-1,
         typical_height=54321.0,
+        step=1.0,
+        units=None,
         decay_time=51.23e-6,
         trigger=SimpleNamespace(length=63),
         whitener=SimpleNamespace(order=8),
