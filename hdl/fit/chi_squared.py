@@ -152,16 +152,19 @@ class ChiSquared(ConfigurableBlock):
                 m.d.sync += index.eq(0)
                 m.next = "bins"
             with m.State("bins"):
-                current = bins.payload
+                # A bin of the lead has one term. Any other bin's last term is foreseen at the one before.
+                current, opening, closing = bins.payload, Signal(init=1, name="opening_bin"), data_reg(1, "closing_bin")
                 m.d.comb += [
                     step.valid.eq(values.valid & bins.valid),
-                    step.final.eq(index == Array(j * p.basis_vectors for j in range(p.pulses + 1))[current.begun]),
+                    step.final.eq(Mux(opening, current.lead, closing)),
                     *(step.factor.eq(values.payload.value), step.operand.eq(read.data)),
                     *(step.last.eq(current.last), step.segment.eq(current.begun)),
                     *(values.ready.eq(bins.valid), bins.ready.eq(values.valid & step.final)),
                 ]
                 with m.If(step.valid):
-                    m.d.sync += index.eq(Mux(step.final, 0, index + 1))
+                    before_last = Array(j * p.basis_vectors - 1 for j in range(p.pulses + 1))[current.begun]
+                    m.d.sync += [index.eq(Mux(step.final, 0, index + 1)), opening.eq(step.final)]
+                    m.d.sync += closing.eq(index == before_last)
                     with m.If(step.final & current.last):
                         m.next = "drain"
             with m.State("drain"):
@@ -185,10 +188,10 @@ class ChiSquared(ConfigurableBlock):
         """
         p, ends, room = self.parameters, [], Const(1)
         term = Stage(m, "term", Const(1), taken(self.terms), **fields(self.terms.payload))
-        term = term.then(term.names)
+        term = term.then(term.names, lead=~term["begun"].any())
         for name, kept, most, least, wanted in (
             ("values", ("value",), p.rows * p.columns, 1024, Const(1)),
-            ("bins", ("data", "begun", "last"), p.rows, 512, term["bin_end"]),
+            ("bins", ("data", "begun", "lead", "last"), p.rows, 512, term["bin_end"]),
         ):
             layout, slack = data.StructLayout({n: term[n].shape() for n in kept}), term.depth + 1
             m.submodules[name] = fifo = Fifo(p, layout, -(-(most + slack + 2) // least) * least, slack)

@@ -80,6 +80,8 @@ class Reporter(ConfigurableBlock):
         least = Cat(settings["least_height"], settings.get("least_height_top", Cat()))
         low = delayed(m, height.shift_right(p.amplitude_fraction) < least, "low")
         truncated = delayed(m, delayed(m, window.length - pulse.offset, "after") <= settings["rise"], "truncated")
+        far = delayed(m, distance > settings["max_shift"], "far")
+        uncertain = delayed(m, report.variance[: p.variance_bits] > settings["max_variance"], "uncertain")
         power = delayed(m, settings["variance_shift"] + window.noise_level, "power")
         m.d.comb += [
             *(scaler.value.eq(self.unknowns.payload.value), scaler.exponent.eq(exponent), multiplier.a.eq(chain)),
@@ -183,12 +185,14 @@ class Reporter(ConfigurableBlock):
                 fits = wire(m, timed & ~divider.quotient[p.shift_bits :].any(), "fits")
                 m.d.sync += [distance.eq(Mux(fits, divider.quotient, 0)), timed.eq(fits)]
                 m.d.sync += report.variance.eq(multiplier.product[: p.variance_bits])
+                m.next = "compare"
+            with m.State("compare"):
                 m.next = "time"
             with m.State("time"):
-                mistimed = wire(m, ~timed | (distance > settings["max_shift"]) | low, "mistimed")
+                mistimed = wire(m, ~timed | far | low, "mistimed")
                 m.d.sync += [chain.eq(settings["curvature"]), timed.eq(~mistimed)]
                 flag(Flag.MISTIMED, mistimed)
-                flag(Flag.UNCERTAIN, report.variance[: p.variance_bits] > settings["max_variance"])
+                flag(Flag.UNCERTAIN, uncertain)
                 with m.If(settings.get("coarse_variance", 0)):
                     m.d.sync += report.variance.eq(report.variance.shift_left(COARSE_VARIANCE_BITS))
                 m.next = "bend"

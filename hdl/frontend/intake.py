@@ -45,24 +45,29 @@ class Intake(Block):
         write_port, read_port = dropped.write_port(domain="adc"), dropped.read_port(domain="comb")
 
         # `owing` has a bit for each channel, set while it has dropped samples that no break has yet reported.
-        reading, valid, owing = Signal.like(self.i.payload, name="reading"), Signal(), Signal(p.channels)
-        m.d.adc += [reading.eq(self.i.payload), valid.eq(self.i.valid & (self.i.payload.channel < p.channels))]
-        owes = wire(m, owing.bit_select(reading.channel, 1), "owes")
-        sample = layout(crossing.w_data)
+        owing = Signal(p.channels)
+        reading, arrived = Signal.like(self.i.payload, name="reading"), Signal()
+        sample, valid = Signal(layout, name="sample"), Signal()
+        m.d.adc += [reading.eq(self.i.payload), arrived.eq(self.i.valid & (self.i.payload.channel < p.channels))]
+        # A sample that follows one of its own channel at once takes the count from that, as it is not yet stored.
+        follows = wire(m, valid & (reading.channel == sample.channel), "follows")
+        owes = wire(m, Mux(follows, ~crossing.w_rdy, owing.bit_select(reading.channel, 1)), "owes")
+        m.d.adc += [
+            *(valid.eq(arrived), sample.channel.eq(reading.channel), sample.sample.eq(reading.sample)),
+            sample["break"].eq(reading["break"] | owes),
+            sample.skipped.eq(Mux(owes, Mux(follows, write_port.data, read_port.data), 0)),
+        ]
         m.d.comb += [
             read_port.addr.eq(reading.channel),
-            write_port.addr.eq(reading.channel),
-            write_port.data.eq(sample.skipped + 1),
-            write_port.en.eq(valid & ~sample.skipped.all()),
-            sample.channel.eq(reading.channel),
-            sample.sample.eq(reading.sample),
-            sample["break"].eq(reading["break"] | owes),
-            sample.skipped.eq(Mux(owes, read_port.data, 0)),
+            write_port.addr.eq(sample.channel),
+            write_port.data.eq((sample.skipped + 1) | sample.skipped.all().replicate(p.skip_bits)),
+            write_port.en.eq(valid),
+            crossing.w_data.eq(sample),
             crossing.w_en.eq(valid),
             self.o.payload.eq(crossing.r_data),
             self.o.valid.eq(crossing.r_rdy),
             crossing.r_en.eq(self.o.ready),
         ]
         with m.If(valid):
-            m.d.adc += owing.bit_select(reading.channel, 1).eq(~crossing.w_rdy)
+            m.d.adc += owing.bit_select(sample.channel, 1).eq(~crossing.w_rdy)
         return m

@@ -155,28 +155,31 @@ class Trigger(ConfigurableBlock):
         m.d.comb += [peaks.load.eq(advance), peaks.channel.eq(before["channel"])]
         now.has(**fields(peaks.settings))
         passed += ("delay",)
-        picking = ("hold", "fade", "guard", *["use_echo"] * p.close_pairs)
+        picking = ("guard", *["use_echo"] * p.close_pairs)
+        limits = ("threshold", "shadow", "hold", "fade")
         recalled = now.then(
-            (*passed, *picking, "threshold", "shadow", *["noise_step"] * p.smoothing, *["echo_stride"] * p.close_pairs),
+            (*passed, *picking, *limits, *["noise_step"] * p.smoothing, *["echo_stride"] * p.close_pairs),
             excess=excess,
             flush=now["restart"] & (peaks.state.recent != 0),
             noise_count=Mux(now["enable"], peaks.state.noise_count, 0),
             **{name: Mux(now["restart"], 0, peaks.state[name]) for name in layout},
         )
-        waiting, excess = [recalled], recalled["excess"]
+        waiting = [recalled]
         if p.close_pairs:
             recalled = self._previous_response(m, recalled)
             waiting += recalled.since(waiting[0])
             picking += ("expected",)
-            excess = saturate(recalled["excess"] - recalled["expected"], peak_bits + 1)
         threshold, noise_level = recalled["threshold"], recalled["noise_count"][fraction:]
         # Each step of the noise level raises the threshold by about √2.
         raised = wire(m, threshold + Mux(noise_level[0], threshold[1:], 0) << noise_level[1:], "raised")
         step = recalled["noise_step"] if p.smoothing else Const(1)
         rise = reduce(or_, (Mux(bit, NOISE_COUNT_RISE << place, 0) for place, bit in enumerate(step)))
         compared = recalled.then(
-            (*passed, *picking, *layout, "noise_count", "flush"),
-            excess=excess,
+            (*passed, *picking, *layout, "noise_count", "flush", "excess"),
+            standing=recalled["best"].any(),
+            higher=recalled["excess"] > recalled["best"],
+            held_long=recalled["waited"] + 1 == recalled["hold"],
+            fading=recalled["faded"] + 1 == recalled["fade"],
             limit=raised + recalled["lift"],
             risen=recalled["noise_count"] + rise,
             fallen=recalled["noise_count"] - step,
@@ -250,7 +253,7 @@ class Trigger(ConfigurableBlock):
             ("excess",),
             fall=slopes.state.last - excess,
             fall_before=slopes.state.fall,
-            after_peak=now["best"].any() & ~now["waited"].any(),
+            after_peak=now["standing"] & ~now["waited"].any(),
             use_phases=slopes.settings.use_phases,
         )
         halves = first.then(
@@ -285,7 +288,7 @@ class Trigger(ConfigurableBlock):
         stages += [halves, last, last.then(first.names, phase=Mux(last["fire"], phase, 0))]
 
     def _previous_response(self, m: Module, now: Stage) -> Stage:
-        """Add stages after `now`. The last has all its values, and the response to the previous pulse as `expected`."""
+        """Add stages after `now`. The last has its values, with the previous pulse's `expected` response taken off."""
         p = self.parameters
         table = configured(m, self, "retrigger", Table(p, tables(p)["echo"]))
         index = wire(m, now["since"] >> now["echo_stride"], "retrigger_index")
@@ -296,8 +299,10 @@ class Trigger(ConfigurableBlock):
         ]
         read = asked.then(now.names).then(now.names)
         multiplied = multiply(read, now.names, response=[Product(read["peak"], table.word)])
-        multiplied.has(expected=multiplied["response"].shift_right(p.echo_fraction))
-        return multiplied
+        expected = multiplied["response"].shift_right(p.echo_fraction)
+        return multiplied.then(
+            now.names, expected=expected, excess=saturate(multiplied["excess"] - expected, PEAK_BITS + 1)
+        )
 
     @staticmethod
     def _pick_peak(m: Module, now: Stage, updated: data.View) -> Value:
@@ -306,11 +311,11 @@ class Trigger(ConfigurableBlock):
         waited, faded = wire(m, now["waited"] + 1, "waited"), wire(m, now["faded"] + 1, "faded")
         m.d.comb += [updated[name].eq(now[name]) for name in ("best", "disarmed", "lift", "waited", "noise_count")]
         m.d.comb += [updated.faded.eq(faded), updated.recent.eq(now["recent"] - (now["recent"] != 0))]
-        with m.If(now["best"] != 0):
-            with m.If(now["excess"] > now["best"]):
+        with m.If(now["standing"]):
+            with m.If(now["higher"]):
                 m.d.comb += [updated.best.eq(now["excess"]), updated.waited.eq(0)]
             with m.Else():
-                m.d.comb += [updated.waited.eq(waited), fire.eq(waited == now["hold"])]
+                m.d.comb += [updated.waited.eq(waited), fire.eq(now["held_long"])]
         with m.Elif(now["disarmed"]):
             m.d.comb += updated.disarmed.eq((now["excess"] << 1) >= now["limit"])
         with m.Else():
@@ -330,6 +335,6 @@ class Trigger(ConfigurableBlock):
                 updated.faded.eq(0),
                 updated.recent.eq(now["guard"] - 1),
             ]
-        with m.Elif(faded == now["fade"]):
+        with m.Elif(now["fading"]):
             m.d.comb += [updated.lift.eq(now["lift"][1:]), updated.faded.eq(0)]
         return fire

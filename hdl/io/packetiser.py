@@ -122,14 +122,13 @@ class Packetiser(Block):
         cycle, since_round = Signal(packets.HEADER["time"]), Signal(32)
         asked, reporting, events_turn, busy = Signal(), Signal(), Signal(), Signal(init=1)
         m.d.comb += [
-            out.valid.eq(left != 0),
             out.payload.data.eq(chunk[-8:]),
             out.payload.last.eq(final & (left == 1)),
             crc.valid.eq(taken(out)),
             crc.data.eq(out.payload.data),
         ]
         with m.If(taken(out)):
-            m.d.sync += [chunk.eq(chunk << 8), left.eq(left - 1)]
+            m.d.sync += [chunk.eq(chunk << 8), left.eq(left - 1), out.valid.eq(left != 1)]
         m.d.sync += [cycle.eq(cycle + 1), since_round.eq(since_round + 1)]
         with m.If(asked & ~reporting):
             m.d.sync += [asked.eq(0), reporting.eq(1)]
@@ -139,7 +138,7 @@ class Packetiser(Block):
             m.d.sync += asked.eq(1)
 
         def load(part: dict[str, int], bits: Value) -> None:
-            m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(0)]
+            m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(0), out.valid.eq(1)]
 
         def start(kind: int, data_length: Value | int, time: Value) -> None:
             index = int(kind == packets.HOUSEKEEPING_KIND)  # Housekeeping has its own APID and sequence count.
@@ -192,6 +191,6 @@ class Packetiser(Block):
                     m.next = "crc"
             with m.State("crc"):
                 with m.If(~out.valid):
-                    m.d.sync += [chunk[-16:].eq(crc.crc), left.eq(packets.CRC_BYTES), final.eq(1)]
+                    m.d.sync += [chunk[-16:].eq(crc.crc), left.eq(packets.CRC_BYTES), final.eq(1), out.valid.eq(1)]
                     m.next = "wait"
         return busy

@@ -16,7 +16,7 @@ class Fifo(Block):
     With a `slack`, `i` is not a handshake. `i.ready` is then a credit: a pipeline that starts an item only while it is
     high may write that item up to `slack` cycles later, and so never has to stall.
 
-    `level` counts the payloads in the memory, and `empty` says that there are none there or on their way out.
+    `level` counts the payloads in the memory, with one just read. `empty` says that none is there or on its way out.
     """
 
     i: stream.Interface
@@ -35,7 +35,7 @@ class Fifo(Block):
         m, depth = Module(), self._depth
         advance = wire(m, ~self.o.valid | self.o.ready, "advance")
         words = Banks(m, self.parameters, "words", self.o.payload.shape(), depth, advance)
-        head, tail, fetched = Signal(range(depth)), Signal(range(depth)), Signal()
+        head, tail, fetched, was_read = Signal(range(depth)), Signal(range(depth)), Signal(), Signal()
         writing = wire(m, self.i.valid if self._slack else taken(self.i), "writing")
         reading = wire(m, advance & words.wanted, "reading")
         m.d.comb += [
@@ -46,8 +46,11 @@ class Fifo(Block):
         for pointer, moves in ((head, writing), (tail, reading)):
             with m.If(moves):
                 m.d.sync += pointer.eq(Mux(pointer == depth - 1, 0, pointer + 1) if depth & depth - 1 else pointer + 1)
-        with m.If(writing != reading):
-            m.d.sync += [self.level.eq(self.level + Mux(writing, 1, -1)), words.wanted.eq(writing | (self.level != 1))]
+        # `level` learns of a read a cycle late, so that the reader's `ready` does not run through its adder.
+        several = self.level[2:].any() | self.level[1] & (self.level[0] | ~was_read)
+        m.d.sync += [was_read.eq(reading), words.wanted.eq(writing | several | words.wanted & ~advance)]
+        with m.If(writing != was_read):
+            m.d.sync += self.level.eq(self.level + Mux(writing, 1, -1))
         with m.If(advance):
             m.d.sync += [fetched.eq(words.wanted), self.o.valid.eq(fetched)]
         m.d.sync += self.i.ready.eq(self.level < depth - 1 - self._slack)
