@@ -1,6 +1,8 @@
 from .api import (
+    acquire,
     build,
     calibrate,
+    capture,
     compare,
     correct,
     decode,
@@ -19,8 +21,10 @@ from .api import (
 )
 
 __all__ = [
+    "acquire",
     "build",
     "calibrate",
+    "capture",
     "compare",
     "correct",
     "decode",

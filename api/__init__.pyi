@@ -1,3 +1,4 @@
+from .acquiring import acquire, capture
 from .benches import simulate
 from .board import emulate, self_test
 from .building import build, generate
@@ -12,8 +13,10 @@ from .spectra import spectrum
 from .tradeoffs import simulated_tradeoff, tradeoff
 
 __all__ = [
+    "acquire",
     "build",
     "calibrate",
+    "capture",
     "compare",
     "correct",
     "decode",

@@ -1,9 +1,10 @@
 """Running the cocotb benches: `simulate`."""
 
 from contextlib import nullcontext
+from typing import get_args
 
 from ..ground.files.output import Location, new_files
-from ..model.spec.choices import BENCHES, RENAMED_BENCHES
+from ..model.spec.choices import BENCHES, RENAMED_BENCHES, Simulator
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
 from ..sim.benches.runner import run_bench
@@ -17,6 +18,7 @@ def simulate(
     waves: bool = False,
     seed: int = 0,
     parameters: Parameters | None = None,
+    simulator: Simulator = "verilator",
     progress: Progress = SILENT,
 ) -> dict[str, str | None]:
     """Run one block's bench, or all, and return for each the reason why it failed, or None if it passed.
@@ -25,9 +27,11 @@ def simulate(
     """
     if block is not None and block not in (*BENCHES, *RENAMED_BENCHES):
         raise MultipulseError(f"there is no bench for {block!r}; choose one of {', '.join(BENCHES)}")
+    if simulator not in get_args(Simulator):
+        raise MultipulseError(f"there is no simulator {simulator!r}; choose one of {', '.join(get_args(Simulator))}")
     failures = {}
     with new_files(output or ".") if output or waves else nullcontext() as folder:
         for name in [block] if block else BENCHES:
             with progress.step(f"Building and running the {name} bench"):
-                failures[name] = run_bench(name, parameters or Parameters(), seed, folder, waves)
+                failures[name] = run_bench(name, parameters or Parameters(), seed, folder, waves, simulator)
     return failures

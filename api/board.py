@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from ..boards.bridge import Bridge
+from ..boards.gateware.bridge import Bridge
+from ..boards.gateware.top import BRIDGE
 from ..ground.link import PATIENCE, connect
 from ..hdl.export.verilog import to_verilog
 from ..model.calibration.channel import calibrate_channel
@@ -15,7 +16,7 @@ from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
 from ..model.spec.sources import source_digest
 from ..model.spec.stream import ArrayRecording
-from ..sim.verilator.board import DIVISOR, simulated_board
+from ..sim.verilator.board import CLOCK, DIVISOR, simulated_board
 from ..sim.verilator.toolchain import design_key
 from .support.progress import SILENT, Progress
 
@@ -23,12 +24,19 @@ _SELF_TEST_INTERVAL = 64
 """Cycles between two samples of the built-in source."""
 
 
-def emulate(parameters: Parameters | None = None) -> AbstractContextManager[str]:
-    """Simulate a board in Verilator. Entering the context starts it, and gives the name of its serial port."""
-    sizes, top = (parameters or Parameters()).lane, "multipulse_bridge"
-    return simulated_board(
-        top, design_key(sizes, DIVISOR, source_digest("boards")), lambda: to_verilog(Bridge(sizes, DIVISOR), top)
-    )
+def emulate(parameters: Parameters | None = None, *, samples: np.ndarray | None = None) -> AbstractContextManager[str]:
+    """Simulate a board in Verilator. Entering the context starts it, and gives the name of its serial port.
+
+    An ADC on its pins and its SPI converter, which keeps the low 12 bits, play `samples` over and over. That has a row
+    of 16-bit integers for each channel. By default every channel gets pulses like those of the self-test.
+    """
+    sizes = (parameters or Parameters()).lane
+    if samples is None:
+        samples = (link.source_samples(100_000) + 8 * np.arange(sizes.channels)[:, None]) // 8
+    if samples.ndim != 2 or not samples.size or samples.dtype.kind not in "iu" or np.ptp(samples.astype(int)) >> 16:
+        raise MultipulseError("the samples to play must be 16-bit integers, in a row for each channel")
+    key = design_key(sizes, DIVISOR, CLOCK, source_digest("boards"))
+    return simulated_board(BRIDGE, key, lambda: to_verilog(Bridge(sizes, DIVISOR, CLOCK, True), BRIDGE), samples)
 
 
 def self_test(port: str, *, baud: int = link.BAUD, frames: int = 20_000, progress: Progress = SILENT) -> int:

@@ -67,6 +67,7 @@ def generate(
         note = _clock_note(clock, device)
         files["manifest.json"] = json.dumps(json.loads(files["manifest.json"]) | {"clock_note": note}, indent=1) + "\n"
         for name, text in files.items():
+            (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_bytes(text.encode())
     _log.warning("%s", note)
     return Path(output) / f"{TOP}.v"

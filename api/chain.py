@@ -1,7 +1,7 @@
 """The whole chain, from samples to a report: `run` on a detector's files, and `demo` on a simulated detector."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from ..ground.files.json_files import write_json
 from ..ground.files.output import Location, new_files
 from ..ground.files.samples.names import Paths
 from ..ground.files.samples.states import Timeline
+from ..ground.report.listings import Listing
 from ..ground.report.page import write_report
 from ..model.calibration.channel import calibrate_channel
 from ..model.spec.calibration import Calibration
@@ -188,3 +189,12 @@ def _tradeoffs(comparison: Comparison, lines: Sequence[Line], problems: list[str
         except MultipulseError as error:
             problems.append(f"No trade-off for {error}")
     return sorted(results, key=lambda result: result.channel)
+
+
+def truth_listing(truths: Iterable[Truth]) -> Listing:
+    rows = [
+        (t.channel, f"{t.rate:.0f}", t.pulses, f"{t.score.right:.1%}", t.score.wrong, f"{t.score.pull:.2f}")
+        for t in truths
+    ]
+    headings = ("Channel", "Counts\na second", "Pulses", "Right", "Wrong and\nunflagged", "Scatter\n(sigma)")
+    return Listing("Against the simulated truth (pulses at least 2 samples apart)", headings, rows)

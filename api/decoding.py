@@ -11,9 +11,9 @@ import numpy as np
 from ..ground.files.calibration import as_calibration
 from ..ground.files.events import check_event_path, write_events, write_table
 from ..ground.files.output import Location, new_file
-from ..ground.files.telemetry import read_packets
+from ..ground.files.telemetry import Packets, read_packets
 from ..ground.files.xtce import write_xtce
-from ..model.spec.calibration import Calibration
+from ..model.spec.calibration import Calibration, ChannelCalibration
 from ..model.spec.errors import MultipulseError
 from ..model.spec.events import EVENTS, Table, in_file_units, to_events, to_fits
 from ..model.spec.stream import ArrayRecording
@@ -59,7 +59,12 @@ def decode(
     if output is not None:
         check_event_path(output)
     with nullcontext() if output is None else new_file(output, inputs) as file:
-        telemetry = _read(path, calibration, sample_period, [apids] if isinstance(apids, int) else apids)
+        found = read_packets(path, chosen := [apids] if isinstance(apids, int) else apids)
+        known = () if calibration is None else as_calibration(calibration).channels
+        telemetry = telemetry_of(found, path, known, sample_period)
+        if found.alike and not chosen:
+            others = sorted(found.alike)
+            _log.warning("%s: left out packets like ours with the APIDs %s; give each lane's --apid", path, others)
         if file is not None:
             write_events(telemetry.events, file)
         if housekeeping is not None:
@@ -71,11 +76,10 @@ def decode(
     return telemetry
 
 
-def _read(
-    path: Location, calibration: Calibration | Location | None, sample_period: float | None, apids: Sequence[int]
+def telemetry_of(
+    found: Packets, path: Location, known: Sequence[ChannelCalibration], sample_period: float | None
 ) -> Telemetry:
-    found = read_packets(path, apids)
-    known = () if calibration is None else as_calibration(calibration).channels
+    """Return the events in the packets from `path`, and warn of whatever was amiss."""
     tables = []
     for slot, words in found.words.items():
         if known and slot >= len(known):
@@ -92,16 +96,17 @@ def _read(
         _log.warning("%s: with no --calibration or --sample-period, the time column is nan", path)
     if found.damaged_bytes or found.missing:
         _log.warning("%s: skipped %d damaged bytes; %d packets are missing", path, found.damaged_bytes, found.missing)
-    if found.alike and not apids:
-        _log.warning(
-            "%s: left out packets like ours with the APIDs %s; give each lane's --apid", path, sorted(found.alike)
-        )
     if found.shared_channels:
         _log.warning(
             "%s: channel %d comes from several of the APIDs %s, so they are not of one core; choose with --apid",
             *(path, found.shared_channels[0], found.apids),
         )
-    if found.restarts:
+    if found.mistimed:
+        _log.warning(
+            "%s: the watchdog restarted a lane, whose time then began again; the %d events since are flagged UPSET",
+            *(path, found.mistimed),
+        )
+    elif found.restarts:
         _log.warning("%s: sequence counts start again, as after a reset; so do sample numbers", path)
     events = np.concatenate(tables) if tables else np.zeros(0, EVENTS)
     return Telemetry(

@@ -1,7 +1,7 @@
 """Choosing a core for an array of detectors: `size`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ..boards.catalogue import find_board
 from ..boards.demands import Demands
@@ -88,3 +88,30 @@ def clock_for(sizing: Sizing) -> float:
             f"losses would begin at {sizing.highest_rate:.0f} pulses a second, below --rate; see 'multipulse size'"
         )
     return max(sizing.ample_clock, _SLOWEST_CLOCK)
+
+
+def changes(parameters: Parameters) -> str:
+    """List the parameters that differ from the default core's."""
+    usual = vars(Parameters())
+    changed = [f"{name} {value}" for name, value in vars(parameters).items() if value != usual[name]]
+    return ", ".join(changed) or "the default"
+
+
+def describe_sizing(sizing: Sizing) -> Iterator[str]:
+    """Yield the answer of `size` as lines of text."""
+    if sizing.fits:
+        yield "Fits." if sizing.capacity else "Keeps up. Name a --device of known size to see whether it fits."
+    elif sizing.keeps_up:
+        yield f"Does not fit: the smallest core takes {sizing.usage:.0%} of the device, over {sizing.fill:.0%}."
+    else:
+        yield "Does not keep up: use a faster --clock, fewer channels, or a device that can have more lanes."
+    yield f"Core:    {changes(sizing.parameters)}"
+    yield f"Samples: {sizing.sample_load:.0%} of the cycles at {sizing.clock / 1e6:g} MHz"
+    losses = f"losses begin near {sizing.highest_rate:.0f}" if sizing.highest_rate else "samples are lost at any rate"
+    yield f"Pulses:  {sizing.rate:.4g} a second a channel, at {sizing.cycles_per_event:.0f} cycles each; {losses}"
+    yield f"Error:   fixed point and the tables add about {sizing.error:.2g} sigma rms to a height at that rate"
+    if not sizing.parameters.phases:
+        yield "Caution: this core has no phases, so a pulse that rises within a few samples scatters more"
+    for name, most in sizing.capacity.items():
+        yield f"{name:12}{sizing.resources[name]:8} of {most:<8}{sizing.resources[name] / most:5.0%}"
+    yield "These are estimates. 'build' measures the resources."

@@ -18,7 +18,7 @@ from .clocks import Ecp5Pll, Pll, XilinxPll
 from .families import ECP5, NEXUS, NG_ULTRA, POLARFIRE, SERIES_7, ULTRASCALE, Family
 
 if TYPE_CHECKING:
-    from amaranth.build import Platform
+    from amaranth.build import Platform, Resource
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,22 @@ class Part:
 
     name: str
     capacity: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Header:
+    """The FPGA's pins for `clock`, `frame`, `run`, and then `data` from bit 0 up, and their attribute for the level."""
+
+    pins: str
+    level: tuple[str, str]
+
+    def resource(self) -> Resource:
+        from amaranth.build import Attrs, Pins, Resource, Subsignal
+
+        clock, frame, run, *data = self.pins.split()
+        signals = {"clock": clock, "frame": frame, "run": run, "data": " ".join(data)}
+        parts = (Subsignal(name, Pins(pins, dir="o" if name == "run" else "i")) for name, pins in signals.items())
+        return Resource("adc_port", 0, *parts, Attrs(**dict([self.level])))
 
 
 @dataclass(frozen=True)
@@ -49,6 +65,10 @@ class Board:
     """The PLL that makes the core's clock, given the frequency of the platform's default clock in hertz."""
     reset: str = "rst"
     """The name of the platform's resource that is the reset button."""
+    adc_port: Header | None = None
+    """The pins of the parallel ADC port."""
+    converter: bool = False
+    """Whether the platform's resource `adc` is a MAX11125 on SPI."""
     nextpnr: tuple[str, ...] = ()
     """The options that select the device in nextpnr-ecp5. Empty where no bitstream is made."""
     clock: float = 50e6
@@ -86,6 +106,8 @@ BOARDS = {
         platform=_platform("ulx3s", "ULX3S_85F_Platform"),
         pll=Ecp5Pll(25e6),
         reset="button",
+        adc_port=Header("A4 A5 A2 B11 C11 A10 A11 A9 B10 B9 C10 A7 A8 C8 B8 C6 C7 A6 B6", ("IO_TYPE", "LVCMOS33")),
+        converter=True,
         nextpnr=("--85k", "--package", "CABGA381", "--speed", "6"),
         clock=80e6,
     ),
@@ -95,6 +117,7 @@ BOARDS = {
         capacity=_ECP5_85,
         platform=_platform("ecp5_5g_evn", "ECP55GEVNPlatform"),
         pll=Ecp5Pll(12e6),
+        adc_port=Header("K5 M5 L3 F1 H2 G1 J4 J5 J3 K3 L4 L5 M4 N5 N4 P5 N3 M3 K2", ("IO_TYPE", "LVCMOS33")),
         nextpnr=("--um5g-85k", "--package", "CABGA381", "--speed", "8"),
         clock=80e6,
     ),
@@ -104,6 +127,9 @@ BOARDS = {
         capacity={"luts": 63_400, "flip_flops": 126_800, "multipliers": 240, "block_rams": 270},
         platform=_platform("arty_a7", "ArtyA7_100Platform"),
         pll=XilinxPll(100e6, "MMCME2_BASE"),
+        adc_port=Header(
+            "U12 V12 V10 G13 B11 A11 D12 D13 B18 A18 K16 E15 E16 D15 C15 J17 J18 K15 J15", ("IOSTANDARD", "LVCMOS33")
+        ),
     ),
     "kcu105": Board(
         "AMD KCU105, Kintex UltraScale KU040",
@@ -111,6 +137,10 @@ BOARDS = {
         capacity={"luts": 242_400, "flip_flops": 484_800, "multipliers": 1920, "block_rams": 1200},
         platform=_kcu105,
         pll=XilinxPll(125e6, "MMCME3_BASE"),
+        adc_port=Header(
+            "AA32 AB30 AA29 W23 W25 AA22 W28 U26 V27 V29 V22 U24 V26 T22 V21 AC22 AA20 U21 AB25",
+            ("IOSTANDARD", "LVCMOS18"),
+        ),
         clock=125e6,
     ),
     "xqrku060": Board(

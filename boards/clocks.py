@@ -58,7 +58,8 @@ class Ecp5Pll:
     def add(self, m: Module, frequency: float, reference: Value, clock: Value, locked: Value) -> None:
         from amaranth.hdl import Instance, Signal
 
-        dividers, feedback = self.dividers(frequency), Signal()
+        dividers = self.dividers(frequency)
+        feedback = Signal()
         m.submodules.pll = Instance(
             "EHXPLLL",
             a_FREQUENCY_PIN_CLKI=f"{self.reference / 1e6:g}",
@@ -101,7 +102,8 @@ class XilinxPll:
     def add(self, m: Module, frequency: float, reference: Value, clock: Value, locked: Value) -> None:
         from amaranth.hdl import Instance, Signal
 
-        feedback, unbuffered = Signal(), Signal()
+        feedback = Signal()
+        unbuffered = Signal()
         m.submodules.pll = Instance(
             self.primitive,
             p_CLKIN1_PERIOD=1e9 / self.reference,

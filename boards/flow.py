@@ -11,14 +11,14 @@ from math import floor
 from pathlib import Path
 from typing import NamedTuple
 
-from ..hdl.export.verilog import LANE, TOP, processor_verilog, uninitialised_memories
-from ..hdl.hardening.tmr import triplicated
+from ..hdl.export.verilog import LANE, TOP, processor_verilog, to_verilog
 from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
 from .catalogue import Board, Part, find_board
 from .estimate import estimate
+from .gateware.bridge import Bridge
+from .gateware.top import BRIDGE, Top
 from .tools import OutOfTime, count_resources, require, run_tool, synthesise
-from .top import Top
 
 Step = Callable[[str], AbstractContextManager[object]]
 """Given the title of a step, returns the context to run it in, which can show progress."""
@@ -51,19 +51,21 @@ class Attempt(NamedTuple):
         return f"seed {self.seed} " + ("ran out of time" if self.fmax_mhz is None else f"reached {self.fmax_mhz} MHz")
 
 
-def write_project(board: Board, parameters: Parameters, clock: float, baud: int, folder: Path) -> str:
-    """Write the design with its pin and clock constraints, and return the name of the design's file."""
-    assert board.platform is not None and board.pll is not None
+def write_project(board: Board, parameters: Parameters, clock: float, baud: int, folder: Path) -> list[str]:
+    """Write the design with its pin and clock constraints, and return the names of its files, with the top first."""
+    assert board.platform is not None and board.pll is not None and board.adc_port is not None
     require("amaranth_boards")
     divisor = round(clock / baud)
     if divisor < 8 or abs(clock / divisor / baud - 1) > 0.02:
         raise MultipulseError(f"a {clock / 1e6:g} MHz clock cannot make {baud} baud within 2 %; choose a lower --baud")
-    with uninitialised_memories(), triplicated(parameters):
-        plan = board.platform().prepare(Top(parameters, board.pll, clock, divisor, board.reset), _NAME, emit_src=False)
-    kept = ("il", "lpf") if board.nextpnr else ("v", "xdc", "tcl")
-    for suffix in kept:
-        (folder / f"{_NAME}.{suffix}").write_text(plan.files[f"{_NAME}.{suffix}"])
-    return f"{_NAME}.{kept[0]}"
+    platform, bridge = board.platform(), to_verilog(Bridge(parameters, divisor, clock, board.converter), BRIDGE)
+    platform.add_resources([board.adc_port.resource()])
+    platform.add_file(f"{BRIDGE}.v", bridge)
+    plan = platform.prepare(Top(board.pll, clock, board.reset, board.converter), _NAME, emit_src=False)
+    kept = [f"{_NAME}.{suffix}" for suffix in (("il", "lpf") if board.nextpnr else ("v", "xdc", "tcl"))]
+    for name in (*kept, f"{BRIDGE}.v"):
+        (folder / name).write_text(plan.files[name])
+    return [kept[0], f"{BRIDGE}.v"]
 
 
 def build_board(
@@ -83,17 +85,17 @@ def build_board(
     report |= {"board": name, "channels": p.channels}
     with step("Generating the design"):
         if board.pll is None:
-            source = f"{TOP}.v"
-            (folder / source).write_text(processor_verilog(p))
+            sources = [f"{TOP}.v"]
+            (folder / sources[0]).write_text(processor_verilog(p))
         else:
             clock = board.pll.frequency(clock)
-            source = write_project(board, p, clock, baud, folder)
+            sources = write_project(board, p, clock, baud, folder)
             report |= {"clock_mhz": clock / 1e6, "baud": baud}
     with step("Synthesising (a few minutes)"):
         then = f"write_json {_NETLIST}" if board.nextpnr or board.part else ""
         # Lanes are alike and share nothing, so one is counted for all.
-        top = LANE if p.lanes > 1 else source.partition(".")[0]
-        cells = {cell: n * p.lanes for cell, n in synthesise(board.family, source, top, folder, then).items()}
+        top = LANE if p.lanes > 1 else sources[0].partition(".")[0]
+        cells = {cell: n * p.lanes for cell, n in synthesise(board.family, sources, top, folder, then).items()}
     resources = count_resources(board.family, cells)
     _check_fits(name, board.capacity, resources)
     report |= {"resources": resources, "capacity": board.capacity, "routed": False}

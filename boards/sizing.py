@@ -37,6 +37,7 @@ _ECONOMIES: tuple[dict[str, int], ...] = (
     {"table_steps": 16, "minor_halvings": 1},
     {"pulses": 4, "trigger_length": 0, "delay_length": 0, "order": 4},
     {"phases": 0, "smoothing": 0, "full_range": 0},
+    {"steps": 2, "whitened_fraction": 6},
     {"table_steps": 8},
     {"pulses": 3, "order": 0},
     {"pulses": 2},

@@ -77,10 +77,9 @@ def run_tool(
         )
 
 
-def synthesise(family: Family, source: str, top: str, folder: Path, then: str = "") -> dict[str, int]:
-    """Synthesise a Verilog or RTLIL file in `folder`, run the commands `then`, and count the cells by type."""
-    # Yosys heeds a memory's `no_rw_check` only as it joins a register to a read port, so Amaranth's are first parted.
-    script = f"read_rtlil {source}; proc; memory_nordff; " if source.endswith(".il") else f"read_verilog {source}; "
+def synthesise(family: Family, sources: list[str], top: str, folder: Path, then: str = "") -> dict[str, int]:
+    """Synthesise Verilog or RTLIL files in `folder`, run the commands `then`, and count the cells by type."""
+    script = "".join(f"read_{'rtlil' if name.endswith('.il') else 'verilog'} {name}; " for name in sources)
     if family.multiplier_map:
         (folder / "multiplier_map.v").write_text(family.multiplier_map)
         sizes = "-D DSP_A_MAXWIDTH=24 -D DSP_B_MAXWIDTH=18 -D DSP_SIGNEDONLY -D DSP_Y_MINWIDTH=12"

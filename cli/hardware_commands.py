@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from math import inf
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -10,15 +11,18 @@ import typer
 from .. import api
 from ..api.support.cores import core_from, given
 from ..boards.catalogue import BOARDS, find_board
-from ..model.spec.choices import BENCHES
+from ..model.spec.choices import BENCHES, Simulator, Source
 from ..model.spec.link import BAUD
 from ..model.spec.parameters import Parameters
 from . import options as o
 from .progress import TERMINAL
-from .summaries import changes, show_sizing
+from .summaries import show_rates
 
 app = typer.Typer()
 _Device = Annotated[str | None, typer.Option("--device", help="A board or device that 'boards' lists, to fit into.")]
+
+_Port = Annotated[str, typer.Option("--port", help="The board's serial port.")]
+_Source = Annotated[Source, typer.Option(help="The parallel ADC port, or the board's own converter.")]
 
 
 class _Array(NamedTuple):
@@ -54,20 +58,11 @@ def size(
 
     It names the core and the margin, and fails if the array does not fit.
     """
-    result = api.size(
-        channels,
-        sample_period,
-        decay,
-        rate,
-        device,
-        calibration=calibration,
-        clock=clock,
-        fill=fill,
-        max_error=max_error,
-        output=output,
-        **given(**sizes),
-    )
-    show_sizing(result)
+    from ..api.sizing import describe_sizing
+
+    limits = {"calibration": calibration, "clock": clock, "fill": fill, "max_error": max_error}
+    result = api.size(channels, sample_period, decay, rate, device, **limits, output=output, **given(**sizes))
+    print(*describe_sizing(result), sep="\n")
     if not result.fits:
         raise typer.Exit(1)
 
@@ -76,7 +71,7 @@ def _sized(
     core: Path | None, array: _Array, calibration: Path | None, clock: float | None, **sizes: int | None
 ) -> tuple[Parameters, float | None]:
     """Return the core in the file `core`, or else the one that `size` chooses, and a clock if one is known."""
-    from ..api.sizing import clock_for
+    from ..api.sizing import changes, clock_for
 
     if core is not None:
         return core_from(core, channels=array.channels, **sizes), clock
@@ -108,16 +103,8 @@ def generate(
     By default the core is the one that 'size' chooses, and the clock is assumed: the device's, or else 100 MHz.
     """
     parameters = _sized(core, _Array(channels, sample_period, decay, rate, device), calibration, clock, **sizes)[0]
-    verilog = api.generate(
-        output,
-        parameters,
-        calibration=calibration,
-        sample_period=sample_period,
-        decay_time=decay,
-        clock=clock,
-        device=device,
-        progress=TERMINAL,
-    )
+    job = {"calibration": calibration, "sample_period": sample_period, "decay_time": decay}
+    verilog = api.generate(output, parameters, **job, clock=clock, device=device, progress=TERMINAL)
     print(f"Wrote {verilog}; manifest.json beside it lists the rest.")
 
 
@@ -128,13 +115,15 @@ def simulate(
     output: o.OptionalFolder = None,
     waves: Annotated[bool, typer.Option("--waves", help="Dump BLOCK.vcd, into --output or else here.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="Chooses the stimulus and the stalls.")] = 0,
+    simulator: Annotated[Simulator, typer.Option(help="Icarus is slower, but has four states.")] = "verilator",
     core: o.Core = None,
     channels: o.Channels = None,
     **sizes: int | None,
 ) -> None:
     """Check each block against the model, with cocotb."""
     parameters = core_from(core, channels=channels, **sizes)
-    failures = api.simulate(block, output, waves=waves, seed=seed, parameters=parameters, progress=TERMINAL)
+    options = {"waves": waves, "seed": seed, "simulator": simulator, "progress": TERMINAL}
+    failures = api.simulate(block, output, parameters=parameters, **options)
     for name, failure in failures.items():
         print(f"{name}: {'passed' if failure is None else f'FAILED: {failure}'}")
     if any(failures.values()):
@@ -182,14 +171,43 @@ def build(
 
 
 @app.command("self-test")
-def self_test(
-    port: Annotated[str, typer.Option("--port", help="The board's serial port.")], baud: o.Baud = BAUD
-) -> None:
+def self_test(port: _Port, baud: o.Baud = BAUD) -> None:
     """Check a board against the model.
 
     It runs the board's built-in pulse source, and compares every event with the bit-accurate model's.
     """
     print(f"Passed: all {api.self_test(port, baud=baud, progress=TERMINAL)} events equal the model's.")
+
+
+@app.command()
+def capture(
+    port: _Port,
+    output: o.OutputFolder,
+    sample_period: o.SamplePeriod,
+    source: _Source = "pins",
+    channels: Annotated[int | None, typer.Option(help="Channels to record, from the first. By default all.")] = None,
+    records: Annotated[int, typer.Option(help="Records of 8,192 samples for each channel.")] = 20,
+    signed: Annotated[bool, typer.Option("--signed", help="The ADC's codes are in two's complement.")] = False,
+    baud: o.Baud = BAUD,
+) -> None:
+    """Save raw samples from a board, to calibrate on."""
+    options = {"source": source, "channels": channels, "records": records, "signed": signed, "baud": baud}
+    api.capture(port, output, sample_period or 0, **options, progress=TERMINAL)
+    print(f"The records are in {output}; calibrate them with --records --sample-period {sample_period:.9g}")
+
+
+@app.command()
+def acquire(
+    port: _Port,
+    calibration: o.CalibrationPath,
+    output: o.OutputFile,
+    source: _Source = "pins",
+    seconds: Annotated[float, typer.Option(help="How long. By default until Ctrl-C.", show_default=False)] = inf,
+    baud: o.Baud = BAUD,
+) -> None:
+    """Load a calibration into a board, and stream its events."""
+    found = api.acquire(port, calibration, output, source=source, seconds=seconds, baud=baud, report=show_rates)
+    print(f"{len(found.events)} events are in {output}")
 
 
 @app.command()

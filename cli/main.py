@@ -11,7 +11,7 @@ import typer
 
 from .. import api
 from ..api.support.cores import core_from
-from ..api.support.messages import without_repeats
+from ..api.support.messages import summarised, without_repeats
 from ..ground.report import listings
 from ..model.spec.choices import Engine
 from ..model.spec.errors import MultipulseError, SomeChannelsFailed
@@ -19,7 +19,7 @@ from ..model.spec.link import BAUD
 from . import analysis_commands, hardware_commands
 from . import options as o
 from .progress import TERMINAL
-from .summaries import show, show_calibration, show_truth, summarised
+from .summaries import show, show_calibration
 
 if TYPE_CHECKING:
     from ..ground.analysis.comparison import Comparison
@@ -58,9 +58,11 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Chooses the simulated pulses and noise.")] = 0,
 ) -> None:
     """Run the whole chain on a simulated detector."""
+    from ..api.chain import truth_listing
+
     comparison, truths = api.demo(output, seed=seed, progress=TERMINAL)
     show_calibration([channel.calibration for channel in comparison.channels])
-    show_truth(truths)
+    show(truth_listing(truths))
     _conclude(comparison, output, report=True)
     if wrong := sum(truth.score.wrong for truth in truths):
         raise MultipulseError(

@@ -53,7 +53,7 @@ class Link:
     def __init__(self, device: serial.Serial) -> None:
         self._device = device
         self._unanswered: deque[bytes] = deque()
-        self._value = 0
+        self._values: deque[int] = deque(maxlen=link.RECORD_SAMPLES // 2)
         self.telemetry = bytearray()
         self._reset()
         self._map = registers.register_map(Parameters())
@@ -107,7 +107,7 @@ class Link:
         if first[0] == link.REFUSED:
             what = f"{Command(command[0]).name} {int.from_bytes(command[1:4]):#x}"
             raise _RefusedError(f"{self._device.port}: the board refused {what}")
-        self._value = int.from_bytes(reply[:4])
+        self._values.append(int.from_bytes(reply[:4]))
 
     def send(self, code: Command, target: int, value: int = 0, data: bytes = b"") -> None:
         command = bytes([code]) + target.to_bytes(3) + value.to_bytes(4) + data
@@ -119,11 +119,17 @@ class Link:
     def write(self, name: str, value: int) -> None:
         self.send(Command.WRITE, 4 * self._map[name].address, value)
 
-    def read(self, name: str) -> int:
-        self.send(Command.READ, 4 * self._map[name].address)
+    def _await_all(self) -> None:
         while self._unanswered:
             self._await_reply()
-        return self._value
+
+    def ask(self, code: Command, target: int, value: int = 0) -> int:
+        self.send(code, target, value)
+        self._await_all()
+        return self._values[-1]
+
+    def read(self, name: str) -> int:
+        return self.ask(Command.READ, 4 * self._map[name].address)
 
     def load(self, calibrations: Sequence[ChannelCalibration]) -> None:
         try:
@@ -141,6 +147,80 @@ class Link:
                 value = int(block.breaks[start]) << 8 | len(samples)
                 self.send(Command.SAMPLES, slot, value, samples.astype(">u2").tobytes())
 
+    def most_channels(self, source: str) -> int:
+        return min(self.parameters.channels, link.CONVERTER_INPUTS) if source == "spi" else self.parameters.channels
+
+    def listen(self, source: str, channels: int, sample_period: float) -> None:
+        """Start the input "pins" or "spi", which gives each of so many `channels` a sample every `sample_period`."""
+        if source not in ("pins", "spi"):
+            raise MultipulseError(f"there is no source {source!r}; choose pins or spi")
+        if not 1 <= channels <= self.most_channels(source):
+            raise self._error(f"the source {source} has 1 to {self.most_channels(source)} channels, not {channels}")
+        try:
+            clock, value = self.ask(Command.INPUT, link.Input.BUILT_IN), 0
+            if source == "spi":
+                value = channels - 1 << 24 | self._interval(clock, channels, sample_period)
+            self.ask(Command.INPUT, link.Input[source.upper()], value)
+        except _RefusedError:
+            raise self._error(f"the board has no source {source}, or its firmware is older; build it again") from None
+
+    def _interval(self, clock: int, channels: int, sample_period: float) -> int:
+        """Return the cycles between two conversions. A period that they cannot make would give wrong times."""
+        cycles, least = sample_period * clock / channels, link.CONVERTER_HALVES * link.converter_half(clock)
+        nearest = round(min(cycles, (1 << 24) - 1)) if cycles > least else least
+        if not abs(nearest - cycles) <= 1e-6 * nearest:
+            raise self._error(
+                f"with {channels} channels the converter cannot make a sample period of {sample_period * 1e6:g}us; "
+                f"the nearest is {nearest * channels / clock * 1e6:.8g}us"
+            )
+        return nearest
+
+    def record(self, channel: int) -> np.ndarray:
+        """Return the next `RECORD_SAMPLES` samples of a channel."""
+        self.ask(Command.RECORD, channel, 1)
+        filled, moved = 0, time.monotonic()
+        while (now := self.ask(Command.RECORD, channel)) < link.RECORD_SAMPLES:
+            filled, moved = now, self._last_moved(now > filled, moved, channel)
+        for pair in range(link.RECORD_SAMPLES // 2):
+            self.send(Command.FETCH, pair)
+        self._await_all()
+        return np.array(self._values, ">u4").view(">u2").astype(np.uint16)
+
+    def _last_moved(self, moving: bool, before: float, channel: int) -> float:
+        if not moving and time.monotonic() > before + PATIENCE:
+            raise self._error(f"no samples come for channel {channel}; check the ADC's clock and its frame mark")
+        return time.monotonic() if moving else before
+
+    def counts(self, channels: int, seconds: float) -> Iterator[np.ndarray]:
+        """Yield, about every `seconds`, a row for each channel with its triggers and its samples so far."""
+        widths, totals = packets.HOUSEKEEPING, np.zeros((channels, 3), np.int64)
+        names, moved = ("triggers", "live", "lost"), time.monotonic()
+        moduli = np.array([1 << min(widths[name], registers.DATA_BITS) for name in names])
+        while True:
+            due, before = time.monotonic() + seconds, totals.copy()
+            while time.monotonic() < due:  # Telemetry is read only between replies.
+                self.read("idle")
+            for channel in range(channels):
+                self.write("channel", channel)
+                totals[channel] += ([self.read(name) for name in names] - totals[channel]) % moduli
+            samples = (totals - before)[:, 1:].sum(axis=1)
+            moved = self._last_moved(bool(samples.all()), moved, int(samples.argmin()))
+            yield np.column_stack([totals[:, 0], totals[:, 1:].sum(axis=1)])
+
+    def finish(self, channels: int) -> None:
+        """Stop the input, close each channel's last window with a break, and gather the events and the counters."""
+        self.ask(Command.INPUT, link.Input.BUILT_IN)
+        self.drain()
+        self.write("use_adc", 0)
+        for slot in range(channels):
+            self.stream(slot, Block(np.zeros(1, int), np.ones(1, bool)))
+        self._report()
+
+    def _report(self) -> None:
+        self.drain()
+        self.write("send_housekeeping", 1)
+        self.drain()
+
     def drain(self) -> None:
         """Wait until the board has sent all that it can."""
         deadline = time.monotonic() + 6 * PATIENCE
@@ -151,9 +231,7 @@ class Link:
 
     def collect(self, recordings: Sequence[Recording]) -> list[Table]:
         """Return each recording's events, once the board's housekeeping counters confirm that nothing is missing."""
-        self.drain()
-        self.write("send_housekeeping", 1)
-        self.drain()
+        self._report()
         received = Packets()
         received.read(bytes(self.telemetry))
         words, counters = received.words, {row["channel"]: row for row in received.housekeeping}

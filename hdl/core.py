@@ -1,6 +1,6 @@
 """The whole pulse processor."""
 
-from amaranth.hdl import Cat, Module, Signal
+from amaranth.hdl import Cat, Module, Mux, Signal
 from amaranth.lib import data, stream, wiring
 from amaranth.lib.wiring import Out
 
@@ -17,8 +17,9 @@ from .frontend.delay import Delay
 from .frontend.trigger import Trigger
 from .frontend.whitener import Whitener
 from .frontend.windower import Windower
+from .hardening.steps import balance, insist
 from .lib.arithmetic import below, data_reg
-from .lib.block import ConfigurableBlock, sink, source
+from .lib.block import ConfigurableBlock, sink, source, taken
 from .lib.payloads import Payloads
 from .lib.storage import with_readback
 
@@ -118,6 +119,18 @@ class Core(ConfigurableBlock):
         m.d.comb += self.fitting.eq(
             windower.windows.valid | ~(columns.idle & reporter.idle & tail_level.idle & rounder.idle)
         )
+        # With no window due, nothing may be on its way through the fit.
+        early = (columns.terms, columns.listed, columns.summaries, accumulator.scales, accumulator.elements, solver.o)
+        late = (chi_squared.unknowns, chi_squared.reported, chi_squared.verdicts)
+        insist(m, platform, "rest", self.fitting | ~Cat(port.valid for port in (*early, *late)).any())
+        listed = Mux(taken(columns.windows), columns.windows.payload.count, 0)
+        balance(m, platform, "pulses", 3, listed, taken(columns.pulses), columns.idle)
+        due, verdict = reporter.idle, taken(reporter.verdicts)
+        reported = Mux(verdict, reporter.verdicts.payload.report, 0)
+        for name in ("pulses", "fitted", "reports"):
+            balance(m, platform, f"reporter_{name}", 3, reported, taken(getattr(reporter, name)), due)
+        unknowns = verdict + sum([reported] * p.basis_vectors, reported)
+        balance(m, platform, "unknowns", 4, unknowns, taken(reporter.unknowns), due)
         return with_readback(m, self)
 
     def _configure(self, m: Module) -> tuple[data.View, Signal]:

@@ -20,7 +20,7 @@ from .timing import longest_fit
 
 
 class Processor(Block):
-    """Samples come in on `s_axis` or `adc`, and packets go out on `m_axis`. `docs/integration.md` is the contract."""
+    """Samples come in on `s_axis` or `adc`, and packets go out on `m_axis`. The hardware guide is the contract."""
 
     s_axil: wiring.PureInterface
     s_axis: wiring.PureInterface
@@ -52,6 +52,7 @@ class Processor(Block):
         m.submodules.bus = bus
         if not p.harden:
             self._join(m, bus, core, packetiser, Const(0), Const(0))
+            m.d.comb += packetiser.report.eq(bus.controls.send_housekeeping)
             return m
 
         # All but the bus and the watchdog is in a domain of its own, which the watchdog can reset.
@@ -74,6 +75,8 @@ class Processor(Block):
             watchdog.blocked.eq(self.m_axis.tvalid),
             bus.upsets.eq(watchdog.counts),
             packetiser.upsets.eq(watchdog.counts),
+            # Time begins again at a restart, so the telemetry says so before it carries another event.
+            packetiser.report.eq(bus.controls.send_housekeeping | watchdog.restarted),
         ]
         return m
 
@@ -102,7 +105,6 @@ class Processor(Block):
             packetiser.timeout.eq(bus.controls.packet_timeout),
             packetiser.period.eq(bus.controls.housekeeping_period),
             packetiser.flush.eq(bus.controls.flush),
-            packetiser.report.eq(bus.controls.send_housekeeping),
             packetiser.bytes.ready.eq(self.m_axis.tready),
             self.m_axis.tvalid.eq(packetiser.bytes.valid),
             self.m_axis.tdata.eq(packetiser.bytes.payload.data),

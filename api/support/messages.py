@@ -1,12 +1,14 @@
 """Keeps one cause from giving a warning for each of hundreds of channels."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from textwrap import shorten
+from typing import TypeVar
 
-from ...model.spec.errors import Causes, others
+from ...model.spec.errors import Causes, SomeChannelsFailed, others
 
+_Result = TypeVar("_Result")
 _log = logging.getLogger("multipulse")
 
 
@@ -26,3 +28,14 @@ def without_repeats() -> Iterator[None]:
         for first, *rest in causes.groups.values():
             if rest:
                 _log.warning("%s (%s)", shorten(first, 100, placeholder="..."), others(rest))
+
+
+@contextmanager
+def summarised(job: Callable[[], _Result]) -> Iterator[_Result]:
+    """Give the job's result to the block, to print. If some channels failed, their error is raised afterwards."""
+    try:
+        result = job()
+    except SomeChannelsFailed as some:
+        yield some.result
+        raise
+    yield result

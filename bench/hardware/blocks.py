@@ -35,7 +35,7 @@ def measure(run: Run) -> Result:
     board, sizing = BOARDS[BOARD], size(sample_period=PERIOD, device=BOARD)
     core = sizing.parameters
     (run.folder / "block.v").write_text(to_verilog(BLOCKS[RENAMED_BENCHES.get(run.part, run.part)](core), "block"))
-    cells = synthesise(board.family, "block.v", "block", run.folder, "write_json block.json")
+    cells = synthesise(board.family, ["block.v"], "block", run.folder, "write_json block.json")
     options = ["--json", "block.json", "--out-of-context", "--freq", "100", "--timing-allow-fail", "--quiet"]
     run_tool(
         "nextpnr-ecp5", [*board.nextpnr, *options, "--router", "router2", "--report", "timing.json"], run.folder, 600

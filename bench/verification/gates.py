@@ -40,7 +40,7 @@ TO_GATES = "opt -fast -full; techmap; opt -fast; abc; opt -fast; splitnets; clea
 def measure(run: Run) -> Result:
     (run.folder / "design.v").write_text(processor_verilog(SMALL))
     flow = Family(f"synth -flatten -top {TOP} -run :fine; {TO_GATES}; hierarchy -check", {})
-    cells = synthesise(flow, "design.v", TOP, run.folder, "write_verilog -noattr gates.v")
+    cells = synthesise(flow, ["design.v"], TOP, run.folder, "write_verilog -noattr gates.v")
     netlist = (run.folder / "gates.v").read_text()
 
     calibration, block = example_channel(0, 0, SMALL)

@@ -12,12 +12,13 @@ import numpy as np
 
 from ...model.spec import packets
 from ...model.spec.errors import MultipulseError
-from ...model.spec.events import EXTRAS, FRACTIONS, WORDS, Table, extended
+from ...model.spec.events import EXTRAS, FRACTIONS, UPSET, WORDS, Table, extended
 from ...model.spec.registers import FIRST_APID
 from .output import Location
 
 HOUSEKEEPING = np.dtype([("cycle", "i8"), *((name, "i8") for name in packets.HOUSEKEEPING)])
 
+_FLAGS = list(WORDS.names or ()).index("flags")
 _HEADER_BYTES = packets.size(packets.HEADER)
 # The first three bytes of a CCSDS telemetry packet that has a secondary header and is not part of a group.
 _START = re.compile(rb"[\x08-\x0f].[\xc0-\xff]", re.DOTALL)
@@ -53,6 +54,8 @@ class Packets:
     """Packets that the sequence counts say were sent, but that are damaged or absent."""
     restarts: int = 0
     """Times that a sequence count went back to 0, as it does when the core is reset."""
+    mistimed: int = 0
+    """Events of a lane that its watchdog has restarted. Their times count from that restart, so they get `UPSET`."""
     damaged_bytes: int = 0
     others: Counter[int] = field(default_factory=Counter[int])
     """The packets of other APIDs, idle ones included. `alike` are those APIDs whose packets have our layout."""
@@ -61,6 +64,7 @@ class Packets:
     """The APID of each lane's events."""
     _events: defaultdict[int, list[tuple[int, ...]]] = field(default_factory=lambda: defaultdict(list))
     _housekeeping: list[tuple[int, ...]] = field(default_factory=list)
+    _restarted: dict[int, bool] = field(default_factory=dict)
     _next_sequence: dict[int, int] = field(default_factory=dict)
     _clocks: defaultdict[int, dict[int, _Clock]] = field(default_factory=lambda: defaultdict(dict))
 
@@ -141,9 +145,13 @@ class Packets:
         if header["kind"] in packets.EVENT_KINDS:
             for channel, (arrival, *rest) in packets.events_in(packet):
                 clock = self._clocks[header["apid"]].setdefault(channel, _Clock(arrival))
+                if self._restarted.get(header["apid"]):
+                    rest[_FLAGS - 1] |= UPSET
+                    self.mistimed += 1
                 self._events[channel].append((clock.unwrapped(arrival), *rest))
         else:
             counts = packets.unpack(packets.HOUSEKEEPING, packet[_HEADER_BYTES:])
+            self._restarted[_lane(packet)] = counts["restarts"] > 0
             self._housekeeping.append((header["time"], *(counts[name] for name in packets.HOUSEKEEPING)))
 
 

@@ -11,8 +11,9 @@ from ...model.spec.parameters import Parameters
 from .. import timing
 from ..frontend.intake import intake_depth
 from .bench import BENCH
+from .constraints import sdc, xdc
 from .register_files import c_header, register_page, system_rdl
-from .verilog import LINT_WAIVERS, TOP, processor_verilog
+from .verilog import TOP, processor_modules
 
 
 def delivery(
@@ -29,13 +30,16 @@ def delivery(
     `writes` holds, for each lane, the addresses and data that load the calibrations of `detector_channels`.
     `cycles` is the estimated cost of one event, for the manifest. `bench` has the test bench's files, if any.
     """
-    files, lane = dict(bench), parameters.lane
+    files, lane, modules = dict(bench), parameters.lane, processor_modules(parameters)
     for index, own in enumerate(writes):
         name = "calibration-writes.csv" if parameters.lanes == 1 else f"calibration-writes-lane{index}.csv"
         files[name] = "address,data\n" + "".join(f"{address:#07x},{data:#010x}\n" for address, data in own)
     files |= {
-        f"{TOP}.v": processor_verilog(parameters),
-        f"{TOP}.vlt": _waivers(),
+        f"{TOP}.v": "\n".join(modules.values()),
+        **{f"modules/{name}.v": text for name, text in modules.items()},
+        f"{TOP}.vlt": "`verilator_config\n// The Verilog needs no waivers.\n",
+        f"{TOP}.xdc": xdc(clock),
+        f"{TOP}.sdc": sdc(clock),
         f"{TOP}.rdl": system_rdl(lane),
         f"{TOP}.h": c_header(lane),
         f"{TOP}.core": _fusesoc_core(bench),
@@ -69,11 +73,6 @@ def delivery(
         "sha256": {name: hashlib.sha256(text.encode()).hexdigest() for name, text in files.items()},
     }
     return files | {"manifest.json": json.dumps(manifest, indent=1) + "\n"}
-
-
-def _waivers() -> str:
-    rules = (f'\n// {reason}\nlint_off -rule {rule} -file "*{TOP}.v"\n' for rule, reason in LINT_WAIVERS.items())
-    return "`verilator_config\n" + "".join(rules)
 
 
 def _fusesoc_core(bench: Mapping[str, str]) -> str:

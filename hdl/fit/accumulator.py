@@ -55,11 +55,17 @@ class Accumulator(Block):
 
     def elaborate(self, platform: object) -> Module:
         m, p, coming = Module(), self.parameters, self.terms.payload
-        term, holding, turning = data_reg(coming.shape(), "term"), Signal(), Signal()
+        term = data_reg(coming.shape(), "term")
+        holding = Signal()
+        turning = Signal()
         turn, last_turn = (data_reg(range(turns_of(p, p.columns - 1)), name) for name in ("turn", "last_turn"))
-        column, size = Signal(range(p.columns + 1)), data_reg(range(p.columns + 1), "size")
-        word, filled = data_reg(range(self._first_words[-1] + 1), "word"), Signal(range(self._first_words[-1] + 1))
-        starts_bin, spacing, summing = Signal(init=1), Signal(LEAST_BIN_CYCLES - 1), Signal(init=1)
+        column = Signal(range(p.columns + 1))
+        size = data_reg(range(p.columns + 1), "size")
+        word = data_reg(range(self._first_words[-1] + 1), "word")
+        filled = Signal(range(self._first_words[-1] + 1))
+        starts_bin = Signal(init=1)
+        spacing = Signal(LEAST_BIN_CYCLES - 1)
+        summing = Signal(init=1)
         free = wire(m, summing & ~turning & ~(starts_bin & spacing.any()), "free")
         m.d.comb += [self.kept.payload.eq(coming), self.kept.valid.eq(self.terms.valid & free)]
         m.d.comb += self.terms.ready.eq(self.kept.ready & free)

@@ -211,8 +211,12 @@ class ChiSquared(ConfigurableBlock):
         p, element, scale = self.parameters, self.elements.payload, self.scales.payload
         m.submodules.scaler = scaler = Scaler(p, p.judged_bits)
         unknowns = fifo_to(m, self, "unknowns", max(1 << (p.columns + p.pulses).bit_length(), 16), slack=1)
-        row, column, vector = Signal(range(p.columns)), Signal(range(p.columns + 2)), Signal(range(p.basis_vectors))
-        collecting, at_unknown, scaling = Signal(name="collecting"), Signal(init=1), Signal(3, name="scaling")
+        row = Signal(range(p.columns))
+        column = Signal(range(p.columns + 2))
+        vector = Signal(range(p.basis_vectors))
+        collecting = Signal(name="collecting")
+        at_unknown = Signal(init=1)
+        scaling = Signal(3, name="scaling")
         own, place, is_height = (
             data_reg(len(scale.exponent), "own"),
             data_reg(len(row), "place"),

@@ -231,8 +231,12 @@ class Columns(ConfigurableBlock):
     def _track(self, m: Module, summarising: Value) -> tuple[Value, Value]:
         """Track the channels of the windows in flight. Returns whether the next can start, and whether none is."""
         channels = Array(data_reg(self.fitted.payload.channel.shape(), f"in_flight_{n}") for n in range(IN_FLIGHT))
-        waiting, newest, oldest = Signal(IN_FLIGHT), Signal(range(IN_FLIGHT)), Signal(range(IN_FLIGHT))
-        offered, free, summarised = self.windows.payload.channel, Signal(), Signal(range(IN_FLIGHT + 1))
+        waiting = Signal(IN_FLIGHT)
+        newest = Signal(range(IN_FLIGHT))
+        oldest = Signal(range(IN_FLIGHT))
+        offered = self.windows.payload.channel
+        free = Signal()
+        summarised = Signal(range(IN_FLIGHT + 1))
         clash = Cat(waiting[n] & (channels[n] == offered) for n in range(IN_FLIGHT)).any()
         m.d.sync += free.eq(self.windows.valid & ~self.windows.ready & ~clash & ~waiting.all())
         with m.If(taken(self.windows)):

@@ -201,8 +201,10 @@ class Solver(Block):
         m.submodules.loop = loop = Fifo(p, layout, p.columns * (p.columns + 1))
 
         # A new matrix enters only behind the last lap of the one before, so they stay in order and the FIFO has room.
-        again, entering = Signal(), data_reg(layout, "entering")
-        room, offered = ~first.valid | first.ready, Signal(layout)
+        again = Signal()
+        entering = data_reg(layout, "entering")
+        room = ~first.valid | first.ready
+        offered = Signal(layout)
         offering = Mux(again, loop.o.valid, self.i.valid)
         m.d.comb += [
             offered.eq(Mux(again, loop.o.payload, self.i.payload)),

@@ -37,7 +37,8 @@ class Delay(Block):
         m.submodules.store = store = ChannelStore(p, (), layout)
         head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
         line = Banks(m, p, "line", value_bits + 1, p.channels << slot_bits, advance)
-        issuing, flushed = Signal(), Signal(slot_bits)
+        issuing = Signal()
+        flushed = Signal(slot_bits)
 
         # A flush issues the same input repeatedly, each time looking less far back. Only the last, `real`, saves state.
         real = wire(m, ~head.payload.flush | (flushed == head.payload.delay), "real")

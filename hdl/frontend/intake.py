@@ -46,8 +46,10 @@ class Intake(Block):
 
         # `owing` has a bit for each channel, set while it has dropped samples that no break has yet reported.
         owing = Signal(p.channels)
-        reading, arrived = Signal.like(self.i.payload, name="reading"), Signal()
-        sample, valid = Signal(layout, name="sample"), Signal()
+        reading = Signal.like(self.i.payload, name="reading")
+        arrived = Signal()
+        sample = Signal(layout, name="sample")
+        valid = Signal()
         m.d.adc += [reading.eq(self.i.payload), arrived.eq(self.i.valid & (self.i.payload.channel < p.channels))]
         # A sample that follows one of its own channel at once takes the count from that, as it is not yet stored.
         follows = wire(m, valid & (reading.channel == sample.channel), "follows")

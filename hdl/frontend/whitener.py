@@ -43,7 +43,8 @@ class Whitener(ConfigurableBlock):
         head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
 
         # The next sample is loaded while this one has its turns.
-        more, turn = Signal(), data_reg(range(p.whitener_cycles), "turn")
+        more = Signal()
+        turn = data_reg(range(p.whitener_cycles), "turn")
         loading = wire(m, advance & ~more, "loading")
         entered = Stage(m, "sample", loading, taken(head), **fields(head.payload))
         loaded = entered.then(entered.names)

@@ -15,7 +15,8 @@ from ..lib.arithmetic import wire
 from ..lib.memory import UNCHECKED, CalibrationMemory
 
 FINDINGS = data.StructLayout({"corrected": 1, "lost_state": 1, "lost_calibration": 1})
-"""What a memory tells the watchdog: it corrected a bit, or found a word beyond correction."""
+"""What a memory tells the watchdog: it corrected a bit, or found a word beyond correction. A check that
+the blocks are in step reports `lost_state` too."""
 ORDERS = data.StructLayout(
     {
         "address": 24,
@@ -105,7 +106,8 @@ class Protection:
             m.d.comb += [spare.port.addr.eq(write.addr), spare.port.en.eq(~write.en)]
             report += [found.corrected.eq(repair), found.lost_calibration.eq(beyond)]
         else:
-            clear, wrong, before = orders.clear_state, Cat(read.one_wrong for read in reads), Signal(len(reads))
+            clear, wrong = orders.clear_state, Cat(read.one_wrong for read in reads)
+            before = Signal(len(reads))
             report += [before.eq(wrong), found.corrected.eq((wrong & ~before).any()), found.lost_state.eq(beyond)]
         with m.If(clear):
             m.d.comb += [swept, write.en.eq(1), word.eq(0)]

@@ -1,43 +1,57 @@
-"""Triple modular redundancy (TMR): three copies of every flip-flop, and a majority vote.
+"""Triple modular redundancy (TMR): three copies of every register, and a majority vote.
 
-Each copy's next value comes from the vote, so an upset lasts one cycle.
+The voted register is a Verilog module, which takes the place of each register as a hardened core is written. So it
+reaches those of Amaranth's own library too, and a user can exchange it for a vendor's own.
 """
 
-from contextlib import AbstractContextManager, nullcontext
-from itertools import combinations
-from unittest import mock
+_KEEP = 'keep = 1, dont_touch = "true", syn_preserve = 1'
+"""The attributes that stop Yosys, Vivado and Synplify from merging the copies."""
 
-from amaranth.back import rtlil
-from amaranth.hdl._nir import FlipFlop
+_MODULE = """\
+// {job}
+// Each copy's next value comes from the vote, so an upset lasts one cycle.
+// Source: hdl/hardening/tmr.py
+module {name} #(
+  parameter WIDTH = 1{parameter}
+) (
+  input wire clk,{port}
+  input wire [WIDTH - 1:0] d,
+  output wire [WIDTH - 1:0] q
+);
 
-from ...model.spec.parameters import Parameters
+  (* {attributes} *) reg [WIDTH - 1:0] copy_0, copy_1, copy_2;
 
-_KEEP = {"keep": 1, "dont_touch": "true", "syn_preserve": 1}
-"""Attributes that stop Yosys, Vivado and Synplify from merging the copies."""
-_emit_one = rtlil.ModuleEmitter.emit_flip_flop
+  assign q = (copy_0 & copy_1) | (copy_0 & copy_2) | (copy_1 & copy_2);
 
-
-def triplicated(parameters: Parameters) -> AbstractContextManager[object]:
-    """A context in which Amaranth writes each flip-flop of a hardened core as three.
-
-    It acts as the netlist is written, so that it reaches the flip-flops of Amaranth's own library too.
-    """
-    return mock.patch.object(rtlil.ModuleEmitter, "emit_flip_flop", _emit_three) if parameters.harden else nullcontext()
+  (* keep = 1 *) always @(posedge clk{edge}) begin
+    {behaviour}
+  end
+endmodule
+"""
+_LOAD = "copy_0 <= {0}; copy_1 <= {0}; copy_2 <= {0};"
 
 
-def _emit_three(emitter: rtlil.ModuleEmitter, index: int, flip_flop: FlipFlop) -> None:
-    module, voted, width = emitter.builder, emitter.cell_wires[index], len(flip_flop.data)
-    copies = [module.wire(width, name=f"copy_{index}_{n}", attrs=_KEEP) for n in range(3)]
-    for copy in copies:
-        with mock.patch.dict(emitter.cell_wires, {index: copy}):
-            _emit_one(emitter, index, flip_flop)
-        next(reversed(module.contents.values())).attributes["keep"] = 1
+def voted_modules(prefix: str) -> dict[str, str]:
+    """Return the Verilog of the voted register and of the voted stage of a synchroniser, by their names."""
+    register = {"job": "A register in three copies.", "attributes": _KEEP, "behaviour": _LOAD.format("d")}
+    synchroniser = {
+        "job": "A stage of a synchroniser in three copies, with an asynchronous reset.",
+        "attributes": f'{_KEEP}, ASYNC_REG = "TRUE"',
+        "parameter": ",\n  parameter [WIDTH - 1:0] RESET = 0",
+        "port": "\n  input wire rst,",
+        "edge": " or posedge rst",
+        "behaviour": f"if (rst) begin {_LOAD.format('RESET')} end\n    else begin {_LOAD.format('d')} end",
+    }
+    kinds = {f"{prefix}_voted_register": register, f"{prefix}_voted_synchroniser": synchroniser}
+    plain = dict.fromkeys(("parameter", "port", "edge"), "")
+    return {name: _MODULE.format(name=name, **plain | parts) for name, parts in kinds.items()}
 
-    def gate(kind: str, a: rtlil.Wire, b: rtlil.Wire, result: rtlil.Wire | None = None) -> rtlil.Wire:
-        output = result or module.wire(width)
-        sizes = {"A_SIGNED": False, "B_SIGNED": False, "A_WIDTH": width, "B_WIDTH": width, "Y_WIDTH": width}
-        module.cell(kind, ports={"A": a.name, "B": b.name, "Y": output.name}, parameters=sizes)
-        return output
 
-    first, second, third = (gate("$and", *pair) for pair in combinations(copies, 2))
-    gate("$or", gate("$or", first, second), third, voted)
+def voted_register(
+    prefix: str, name: str, width: int, clock: str, d: str, q: str, reset: tuple[str, str] | None
+) -> str:
+    """Return an instance. Only a stage of a synchroniser has a `reset`, which is its signal and its value."""
+    if reset is None:
+        return f"{prefix}_voted_register #({width}) {name} (.clk({clock}), .q({q}), .d({d}));"
+    ports = f".clk({clock}), .rst({reset[0]}), .q({q}), .d({d})"
+    return f"{prefix}_voted_synchroniser #({width}, {reset[1]}) {name} ({ports});"

@@ -20,8 +20,9 @@ class Watchdog(Block):
     while the bus is `calibrating`. The memories answer on `findings`, and `counts` are the housekeeping counters of
     upsets.
 
-    The lane restarts in the same way, but keeps its calibration, if a word of its state is beyond correction or it has
-    been `waiting` for `timeout` cycles without `progress`. Cycles in which it is `blocked` from outside do not count.
+    The lane restarts in the same way, but keeps its calibration, if a word of its state is beyond correction, its
+    blocks are out of step, or it has been `waiting` for `timeout` cycles without `progress`. Cycles in which it is
+    `blocked` from outside do not count. `restarted` is high in the first cycle after such a restart.
     It is `damaged` from when a word of calibration is beyond correction until a whole round of scrubbing finds none.
     """
 
@@ -32,6 +33,7 @@ class Watchdog(Block):
     blocked: Signal
     orders: data.View
     restart: Signal
+    restarted: Signal
     damaged: Signal
     counts: data.View
 
@@ -42,6 +44,7 @@ class Watchdog(Block):
             **dict.fromkeys(("calibrating", "waiting", "progress", "blocked"), In(1)),
             "orders": Out(ORDERS),
             "restart": Out(1, init=1),
+            "restarted": Out(1),
             "damaged": Out(1),
             "counts": Out(Payloads(parameters).upsets),
         }
@@ -49,9 +52,14 @@ class Watchdog(Block):
 
     def elaborate(self, platform: object) -> Module:
         m, orders, counts = Module(), self.orders, self.counts
-        found, waited, seen = Signal(FINDINGS), Signal(range(self._timeout + 1)), Signal()
-        cold, address, second = Signal(init=1), Signal.like(orders.address), Signal()
-        m.d.sync += [found.eq(self.findings), second.eq(orders.scrub & ~second)]
+        found = Signal(FINDINGS)
+        waited = Signal(range(self._timeout + 1))
+        seen = Signal()
+        cold = Signal(init=1)
+        warm = Signal()
+        address = Signal.like(orders.address)
+        second = Signal()
+        m.d.sync += [found.eq(self.findings), second.eq(orders.scrub & ~second), self.restarted.eq(0)]
         m.d.comb += [
             orders.address.eq(address),
             orders.clear_state.eq(self.restart),
@@ -64,7 +72,7 @@ class Watchdog(Block):
             with m.If(address == self.deepest):
                 m.d.sync += cold.eq(0)
             with m.If(address == self.deepest + _SETTLING):
-                m.d.sync += [address.eq(0), self.restart.eq(0)]
+                m.d.sync += [address.eq(0), self.restart.eq(0), self.restarted.eq(warm)]
         with m.Else():
             m.d.sync += [counts.corrected.eq(counts.corrected + found.corrected), waited.eq(waited + ~self.blocked)]
             with m.If(self.progress | ~self.waiting):
@@ -78,5 +86,5 @@ class Watchdog(Block):
             with m.If(found.lost_state | (found.lost_calibration & ~self.damaged)):
                 m.d.sync += counts.uncorrected.eq(counts.uncorrected + 1)
             with m.If(found.lost_state | (waited == self._timeout)):
-                m.d.sync += [address.eq(0), self.restart.eq(1), counts.restarts.eq(counts.restarts + 1)]
+                m.d.sync += [address.eq(0), self.restart.eq(1), warm.eq(1), counts.restarts.eq(counts.restarts + 1)]
         return m

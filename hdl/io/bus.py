@@ -77,8 +77,12 @@ class Bus(Block):
 
     def elaborate(self, platform: object) -> Module:
         m, p, axi, request = Module(), self.parameters, self.axi, self.config.payload
-        writing, whole, refused, drained = Signal(), Signal(), Signal(), Signal()
-        enabled, left = Signal(p.channels), Signal(range(READ_CYCLES + 1))
+        writing = Signal()
+        whole = Signal()
+        refused = Signal()
+        drained = Signal()
+        enabled = Signal(p.channels)
+        left = Signal(range(READ_CYCLES + 1))
         shared = _shared(p)
         m.d.comb += [
             request.channel.eq(self.controls.channel),

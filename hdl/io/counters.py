@@ -48,7 +48,9 @@ class Counters(Block):
     def elaborate(self, platform: object) -> Module:
         m, p, note, flagged = Module(), self.parameters, self.activity.payload, self.events.payload.flags.any()
         # Readers use the cycles that counting leaves. Where samples can come in every cycle, they have a copy instead.
-        copied, turn, scanned = p.whitener_cycles == 1, Signal(range(3)), Signal.like(self.asked, name="scanned")
+        copied = p.whitener_cycles == 1
+        turn = Signal(range(3))
+        scanned = Signal.like(self.asked, name="scanned")
         free = wire(m, ~self.events.valid & (1 if copied else ~self.activity.valid), "free")
         with m.If(free):
             m.d.sync += turn.eq(Mux(turn == _SCAN, 0, turn + 1))

@@ -77,8 +77,10 @@ class Packetiser(Block):
     def _gather(self, m: Module, records: Fifo, closed: Fifo) -> Value:
         """Put each event into `records`, and each finished packet's size into `closed`. Returns whether one is open."""
         event, fraction = self.events.payload, FRACTIONS["arrival"]
-        packet, offset = Signal(self._closed), Signal(signed(len(event.arrival)))
-        waited, due = Signal(32), Signal()
+        packet = Signal(self._closed)
+        offset = Signal(signed(len(event.arrival)))
+        waited = Signal(32)
+        due = Signal()
         own = {"offset": offset, "channel": self.first_channel + event.channel}
         record = {name: own[name] if name in own else event[name] for name in self._event}
         m.d.comb += [records.i.payload.eq(self._pack(self._event, record)), closed.i.payload.eq(packet)]
@@ -116,11 +118,18 @@ class Packetiser(Block):
         """Send the closed packets and the housekeeping, a chunk at a time. Returns whether it is busy."""
         m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
         packet, out = closed.o.payload, self.bytes
-        chunk, left, final = Signal(self._chunk_bits), Signal(range(self._chunk_bits // 8 + 1)), Signal()
-        unsent, sample_counts = Signal.like(packet.count, name="unsent"), Signal(self._chunk_bits)
+        chunk = Signal(self._chunk_bits)
+        left = Signal(range(self._chunk_bits // 8 + 1))
+        final = Signal()
+        unsent = Signal.like(packet.count, name="unsent")
+        sample_counts = Signal(self._chunk_bits)
         sequence = [Signal(packets.HEADER["sequence_count"], name=f"sequence_{kind}") for kind in range(2)]
-        cycle, since_round = Signal(packets.HEADER["time"]), Signal(32)
-        asked, reporting, events_turn, busy = Signal(), Signal(), Signal(), Signal(init=1)
+        cycle = Signal(packets.HEADER["time"])
+        since_round = Signal(32)
+        asked = Signal()
+        reporting = Signal()
+        events_turn = Signal()
+        busy = Signal(init=1)
         m.d.comb += [
             out.payload.data.eq(chunk[-8:]),
             out.payload.last.eq(final & (left == 1)),

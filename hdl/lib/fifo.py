@@ -5,6 +5,7 @@ from amaranth.lib import data, stream, wiring
 from amaranth.lib.wiring import Out
 
 from ...model.spec.parameters import Parameters
+from ..hardening.steps import insist
 from .arithmetic import data_reg, wire
 from .block import Block, sink, source, taken
 from .memory import Banks
@@ -35,7 +36,10 @@ class Fifo(Block):
         m, depth = Module(), self._depth
         advance = wire(m, ~self.o.valid | self.o.ready, "advance")
         words = Banks(m, self.parameters, "words", self.o.payload.shape(), depth, advance)
-        head, tail, fetched, was_read = Signal(range(depth)), Signal(range(depth)), Signal(), Signal()
+        head = Signal(range(depth))
+        tail = Signal(range(depth))
+        fetched = Signal()
+        was_read = Signal()
         writing = wire(m, self.i.valid if self._slack else taken(self.i), "writing")
         reading = wire(m, advance & words.wanted, "reading")
         m.d.comb += [
@@ -54,6 +58,13 @@ class Fifo(Block):
         with m.If(advance):
             m.d.sync += [fetched.eq(words.wanted), self.o.valid.eq(fetched)]
         m.d.sync += self.i.ready.eq(self.level < depth - 1 - self._slack)
+        if self.parameters.harden:
+            inside = Signal(2)
+            m.d.sync += inside.eq(inside + writing - taken(self.o))
+            stored = wire(m, (self.level - was_read).as_unsigned()[: len(self.level)], "stored")
+            end = wire(m, tail + stored, "end")
+            insist(m, platform, "pointers", (stored <= depth) & ((end == head) | (end == head + depth)))
+            insist(m, platform, "contents", inside == (stored[:2] + fetched + self.o.valid)[:2])
         return m
 
 

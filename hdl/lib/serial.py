@@ -36,7 +36,8 @@ class Divider(Block):
         m = Module()
         divisor, remainder = data_reg(len(self.divisor), "held_divisor"), data_reg(len(self.divisor), "remainder")
         quotient, left = data_reg(len(self.quotient), "bits"), data_reg(len(self.steps), "left")
-        brought_down, trial = Cat(quotient[-1], remainder), Signal(signed(len(divisor) + 2))
+        brought_down = Cat(quotient[-1], remainder)
+        trial = Signal(signed(len(divisor) + 2))
         m.d.comb += [self.quotient.eq(quotient), trial.eq(brought_down - divisor)]
         with m.If(self.start):
             m.d.sync += [Cat(quotient, remainder).eq(self.dividend), divisor.eq(self.divisor)]

@@ -108,11 +108,8 @@ class ChannelStore(ConfigurableBlock):
     def _keep_state(self, m: Module) -> None:
         p, bits = self.parameters, len(self.state.as_value())
         write, read = ram(m, "states", bits, p.channels, in_luts=bits <= p.lut_ram_bits, checked=self._checked)
-        saving, channel, saved = (
-            Signal(init=1),
-            Signal.like(self.channel, name="saved_channel"),
-            data_reg(bits, "saved"),
-        )
+        saving = Signal(init=1)
+        channel, saved = Signal.like(self.channel, name="saved_channel"), data_reg(bits, "saved")
         m.d.comb += [write.en.eq(saving), write.addr.eq(channel), write.data.eq(saved)]
         m.d.comb += [read.en.eq(self.load), read.addr.eq(self.channel), self.state.eq(read.data)]
         with m.If(self.ready):
@@ -155,7 +152,8 @@ class SettingsFile(ConfigurableBlock):
         chosen = delayed(m, delayed(m, chosen, "chosen_1"), "chosen_2")
 
         # A 1 runs down `turn`, and opens each setting's register as its word comes out of the memory.
-        turn, index, asked = Signal(count + 2), data_reg(range(count), "index"), data_reg(len(channel), "asked")
+        turn = Signal(count + 2)
+        index, asked = data_reg(range(count), "index"), data_reg(len(channel), "asked")
         m.d.sync += [turn.eq(Cat(self.load, turn)), index.eq(index + 1), self.busy.eq(self.busy & ~turn[-1])]
         with m.If(turn[count - 1]):
             m.d.sync += words.wanted.eq(0)

@@ -8,6 +8,11 @@ Engine = Literal["float", "fixed", "rtl", "board"]
 Cut = Literal["none", "time", "wide", "loose", "medium", "strict"]
 """Which events to keep. Each cut keeps a part of what the one before it keeps."""
 
+Simulator = Literal["verilator", "icarus"]
+
+Source = Literal["pins", "spi"]
+"""A board's inputs: the parallel ADC port, and its own converter."""
+
 BENCHES = (
     *("trigger", "delay", "whitener", "windower", "columns", "accumulator", "solver", "judge", "reporter", "prior"),
     *("rounder", "core", "processor", "adc", "blocked"),

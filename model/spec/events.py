@@ -31,7 +31,7 @@ class Flag(IntFlag):
     MISFIT = 64
     """The χ² test failed, around this pulse or before it: noise and nonlinearity cannot explain the residual."""
     UPSET = 128
-    """A hardened core has found an error in its memories that it could not correct."""
+    """A hardened core has found an error in its memories that it could not correct, or its time has begun again."""
 
 
 SINGULAR, CLIPPED, TRUNCATED, MISTIMED, UNCERTAIN, BAD_TAIL, MISFIT, UPSET = map(int, Flag)

@@ -6,6 +6,7 @@ replies; no packet starts with those two bytes. A host leaves at most `BUFFER_BY
 """
 
 from enum import IntEnum
+from math import ceil
 
 import numpy as np
 
@@ -25,6 +26,21 @@ class Command(IntEnum):
     break before the first."""
     PULSES = 5
     """Starts the built-in source: `value` frames and a closing break, with `target` cycles between samples."""
+    INPUT = 6
+    """Starts the `Input` `target`, and replies with the clock in hertz. For the converter, the top byte of `value` is
+    the last of its inputs to use, and the rest is the cycles between conversions."""
+    RECORD = 7
+    """If `value` is 1, starts to record channel `target`. Replies with the number of samples that were recorded."""
+    FETCH = 8
+    """Replies with the recorded samples 2 × `target` and 2 × `target` + 1."""
+
+
+class Input(IntEnum):
+    """What feeds the processor's ADC port and the recorder."""
+
+    BUILT_IN = 0
+    PINS = 1
+    SPI = 2
 
 
 DONE, REFUSED = 0xE0, 0xE1
@@ -33,6 +49,15 @@ MOST_SAMPLES = 255
 BUFFER_BYTES = 2048
 BAUD = 921_600
 SOURCE_SEED = 0x2545F491
+RECORD_SAMPLES = 8192
+CONVERTER_INPUTS = 8
+CONVERTER_HALVES = 36
+"""The half periods of the SPI clock that a conversion takes, with the pause after it."""
+
+
+def converter_half(clock: float) -> int:
+    """Return the cycles in half a period of the SPI clock, which may run at 16 MHz."""
+    return max(ceil(clock / 32e6), 2)
 
 
 def source_samples(frames: int) -> Ints:

@@ -24,7 +24,7 @@ _LIMITS = {
     "order": (1, 8, "the register map has room for 8 taps"),
     "basis_vectors": (2, 4, "the second vector measures arrival, and the register map has room for 4"),
     "template_length": (64, 32768, "a table has to hold a pulse, and a calibration holds no longer one"),
-    "steps": (4, 16, "fewer lose resolution, and more add nothing"),
+    "steps": (2, 16, "fewer lose resolution, and more add nothing"),
     "table_steps": (4, 64, "fewer distort the template, and the register map has room for no more"),
     "rows": (16, 4096, "a window has to hold a pulse, and the longest needs fewer than 4096"),
     "delay_length": (4, 32768, "a trigger takes 3 samples to fire, and fires inside the template"),

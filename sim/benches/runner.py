@@ -1,15 +1,15 @@
-"""Building a block in Verilator, and running its cocotb bench."""
+"""Building a block in Verilator or Icarus Verilog, and running its cocotb bench."""
 
 import json
 import logging
 import os
 import shutil
+import subprocess
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from unittest import mock
 from xml.etree import ElementTree
 
 import numpy as np
@@ -33,7 +33,7 @@ from ...hdl.lib.block import Block
 from ...model.engines.streaming import feed
 from ...model.fixed.io.image import load_sequence
 from ...model.spec.calibration import ChannelCalibration
-from ...model.spec.choices import BENCHES, RENAMED_BENCHES
+from ...model.spec.choices import BENCHES, RENAMED_BENCHES, Simulator
 from ...model.spec.errors import MultipulseError
 from ...model.spec.parameters import Parameters
 from ...model.spec.stream import Recording
@@ -57,10 +57,37 @@ BLOCKS: dict[str, Callable[[Parameters], Block]] = dict(zip(BENCHES, _BLOCKS, st
 """The block that each bench drives, by the bench's released name. The other benches drive the whole processor."""
 
 
-def _runner() -> Runner:
-    runner = get_runner("verilator")
+_ICARUS_PROGRAM = "sim.vvp"
+
+
+def _runner(simulator: Simulator = "verilator") -> Runner:
+    runner = get_runner(simulator)
     runner.log.setLevel(logging.CRITICAL)
     return runner
+
+
+@contextmanager
+def _environment(changes: Mapping[str, str]) -> Iterator[None]:
+    """Set variables for a while, since cocotb's runner prefers this process's to any that it is given."""
+    before = os.environ.copy()
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
+def _build_for_icarus(top: str, verilog: str, folder: Path, waves: bool) -> Path:
+    """Compile a simulation in `folder`, which takes seconds. Return a path there that is named after `top`."""
+    if not shutil.which("iverilog"):
+        raise MultipulseError("iverilog is not on the PATH: install the package iverilog")
+    dump = f'module dump;\n  initial begin $dumpfile("dump.vcd"); $dumpvars(0, {top}); end\nendmodule\n'
+    (folder / "design.v").write_text(f"`timescale 1ns / 1ps\n{verilog}{dump * waves}")
+    command = ["iverilog", "-g2005", "-o", _ICARUS_PROGRAM, "-s", top, *["-s", "dump"] * waves, "design.v"]
+    if (result := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
+        raise MultipulseError(f"Icarus could not build the bench of {top}:\n{result.stderr[-2000:]}")
+    return folder / top
 
 
 def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = False, coverage: bool = False) -> Path:
@@ -72,7 +99,7 @@ def build_bench(top: str, key: str, verilog: Callable[[], str], waves: bool = Fa
         # A cycle's time goes on Python, so optimising would only lengthen the build.
         environment["MAKEFLAGS"] += f" OPT_FAST=-O0 -j{os.cpu_count()}"
         (scratch / "design.v").write_text(verilog())
-        with mock.patch.dict(os.environ, environment):
+        with _environment(environment):
             try:
                 _runner().build(
                     sources=[scratch / "design.v"],
@@ -111,11 +138,13 @@ def run_cocotb(
 
     Its log, results and waveform go into the folder `keep`, under `name` or else the test's own name.
     """
-    with tempfile.TemporaryDirectory(prefix="multipulse-") as scratch, mock.patch.dict(os.environ):
+    with tempfile.TemporaryDirectory(prefix="multipulse-") as scratch, _environment({}):
         os.environ.pop("PYTEST_CURRENT_TEST", None)  # The runner would otherwise check the results itself.
         results, log = Path(scratch) / "results.xml", Path(scratch) / "bench.log"
+        icarus = program.with_name(_ICARUS_PROGRAM).exists()
+        os.environ |= {"SIM_CMD_SUFFIX": "-vcd"} if icarus and waves else {}
         with suppress(RuntimeError, SystemExit):  # A crash shows as missing results.
-            _runner().test(
+            _runner("icarus" if icarus else "verilator").test(
                 test_module=module,
                 test_filter=rf"\.{test}$",
                 hdl_toplevel=program.name,
@@ -124,7 +153,7 @@ def run_cocotb(
                 test_dir=scratch,
                 results_xml=str(results),
                 log_file=log,
-                waves=waves,
+                waves=waves and not icarus,
                 plusargs=["+verilator+rand+reset+2", "+verilator+seed+1"],
                 # By default cocotb rewrites the assertions of every library too, which takes longer than most benches.
                 extra_env={"MULTIPULSE_BENCH": json.dumps(settings), "COCOTB_REWRITE_ASSERTION_FILES": "benches/*.py"},
@@ -140,19 +169,26 @@ def run_cocotb(
     return None
 
 
-def run_bench(name: str, parameters: Parameters, seed: int, keep: Path | None, waves: bool) -> str | None:
+def run_bench(
+    name: str, parameters: Parameters, seed: int, keep: Path | None, waves: bool, simulator: Simulator = "verilator"
+) -> str | None:
     """Run a bench, by either of its names if it has two. Returns why it failed, or None if it passed.
 
     Its log, results and waveform go into the folder `keep`, under the `name` that was asked for.
     """
     key, settings = design_key(parameters), {"parameters": asdict(parameters), "seed": seed}
     block = RENAMED_BENCHES.get(name, name)
-    if block in BLOCKS:
-        top, module = f"multipulse_{block}", "blocks"
-        program = build_bench(top, key, lambda: to_verilog(BLOCKS[block](parameters), top), waves)
-    else:
-        program, module = build_bench(TOP, key, lambda: processor_verilog(parameters), waves), "interfaces"
-    return run_cocotb(program, f"{__package__}.{module}", block, settings, keep, waves, name)
+    top, module = (f"multipulse_{block}", "blocks") if block in BLOCKS else (TOP, "interfaces")
+
+    def verilog() -> str:
+        return to_verilog(BLOCKS[block](parameters), top) if block in BLOCKS else processor_verilog(parameters)
+
+    with tempfile.TemporaryDirectory(prefix="multipulse-") as scratch:
+        if simulator == "icarus":
+            program = _build_for_icarus(top, verilog(), Path(scratch), waves)
+        else:
+            program = build_bench(top, key, verilog, waves)
+        return run_cocotb(program, f"{__package__}.{module}", block, settings, keep, waves, name)
 
 
 def replay_over_axi(

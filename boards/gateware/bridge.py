@@ -2,43 +2,60 @@
 
 from amaranth.build import Platform
 from amaranth.hdl import Cat, ClockDomain, ClockSignal, DomainRenamer, Module, Mux, ResetSignal, Signal
-from amaranth.lib import data
+from amaranth.lib import data, stream
 from amaranth.lib.crc import catalog
 from amaranth.lib.wiring import In, Out
 
-from ..hdl.lib.block import Block
-from ..hdl.lib.fifo import Fifo
-from ..hdl.processor import Processor
-from ..model.spec import link
-from ..model.spec.parameters import Parameters
+from ...hdl.lib.block import Block
+from ...hdl.lib.fifo import Fifo
+from ...hdl.processor import Processor
+from ...model.spec import link
+from ...model.spec.parameters import Parameters
+from .inputs import Converter, ParallelPort, Recorder
 from .source import PulseSource
 from .uart import Uart
 
 _RESET_CYCLES = 16
+_CHOICE = data.StructLayout({"interval": 24, "last": 8, "input": 2})
 
 
 class Bridge(Block):
     """Carries out the commands that arrive on `rx`, and sends their replies and the processor's packets on `tx`.
 
     A serial bit lasts `divisor` clock cycles. Of the `leds`, the first is a heartbeat, the second toggles with each
-    command, and the third with each packet.
+    command, and the third with each packet. The `adc` ports are those of `ParallelPort`, and `adc_run` is high while an
+    outside input is chosen. The `spi` ports are those of `Converter`, which is there only with `converter`.
     """
 
     rx: Signal
     tx: Signal
     leds: Signal
+    adc_clock: Signal
+    adc_frame: Signal
+    adc_data: Signal
+    adc_run: Signal
+    spi_selected: Signal
+    spi_sclk: Signal
+    spi_copi: Signal
+    spi_cipo: Signal
 
-    def __init__(self, parameters: Parameters, divisor: int) -> None:
-        self._divisor = divisor
-        super().__init__(parameters, {"rx": In(1, init=1), "tx": Out(1), "leds": Out(3)})
+    def __init__(self, parameters: Parameters, divisor: int, clock: float, converter: bool) -> None:
+        self._divisor, self._clock, self._converter = divisor, clock, converter
+        ports = {"rx": In(1, init=1), "tx": Out(1), "leds": Out(3)}
+        ports |= {"adc_clock": In(1), "adc_frame": In(1), "adc_data": In(16), "adc_run": Out(1)}
+        ports |= {"spi_selected": Out(1), "spi_sclk": Out(1), "spi_copi": Out(1), "spi_cipo": In(1)}
+        super().__init__(parameters, ports)
 
     def elaborate(self, platform: Platform | None) -> Module:
         m, p = Module(), self.parameters
         m.domains.processor = domain = ClockDomain(local=True)
-        resetting, in_reset, beat = Signal(), Signal(init=1, reset_less=True), Signal(25)
+        resetting = Signal()
+        in_reset = Signal(init=1, reset_less=True)
+        beat = Signal(25)
         m.d.sync += [in_reset.eq(resetting | ResetSignal()), beat.eq(beat + 1)]
         m.submodules.processor = processor = DomainRenamer("processor")(Processor(p))
         m.submodules.source = source = DomainRenamer("processor")(PulseSource(p))
+        m.submodules.recorder = recorder = Recorder(p)
         m.submodules.uart = uart = Uart(p, self._divisor)
         m.submodules.inbox = inbox = Fifo(p, data.StructLayout({"byte": 8}), link.BUFFER_BYTES)
         m.d.comb += [
@@ -50,12 +67,19 @@ class Bridge(Block):
             inbox.i.payload.eq(uart.received.payload),
             inbox.i.valid.eq(uart.received.valid),
             processor.adc_clk.eq(ClockSignal()),
-            processor.adc_valid.eq(source.o.valid),
-            *(getattr(processor, f"adc_{name}").eq(source.o.payload[name]) for name in ("channel", "sample", "break")),
+            processor.adc_valid.eq(recorder.i.valid),
+            *(getattr(processor, f"adc_{n}").eq(recorder.i.payload[n]) for n in ("channel", "sample", "break")),
         ]
+        choice = Signal(_CHOICE)
+        readings = [source.o, *self._outside_inputs(m, choice)]
+        for number, reading in enumerate(readings):
+            with m.If(choice.input == number):
+                m.d.sync += [recorder.i.valid.eq(reading.valid), recorder.i.payload.eq(reading.payload)]
 
         # Replies and packets share the UART, and a reply waits for the end of a packet.
-        reply, unsent, in_packet = Signal(8 * link.REPLY_BYTES), Signal(range(link.REPLY_BYTES + 1)), Signal()
+        reply = Signal(8 * link.REPLY_BYTES)
+        unsent = Signal(range(link.REPLY_BYTES + 1))
+        in_packet = Signal()
         packets = processor.m_axis
         with m.If(in_reset):
             m.d.sync += in_packet.eq(0)
@@ -68,8 +92,24 @@ class Bridge(Block):
             m.d.comb += packets.tready.eq(uart.send.ready)
             with m.If(packets.tvalid & packets.tready):
                 m.d.sync += [in_packet.eq(~packets.tlast), self.leds[2].eq(self.leds[2] ^ packets.tlast)]
-        self._run_commands(m, inbox, processor, source, resetting, reply, unsent)
+        self._run_commands(m, inbox, processor, source, recorder, choice, resetting, reply, unsent)
         return m
+
+    def _outside_inputs(self, m: Module, choice: data.View) -> list[stream.Interface]:
+        """Add the inputs that have pins, and return their samples in the order of `link.Input`."""
+        m.submodules.port = port = ParallelPort(self.parameters)
+        m.d.sync += self.adc_run.eq(choice.input != link.Input.BUILT_IN.value)
+        m.d.comb += [port.clock.eq(self.adc_clock), port.frame.eq(self.adc_frame), port.data.eq(self.adc_data)]
+        m.d.comb += port.running.eq(choice.input == link.Input.PINS.value)
+        if not self._converter:
+            return [port.o]
+        m.submodules.converter = converter = Converter(self.parameters, link.converter_half(self._clock))
+        m.d.comb += [
+            converter.running.eq(choice.input == link.Input.SPI.value),
+            *(converter.last.eq(choice.last), converter.interval.eq(choice.interval), converter.cipo.eq(self.spi_cipo)),
+            *(getattr(self, f"spi_{name}").eq(getattr(converter, name)) for name in ("selected", "sclk", "copi")),
+        ]
+        return [port.o, converter.o]
 
     def _run_commands(
         self,
@@ -77,6 +117,8 @@ class Bridge(Block):
         inbox: Fifo,
         processor: Processor,
         source: PulseSource,
+        recorder: Recorder,
+        choice: data.View,
         resetting: Signal,
         reply: Signal,
         unsent: Signal,
@@ -86,16 +128,19 @@ class Bridge(Block):
         `unsent` counts the bytes of the reply that are still to go. States in capitals are named for their commands.
         """
         m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
-        axi, stream = processor.s_axil, processor.s_axis
-        command, left, refused = Signal(8 * link.COMMAND_BYTES), Signal(range(_RESET_CYCLES + 1)), Signal()
+        axi, samples = processor.s_axil, processor.s_axis
+        command = Signal(8 * link.COMMAND_BYTES)
+        left = Signal(range(_RESET_CYCLES + 1))
+        refused = Signal()
         value, target, code = command[:32], command[32:56], command[56:]
         m.d.comb += [
             crc.data.eq(inbox.o.payload.byte),
             crc.valid.eq(inbox.o.valid & inbox.o.ready),
             *(address.eq(target) for address in (axi.awaddr, axi.araddr)),
             *(axi.wdata.eq(value), axi.wstrb.eq(15), axi.bready.eq(1), axi.rready.eq(1)),
-            *(stream.tid.eq(target), stream.tuser.eq(value[8])),
+            *(samples.tid.eq(target), samples.tuser.eq(value[8])),
             *(source.frames.eq(value), source.interval.eq(target)),
+            *(recorder.channel.eq(target), recorder.address.eq(target)),
         ]
         with m.FSM():
             with m.State("code"):
@@ -120,7 +165,7 @@ class Bridge(Block):
                         m.next = "reply"
             with m.State("RESET"):
                 m.d.comb += resetting.eq(1)
-                m.d.sync += left.eq(left - 1)
+                m.d.sync += [left.eq(left - 1), choice.eq(0)]
                 with m.If(left == 0):
                     m.next = "reply"
             with m.State("WRITE"):
@@ -142,22 +187,36 @@ class Bridge(Block):
             with m.State("PULSES"):
                 m.d.comb += source.start.eq(1)
                 m.next = "reply"
+            with m.State("INPUT"):
+                with m.If(target <= (link.Input.SPI if self._converter else link.Input.PINS).value):
+                    m.d.sync += choice.eq(Cat(value, target))
+                with m.Else():
+                    m.d.sync += refused.eq(1)
+                m.d.sync += value.eq(round(self._clock))
+                m.next = "reply"
+            with m.State("RECORD"):
+                m.d.comb += recorder.start.eq(value[0])
+                m.d.sync += value.eq(recorder.filled)
+                m.next = "reply"
+            with m.State("FETCH"):
+                m.d.sync += value.eq(recorder.pair)
+                m.next = "reply"
             with m.State("SAMPLES"):
                 m.d.comb += inbox.o.ready.eq(value[:8] != 0)
-                m.d.sync += stream.tdata[8:].eq(inbox.o.payload.byte)
+                m.d.sync += samples.tdata[8:].eq(inbox.o.payload.byte)
                 with m.If(value[:8] == 0):
                     m.next = "reply"
                 with m.Elif(inbox.o.valid):
                     m.next = "low byte"
             with m.State("low byte"):
                 m.d.comb += inbox.o.ready.eq(1)
-                m.d.sync += stream.tdata[:8].eq(inbox.o.payload.byte)
+                m.d.sync += samples.tdata[:8].eq(inbox.o.payload.byte)
                 with m.If(inbox.o.valid):
                     m.next = "sample"
             with m.State("sample"):
                 # A processor that listens to its ADC port never takes this sample, and waiting would block a reset.
-                m.d.comb += stream.tvalid.eq(1)
-                with m.If(stream.tready | processor.using_adc):
+                m.d.comb += samples.tvalid.eq(1)
+                with m.If(samples.tready | processor.using_adc):
                     m.d.sync += [value.eq(value[:8] - 1), refused.eq(refused | processor.using_adc)]
                     m.next = "SAMPLES"
             with m.State("reply"):

@@ -5,8 +5,8 @@ from amaranth.hdl import Cat, Module, Signal
 from amaranth.lib import cdc, stream
 from amaranth.lib.wiring import In, Out
 
-from ..hdl.lib.block import Block, sink, source
-from ..model.spec.parameters import Parameters
+from ...hdl.lib.block import Block, sink, source
+from ...model.spec.parameters import Parameters
 
 
 class Uart(Block):
@@ -29,11 +29,14 @@ class Uart(Block):
         super().__init__(parameters, ports)
 
     def elaborate(self, platform: Platform | None) -> Module:
-        m, line = Module(), Signal(init=1)
+        m = Module()
+        line = Signal(init=1)
         m.submodules.synchroniser = cdc.FFSynchronizer(self.rx, line, init=1)
 
         # Each bit is sampled near its middle. The start bit shifts out of `byte` as the last data bit comes in.
-        rx_wait, rx_bits, byte = Signal(range(self._divisor)), Signal(range(11)), self.received.payload
+        rx_wait = Signal(range(self._divisor))
+        rx_bits = Signal(range(11))
+        byte = self.received.payload
         with m.If(rx_bits == 0):
             with m.If(~line):
                 m.d.sync += [rx_bits.eq(10), rx_wait.eq(self._divisor // 2 - 1)]
@@ -45,7 +48,9 @@ class Uart(Block):
             m.d.sync += [rx_bits.eq(rx_bits - 1), rx_wait.eq(self._divisor - 1), byte.eq(Cat(byte[1:], line))]
             m.d.comb += self.received.valid.eq(rx_bits == 1)
 
-        tx_wait, tx_bits, frame = Signal(range(self._divisor)), Signal(range(11)), Signal(9, init=1)
+        tx_wait = Signal(range(self._divisor))
+        tx_bits = Signal(range(11))
+        frame = Signal(9, init=1)
         m.d.comb += [self.tx.eq(frame[0]), self.send.ready.eq(tx_bits == 0)]
         with m.If(tx_bits == 0):
             with m.If(self.send.valid):

@@ -5,11 +5,11 @@ from amaranth.hdl import Cat, Module, Mux, Signal
 from amaranth.lib import stream
 from amaranth.lib.wiring import In
 
-from ..hdl.lib.arithmetic import wire
-from ..hdl.lib.block import Block, source
-from ..hdl.lib.payloads import Payloads
-from ..model.spec.link import SOURCE_SEED
-from ..model.spec.parameters import Parameters
+from ...hdl.lib.arithmetic import wire
+from ...hdl.lib.block import Block, source
+from ...hdl.lib.payloads import Payloads
+from ...model.spec.link import SOURCE_SEED
+from ...model.spec.parameters import Parameters
 
 
 class PulseSource(Block):
@@ -30,8 +30,13 @@ class PulseSource(Block):
 
     def elaborate(self, platform: Platform | None) -> Module:
         m, out = Module(), self.o.payload
-        random, slow, fast = Signal(32), Signal(25), Signal(25)
-        running, frames, interval, waited = Signal(), Signal(32), Signal(24), Signal(24)
+        random = Signal(32)
+        slow = Signal(25)
+        fast = Signal(25)
+        running = Signal()
+        frames = Signal(32)
+        interval = Signal(24)
+        waited = Signal(24)
         channel = Signal.like(out.channel, name="channel")
         first = wire(m, (random ^ random << 13)[:32], "first")
         second = wire(m, first ^ first >> 17, "second")
