@@ -35,7 +35,7 @@ def break_an_operator(folder: Path) -> None:
     """Turn the first product in the solver's first cell into a sum."""
     path = folder / "multipulse.v"
     broken, count = re.subn(
-        r"(?s)(module \w+_solver_cell_0\(.*?assign [^;]*? )\*( [^;]*;)", r"\1+\2", path.read_text(), count=1
+        r"(?s)(module \w+_solver_cell_0 \(.*?\$signed[^;]*? )\*( [^;]*;)", r"\1+\2", path.read_text(), count=1
     )
     if not count:
         raise LookupError("the solver has no product; has a name in hdl/ changed?")

@@ -22,6 +22,8 @@ _RIGHT_SHIFTS = ("$shr", "$sshr", "$shift")
 _NOUNS = {"$add": "sum", "$sub": "difference", "$mul": "product", "$mux": "choice"}
 _NOUNS |= dict.fromkeys((*_RIGHT_SHIFTS, "$shl"), "shifted") | dict.fromkeys((*_COMPARISONS, *_REDUCTIONS), "test")
 OPERATORS = {*_BITWISE, *_ARITHMETIC, *_COMPARISONS, *_REDUCTIONS, *_RIGHT_SHIFTS, "$mul"}
+STATE = "state_"
+"""With a number after it, the attribute of a state machine's register that holds the name of that state."""
 
 _KEYWORDS = set(
     """alias always and assert assign assume automatic before begin bind bins bit break buf byte case cell checker class
@@ -207,8 +209,8 @@ class Expressions:
             return " * ".join(typed(port, max(len(ports[port]), 1)) for port in "AB")
         if kind not in (*_RIGHT_SHIFTS, "$shl"):
             sides = [operand("A"), operand("B")]
-            if kind == "$and" and "1'd1" in sides:
-                return sides[sides[0] == "1'd1"]
+            if (neutral := {"$and": "1'd1", "$or": "1'd0"}.get(kind)) in sides:
+                return sides[sides[0] == neutral]
             return f" {(_BITWISE | _ARITHMETIC)[kind]} ".join(sides)
         amount = bracketed(self.text(ports["B"] or (ZERO,)))
         if kind == "$shl":
@@ -239,13 +241,12 @@ class Expressions:
     def states(self, bits: Bits) -> dict[str, str]:
         """If these bits are a state machine's register, the name of each state by its binary digits."""
         wire = bits[0].wire if bits else ""
-        if not wire or "enum_base_type" not in self._module.wires[wire].attributes or bits != self._module.whole(wire):
+        if not wire or bits != self._module.whole(wire):
             return {}
-        prefix = self.name(wire).replace("_state", "")
         return {
-            key.removeprefix("enum_value_"): identifier(f"{prefix}_{value.rpartition('/')[0] or value}").upper()
-            for key, value in self._module.wires[wire].attributes.items()
-            if key.startswith("enum_value_")
+            f"{int(key.removeprefix(STATE)):0{len(bits)}b}": identifier(f"{wire.replace('_state', '')}_{name}").upper()
+            for key, name in self._module.wires[wire].attributes.items()
+            if key.startswith(STATE)
         }
 
     def chosen(self, statements: Statements, run: Run, value: Callable[[], str]) -> Callable[[], str]:

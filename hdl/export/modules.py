@@ -48,10 +48,13 @@ class ModuleWriter:
         """The registers that something needs. Others are left out."""
         self._regs: set[str] = set()
 
-    def write(self, name: str, header: str) -> Written:
+    def write(self, name: str, header: str, signature: set[str]) -> Written:
+        """`signature` has the names that the source gives to the ports."""
         module, e = self._module, self._e
         ports = {port: wire for port, wire in module.wires.items() if wire.direction and wire.width}
-        self._choose_names(ports)
+        self._choose_names(ports, signature)
+        if signature:
+            ports = dict(sorted(ports.items(), key=lambda port: (port[0] not in ("clk", "rst"), e.names[port[0]])))
         blocks = self._count_uses()
         for port in ports:
             e.mention(port)
@@ -71,24 +74,33 @@ class ModuleWriter:
         text = "\n".join([header, f"module {name} (", *map(_wrapped, lines), "endmodule", ""])
         return Written(name, text.replace("\n\n\n", "\n\n"), {port: e.names[port] for port in ports})
 
-    def _choose_names(self, ports: Mapping[str, object]) -> None:
+    def _choose_names(self, ports: Mapping[str, object], signature: set[str]) -> None:
         """Name the ports first, and then what Amaranth left nameless and is known by its memory, alias or instance."""
         module, e = self._module, self._e
+        # Of the signals that are one net, Amaranth may have named the port after any.
+        proper = {bits: alias for alias, bits in module.aliases.items() if alias in signature}
         for port in ports:
-            e.names |= {} if is_anonymous(port) else {port: e.unique(port)}
+            name = port if port in signature else proper.get(module.whole(port), port)
+            e.names |= {} if is_anonymous(name) else {port: e.unique(name)}
         hints = {wire: f"{cell.parameters['MEMID']}_data" for wire, cell in self._reads.items()}
         for alias, bits in sorted(module.aliases.items(), key=lambda item: -len(item[1])):
             for run in () if is_anonymous(alias) else runs(bits):
                 hints |= {} if run.wire in self._reads else {run.wire: alias if run.bits == bits else f"{alias}_bits"}
         for cell in self._instances:
             for port, bits in cell.ports.items():
-                if bits and bits[0].wire and bits[0].wire not in module.processes | e.operators | self._registers:
-                    hints.setdefault(bits[0].wire, f"{cell.name}_{self._children[cell.kind].ports[port]}")
+                if not bits or not (wire := bits[0].wire):
+                    continue
+                name = f"{cell.name}_{self._children[cell.kind].ports[port]}"
+                if wire not in module.processes | e.operators | self._registers:
+                    hints.setdefault(wire, name)
+                numbered = re.fullmatch(r"\w+\$\d+", wire) or (wire in signature and wire not in ports)
+                if numbered and wire not in e.names and bits == module.whole(wire):
+                    e.names[wire] = e.unique(name)
         for port in filter(is_anonymous, ports):
             source = next(runs(module.aliases.get(port, ())), Run(port, 0, 0)).wire
             hints.setdefault(port, hints.get(source, "link") if is_anonymous(source) else f"{source}_bits")
         for wire, hint in hints.items():
-            if is_anonymous(wire) and (wire in ports or wire not in e.operators):
+            if is_anonymous(wire) and wire not in e.names and (wire in ports or wire not in e.operators):
                 e.names[wire] = e.unique(hint)
         if nameless := [wire for wire in self._registers if is_anonymous(wire) and wire not in e.names]:
             raise ValueError(f"{len(nameless)} registers have no name, beside {', '.join(self._registers)}")
@@ -156,8 +168,8 @@ class ModuleWriter:
         if clocked or _has_many_choices(statements):
             self._regs.add(wire)
         self._live += [wire] * (wire in self._registers)
-        for digits, state in e.states(module.whole(wire)).items():
-            self._stored.append(f"localparam {_range(len(digits))}{state} = {len(digits)}'d{int(digits, 2)};")
+        if states := [f"{state} = {int(digits, 2)}" for digits, state in e.states(module.whole(wire)).items()]:
+            self._stored.append(f"localparam [{e.width(wire) - 1}:0] {', '.join(states)};")
         heading = f"{'reg' if wire in self._regs else 'wire'} {_range(e.width(wire))}{name}"
         if _has_many_choices(statements):
             self._cases += ["always @* begin", *self._statements(statements, "="), "end"]
@@ -188,14 +200,16 @@ class ModuleWriter:
                 for run in runs(statement.target):
                     e.user = e.name(run.wire)
                     lines.append(f"{e.slice_of(run)} {sign} {e.assigned(statement.target, statement.value)};")
+            elif statement.selector == (ONE,) and statement.arms[0][0] == ("1",):
+                lines += [line[2:] for line in self._statements(statement.arms[0][1], sign)]
             elif any(_targets([statement])):
                 e.user = e.name(next(_targets([statement]))[0].wire)
                 lines += (self._case if _is_case(statement) else self._if)(statement, sign)
-        return [f"  {line}" for line in lines]
+        return [f"  {line}" for line in _packed(lines)]
 
     def _if(self, switch: Switch, sign: str) -> list[str]:
         last = max(index for index, (_, body) in enumerate(switch.arms) if any(_targets(body)))
-        lines, skipped = [], []
+        arms, skipped = [], []
         for patterns, body in switch.arms[: last + 1]:
             test = [self._e.condition(switch.selector, patterns)] if patterns else []
             if not any(_targets(body)):
@@ -203,11 +217,11 @@ class ModuleWriter:
                 continue
             tests = [*skipped, *test]
             joined = " & ".join(map(bracketed, tests)) if len(tests) > 1 else "".join(tests)
-            inner = self._statements(body, sign)
-            lines += ["end else " * bool(lines) + f"if ({joined}) " * bool(tests) + "begin", *inner]
-        if len(lines) == 2 and not lines[1].strip().startswith("if "):
-            return [lines[0].removesuffix("begin") + lines[1].strip()]
-        return [*lines, "end"]
+            arms.append(("else " * bool(arms) + f"if ({joined}) " * bool(tests), self._statements(body, sign)))
+        if all(_is_single(inner) and not inner[0].strip().startswith("if ") for _, inner in arms):
+            return [heading + inner[0].strip() for heading, inner in arms]
+        lines = [line for heading, inner in arms for line in (f"end {heading}begin", *inner)]
+        return [lines[0].removeprefix("end "), *lines[1:], "end"]
 
     def _case(self, switch: Switch, sign: str) -> list[str]:
         e, states = self._e, self._e.states(switch.selector)
@@ -216,8 +230,8 @@ class ModuleWriter:
         for patterns, body in switch.arms:
             if inner := self._statements(body, sign) or ["  ;"] * has_default:
                 label = ", ".join(states.get(p) or f"{len(p)}'d{int(p, 2)}" for p in patterns) or "default"
-                lines += [f"  {label}: {inner[0].strip()}"] if len(inner) == 1 else [f"  {label}: begin"]
-                lines += [] if len(inner) == 1 else [*(f"  {line}" for line in inner), "  end"]
+                lines += [f"  {label}: {inner[0].strip()}"] if _is_single(inner) else [f"  {label}: begin"]
+                lines += [] if _is_single(inner) else [*(f"  {line}" for line in inner), "  end"]
         return [*lines, *["  default: ;"] * (not has_default), "endcase"]
 
     def _clocked(self, clock: Bits, reset: Bits, statements: Statements) -> list[str]:
@@ -283,6 +297,21 @@ def _grouped(declarations: list[str]) -> list[str]:
         groups.setdefault(key, []).append(name)
     ordered = sorted(groups.items(), key=lambda group: group[0][0])
     return [f"{kind} {', '.join(sorted(names, key=lambda n: (len(n), n)))};" for (_, kind), names in ordered]
+
+
+def _packed(lines: list[str]) -> list[str]:
+    """Put neighbouring statements that assign constants, such as those of a reset, on one line."""
+    constants, packed = re.compile(r"(\S+ <?= \d+'d\d+; ?)+"), []
+    for line in lines:
+        if packed and constants.fullmatch(joined := f"{packed[-1]} {line}") and len(joined) <= _WIDTH - 20:
+            packed[-1] = joined
+        else:
+            packed.append(line)
+    return packed
+
+
+def _is_single(lines: list[str]) -> bool:
+    return len(lines) == 1 and lines[0].count(";") == 1
 
 
 def _range(width: int) -> str:

@@ -14,12 +14,13 @@ from ..hardening.tmr import voted_modules
 from ..lib.block import Block
 from ..processor import Processor
 from .constraints import interface_attributes
-from .expressions import identifier
+from .expressions import STATE, identifier
 from .modules import ModuleWriter, Written
 from .netlist import read_rtlil
 
 TOP, LANE = "multipulse", "multipulse_lane"
 _PACKAGE = __name__.partition(".")[0]
+_SYNCHRONISERS = (cdc.FFSynchronizer, cdc.AsyncFFSynchronizer)
 _WRAPPER = "The ports of the module below, and a register for the reset, which must last 16 cycles."
 
 
@@ -52,15 +53,18 @@ def verilog_modules(block: Block, name: str, for_vivado: bool = False) -> dict[s
             expose("_".join(map(str, path)), value, member.flow)
 
     design = Fragment.get(m, None)
-    kinds = dict(_components(design, name))
+    components = dict(_components(design, name))
     netlists = read_rtlil(rtlil.convert(design, name=name, ports=ports, emit_src=False))
     voted, written = name * block.parameters.harden, dict[str, Written]()
     for path in reversed(netlists):
         plain = re.sub(r"\$\d+", "", path)
-        kind = kinds.get(plain)
-        writer = ModuleWriter(netlists[path], written, voted, kind in (cdc.FFSynchronizer, cdc.AsyncFFSynchronizer))
-        header = _header(kind) if kind else _comment(_WRAPPER if path == name else "Joins the modules below it.")
-        written[path] = writer.write(identifier(plain.replace(".body.", ".")), header)
+        part = components.get(plain)
+        writer = ModuleWriter(netlists[path], written, voted, isinstance(part, _SYNCHRONISERS))
+        header = _header(type(part)) if part else _comment(_WRAPPER if path == name else "Joins the modules below it.")
+        own = part.signature.flatten(part) if isinstance(part, wiring.Component) else ()
+        written[path] = writer.write(
+            identifier(plain.replace(".body.", ".")), header, {"__".join(map(str, port)) for port, *_ in own}
+        )
     modules = {module.name: module.text for module in reversed(written.values())}
     if len(modules) < len(written):
         raise ValueError(f"two modules of {name} have the same name")
@@ -71,12 +75,12 @@ def to_verilog(block: Block, name: str) -> str:
     return "\n".join(verilog_modules(block, name).values())
 
 
-def _components(fragment: Fragment, path: str) -> Iterator[tuple[str, type]]:
-    """Yield the class that each part of a design was made from."""
-    kinds = [
-        type(origin) for origin in fragment.origins or () if not type(origin).__module__.startswith("amaranth.hdl")
-    ]
-    yield from ((path, kind) for kind in kinds[-1:])
+def _components(fragment: Fragment, path: str) -> Iterator[tuple[str, object]]:
+    """Yield what each part of a design was made from, and mark each state machine's register with its states' names."""
+    origins = [origin for origin in fragment.origins or () if not type(origin).__module__.startswith("amaranth.hdl")]
+    yield from ((path, origin) for origin in origins[-1:])
+    for machine in fragment.generated.values():
+        machine.state.attrs.update({f"{STATE}{number}": state for number, state in machine.decoding.items()})
     for child, name, *_ in fragment.subfragments:
         yield from _components(child, f"{path}.{name}")
 
