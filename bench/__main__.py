@@ -64,14 +64,14 @@ def main(arguments: list[str] | None = None) -> None:
     match options.names:
         case []:
             for benchmark in benchmarks():
-                print(f"{benchmark.name:33}{benchmark.summary}")
+                print(f"{benchmark.name:38}{benchmark.summary}")
         case ["docs"]:
             _write_docs()
         case ["data"]:
             fetch(options.mirror)
         case ["stale"]:
             reasons = out_of_date()
-            print("\n".join(f"{name:33}{reason}" for name, reason in reasons.items()) or "Every result is up to date.")
+            print("\n".join(f"{name:38}{reason}" for name, reason in reasons.items()) or "Every result is up to date.")
             sys.exit(1 if reasons else 0)
         case names:
             try:

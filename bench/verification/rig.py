@@ -18,7 +18,7 @@ from multipulse.sim import Detector
 from multipulse.sim.verilator.paced import lane_arguments, lane_input
 from multipulse.sim.verilator.toolchain import build_program, cached, design_key, run_program
 
-from .verilog import VERILOG_SOURCES, assignments, delivered, split_modules
+from .verilog import VERILOG_SOURCES, delivered, split_modules, stored
 
 RIG_SOURCES = (
     *(*VERILOG_SOURCES, "model", "sim/verilator", "sim/detectors/linear.py", "ground/files/telemetry.py"),
@@ -32,7 +32,7 @@ CYCLES = 28
 """Clock cycles in a frame, which is one sample of every channel."""
 WARM, STRUCK, RECOVERED, FRAMES = 200, 400, 850, 1100
 """Upsets fall between the first two of these frames. From the third on, events have to be right again."""
-_COPY = re.compile(r"\.copy_\d+_[012]$")
+_COPY = re.compile(r"\.copy_[012]$")
 """The name of one of the three copies that TMR makes of a register."""
 
 
@@ -60,7 +60,7 @@ class Effect(Enum):
     WRONG = auto()
     """An event has no flag, and matches none of the undisturbed run's."""
     NOT_RECOVERED = auto()
-    """A good event after the frame `RECOVERED` is missing, wrong or flagged."""
+    """A good event after the frame `RECOVERED` is missing, wrong, or flagged for any cause but a restart."""
     HUNG = auto()
     RESTARTED = auto()
     """The watchdog restarted the lane."""
@@ -74,8 +74,7 @@ def _open_storage(verilog: str) -> Path:
     """Write a Verilator configuration that makes writable all that a clock edge writes, and nothing else."""
     lines = ["`verilator_config"]
     for module, text in split_modules(verilog).items():
-        names = set(re.findall(r"(?:^ +|\) |else )(\w+)(?:\[\S+\])? <= ", text, re.MULTILINE))
-        lines += [f'public_flat_rw -module "{module}" -var "{name}"' for name in sorted(names)]
+        lines += [f'public_flat_rw -module "{module}" -var "{name}"' for name in stored(text)]
 
     def write(folder: Path) -> Path:
         (folder / "storage.vlt").write_text("\n".join(lines) + "\n")
@@ -108,8 +107,9 @@ class Rig:
         samples = [detector.observe(FRAMES, 2000, 1, n, spacing=12).recording.samples for n in range(LANE.channels)]
         self._input = list(lane_input(np.array(samples), calibrations, self.lane))
         ((hung, self.undisturbed),) = self._simulate([[]])
-        if hung or self.undisturbed.housekeeping["lost"].any() or len(self.undisturbed.words) != LANE.channels:
-            raise RuntimeError("with no upset at all, the lane hangs, loses samples or has a silent channel")
+        counters = self.undisturbed.housekeeping
+        if hung or counters["lost"].any() or counters["restarts"].any() or len(self.undisturbed.words) != LANE.channels:
+            raise RuntimeError("with no upset at all, the lane hangs, restarts, loses samples or has a silent channel")
 
     def draw(self, random: np.random.Generator, memories: bool, double: bool = False) -> list[Flip]:
         """Draw an upset, with all bits equally likely. A `double` one also flips a copy of the bit, or the next bit."""
@@ -127,11 +127,10 @@ class Rig:
 
     def outvote(self, block: str, bits: tuple[int, ...]) -> list[list[Flip]]:
         """Plan ten runs in which those bits flip in two of the three copies of a block's state machine."""
-        values = assignments(split_modules(self.verilog)[f"{TOP}_lane_core_{block}"])
-        copies = values[values["fsm_state"].split(" | ")[1]].split(" & ")
-        chosen = [index for index, variable in enumerate(self.variables) if variable.name.rpartition(".")[2] in copies]
+        copies = re.compile(rf"\.core\.{block}\.fsm_state_copies\.copy_[01]$")
+        chosen = [index for index, variable in enumerate(self.variables) if copies.search(variable.name)]
         if len(chosen) != 2:
-            raise LookupError(f"{len(chosen)} registers, and not 2, are named {copies}; has a name in hdl/ changed?")
+            raise LookupError(f"{len(chosen)} registers, and not 2, match {copies.pattern}; has hdl/ changed?")
         return [[Flip(cycle, index, 0, bit) for index in chosen for bit in bits] for cycle in range(500, 2500, 200)]
 
     def run(self, plan: list[list[Flip]]) -> list[set[Effect]]:
@@ -155,13 +154,14 @@ class Rig:
         restarted, wrong, behind = counters["restarts"].any(), not found.keys() <= expected.keys(), hung
         for channel, words in expected.items():
             good, ours = to_fits(words), to_fits(found.get(channel, words[:0]))
+            wrong |= not _among(ours[ours["flags"] == 0], good).all()
             if restarted:
-                # Sample numbers begin again, and the housekeeping counters say how many samples ago.
+                # Sample numbers begin again, so the events are flagged. The counters say how many samples ago.
                 skipped = FRAMES + 1 - int(counters["live"][channel] + counters["lost"][channel])
                 later = np.cumsum(ours["position"] != np.resize(good["position"], len(ours))) > 0
                 ours["position"] += skipped * (later & ~_among(ours, good))
+                ours["flags"] &= ~np.array(Flag.UPSET, ours["flags"].dtype)
             unflagged = ours[ours["flags"] == 0]
-            wrong |= not _among(unflagged, good).all()
             behind |= not _among(good[(good["flags"] == 0) & (good["position"] > RECOVERED)], unflagged).all()
         happened = {
             Effect.CHANGED: not same,

@@ -94,18 +94,19 @@ def hardened(run: Run) -> Result:
 
 def double(run: Run) -> Result:
     rig = Rig(1, run.folder)
-    campaign = Campaign.of(rig, 10 if run.quick else 200, double=True)
+    campaign = Campaign.of(rig, 40 if run.quick else 1000, double=True)
     # The accumulator has no such state, and stops. The reporter goes on, but out of step with its FIFO.
-    stopped, out_of_step = rig.run(rig.outvote("accumulator", (2, 3))), rig.run(rig.outvote("reporter", (4,)))
+    stopped, out_of_step = rig.run(rig.outvote("accumulator", (1, 2))), rig.run(rig.outvote("reporter", (3,)))
     unrecovered = [effects for effects in campaign.memories if Effect.NOT_RECOVERED in effects]
     return Result(
         METHOD,
         {
+            "No double upset hangs the lane.": not _count(campaign.runs + stopped + out_of_step, Effect.HUNG),
             "The watchdog restarts a fit that is stopped on purpose.": _count(stopped, Effect.RESTARTED) > 0,
-            "A stopped fit never hangs the lane.": not _count(stopped, Effect.HUNG),
         },
         campaign.table("Hardened, two copies of a register's bit", "Hardened, two bits of a memory word"),
         {
+            "wrong": f"{_count(campaign.runs, Effect.WRONG)} of {len(campaign.runs):,}",
             "flagged": f"{_count(unrecovered, Effect.FLAGGED)} of the {len(unrecovered)}",
             "restarted": f"{_count(stopped, Effect.RESTARTED)} of {len(stopped)}",
             "out_of_step": f"{_count(out_of_step, Effect.WRONG)} of {len(out_of_step)}",

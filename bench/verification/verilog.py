@@ -22,13 +22,20 @@ def delivered(lane: Parameters) -> str:
 
 def split_modules(verilog: str) -> dict[str, str]:
     """Return each module's text, from `module` to `endmodule`, by its name."""
-    found = re.finditer(r"^module (\w+)\(.*?^endmodule", verilog, re.MULTILINE | re.DOTALL)
+    found = re.finditer(r"^module (\w+) .*?^endmodule", verilog, re.MULTILINE | re.DOTALL)
     return {module[1]: module[0] for module in found}
 
 
-def assignments(module: str) -> dict[str, str]:
-    """Return the expression that drives each of a module's wires, by the wire's name."""
-    return dict(re.findall(r"assign (\w+) = (.*);", module))
+def declared(module: str, kind: str = "reg|wire") -> list[str]:
+    """Return the names of a module's ports, registers, memories and wires, or of those of one `kind`."""
+    lists = re.findall(rf"\b(?:{kind}) (?:\[[^]]+\] )?(\w+(?:,\s+(?!input |output )\w+)*)", module)
+    return re.findall(r"\w+", " ".join(lists))
+
+
+def stored(module: str) -> list[str]:
+    """Return the names of the registers and memories that a clock edge writes."""
+    cases = "".join(re.findall(r"^  always @\* begin.*?^  end$", module, re.MULTILINE | re.DOTALL))
+    return [name for name in declared(module, "reg") if not re.search(rf"\b{name}(\[\S+\])? = ", cases)]
 
 
 def find_all(pattern: str, text: str) -> list[str]:

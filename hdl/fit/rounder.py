@@ -34,10 +34,11 @@ class Rounder(Block):
             for name, unit in units.items()
         }
         too_high = Cat(overflows(rounded[name], WIDTHS["height"]) for name in ("height", *p.extras)).any()
+        excess = magnitude_bits(m, Cat(fine.variance[MANTISSA_BITS + 1 :], 0).as_signed())
         with m.FSM():
             with m.State("wait"):
                 m.d.comb += self.idle.eq(1)
-                m.d.sync += exponent.eq(magnitude_bits(m, Cat(fine.variance[MANTISSA_BITS + 1 :], 0).as_signed()))
+                m.d.sync += exponent.eq(excess)
                 with m.If(self.i.valid):
                     m.next = "round"
             with m.State("round"):

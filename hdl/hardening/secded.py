@@ -78,7 +78,8 @@ class Protection:
         attributes = {n: v for n, v in plain.attrs.items() if n != UNCHECKED or isinstance(plain, CalibrationMemory)}
         coded = Memory(shape=width + check_bits(width), depth=plain.depth, init=[], attrs=attributes)
         write, word, reads = coded.write_port(domain=given.domain), Signal(width, name="word"), []
-        m.d.comb += [write.en.eq(given.en), write.addr.eq(given.addr), word.eq(given.data), write.data.eq(encode(word))]
+        m.d.comb += [write.en.eq(wire(m, given.en, "writing")), write.addr.eq(wire(m, given.addr, "write_address"))]
+        m.d.comb += [word.eq(wire(m, Value.cast(given.data), "written")), write.data.eq(encode(word))]
         for port in plain.read_ports:
             read = coded.read_port(domain=port.domain, transparent_for=[write] * len(port.transparent_for))
             reads.append(_Read(read, *decode(m, read.data, width)))
