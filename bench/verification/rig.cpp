@@ -13,6 +13,9 @@
 #include "lane.h"
 #include "verilated_syms.h"
 
+// Works out all combinational logic from the registers and memories. Verilator generates it.
+void Vtop___024root___eval_settle(Vtop___024root*);
+
 namespace {
 
 struct Flip {
@@ -69,6 +72,7 @@ int main(int count, char** arguments) {
         if (flip.cycle != cycle) continue;
         const VerilatedVar* target = targets.at(flip.variable);
         static_cast<uint8_t*>(target->datap())[flip.word * target->entSize() + flip.bit / 8] ^= 1 << flip.bit % 8;
+        Vtop___024root___eval_settle(lane.root());
       }
       if (++cycle == deadline) throw std::runtime_error("the lane hangs");
     };

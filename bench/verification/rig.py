@@ -71,10 +71,13 @@ class Effect(Enum):
 
 
 def _open_storage(verilog: str) -> Path:
-    """Write a Verilator configuration that makes writable all that a clock edge writes, and nothing else."""
+    """Write a Verilator configuration that exposes all that a clock edge writes, and nothing else.
+
+    It asks only to read them, or all logic would be worked out again at every step. `rig.cpp` does that after a flip.
+    """
     lines = ["`verilator_config"]
     for module, text in split_modules(verilog).items():
-        lines += [f'public_flat_rw -module "{module}" -var "{name}"' for name in stored(text)]
+        lines += [f'public_flat_rd -module "{module}" -var "{name}"' for name in stored(text)]
 
     def write(folder: Path) -> Path:
         (folder / "storage.vlt").write_text("\n".join(lines) + "\n")

@@ -23,6 +23,8 @@ class Lane {
   bool link_open = true;
   std::function<void()> before_each_cycle;
 
+  auto* root() { return top_.rootp; }
+
   Lane(VerilatedContext* context, Controls controls) : top_(context), controls_(controls) {
     top_.s_axil_awvalid = top_.s_axil_wvalid = top_.s_axil_arvalid = top_.s_axis_tvalid = top_.adc_valid = 0;
     top_.s_axil_bready = top_.s_axil_rready = top_.rst = 1;
