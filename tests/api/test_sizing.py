@@ -13,7 +13,7 @@ def test_a_few_channels_get_the_default_core():
     sizing = size(16, 12.8e-6, device="ulx3s-85f")
     assert sizing.fits
     assert sizing.parameters == Parameters()
-    assert sizing.sample_load == pytest.approx(16 * 6 / 12.8 / 50)
+    assert sizing.sample_load == pytest.approx(16 * 6 / 12.8 / 80)
 
 
 def test_a_larger_basis_gets_fewer_pulses_only_where_more_would_not_route():

@@ -16,7 +16,6 @@ from multipulse.boards.tools import count_resources
 from multipulse.model import MultipulseError, Parameters
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "megahertz", "pll", "pins"),
     [
@@ -26,13 +25,15 @@ from multipulse.model import MultipulseError, Parameters
         ("kcu105", 50, "MMCME3_BASE", "G10 G25 K26 AN8"),
     ],
 )
-def test_a_project_has_its_pll_and_its_clock_serial_and_reset_pins(tmp_path, name, megahertz, pll, pins):
+def test_a_project_has_its_pll_and_its_pins(tmp_path, monkeypatch, name, megahertz, pll, pins):
+    monkeypatch.setattr("multipulse.boards.flow.to_verilog", lambda *_: "")
     clock = BOARDS[name].pll.frequency(50e6)
-    design = write_project(BOARDS[name], Parameters(channels=1, pulses=2), clock, 921_600, tmp_path)
+    design, _ = write_project(BOARDS[name], Parameters(channels=1, pulses=2), clock, 921_600, tmp_path)
     constraints = next(path for path in tmp_path.iterdir() if path.suffix in (".lpf", ".xdc")).read_text()
     assert clock == megahertz * 1e6
     assert pll in (tmp_path / design).read_text()
-    assert set(pins.split()) <= set(re.findall(r"\w+", constraints))
+    located = re.findall(r'(?:SITE "|LOC |PACKAGE_PIN )(\w+)', constraints)
+    assert {*pins.split(), *BOARDS[name].adc_port.pins.split()} <= set(located) and len(set(located)) == len(located)
     assert re.search("FREQUENCY PORT|create_clock", constraints)
 
 
@@ -91,7 +92,7 @@ def test_a_clock_that_is_said_to_be_reached_was_measured(name):
     ],
 )
 def test_generate_says_that_its_clock_is_assumed(tmp_path, monkeypatch, caplog, options, said):
-    monkeypatch.setattr("multipulse.hdl.export.delivery.processor_verilog", lambda _: "")
+    monkeypatch.setattr("multipulse.hdl.export.delivery.processor_modules", lambda _: {"multipulse": ""})
     generate(tmp_path, Parameters(), **options)
     assert said in json.loads((tmp_path / "manifest.json").read_text())["clock_note"]
     assert said in caplog.text

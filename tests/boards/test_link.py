@@ -6,19 +6,65 @@ import pytest
 import serial
 
 from bench.support.detector_files import FAST_PULSES, fast_calibration, real
-from multipulse import emulate, fit, self_test
+from multipulse import acquire, calibrate, capture, emulate, fit, self_test
 from multipulse.ground import link
-from multipulse.model import Calibration, MultipulseError, Parameters, fit_fixed
+from multipulse.model import ArrayRecording, Calibration, MultipulseError, Parameters, fit_fixed
 from multipulse.model.spec import packets, registers
 from multipulse.model.spec.link import DONE, REFUSED, Command
+from multipulse.sim import Detector
 
 BOARD = Parameters(channels=2, pulses=3)
 
 
+PERIOD = 4e-6
+FAST = Detector(sample_period=PERIOD, decay_time=40e-6, rise_time=10e-6, lines=((3000.0, 1), (2000.0, 1)))
+
+
 @pytest.fixture(scope="module")
-def port():
-    with emulate(BOARD) as name:
+def played():
+    """Two channels of 12-bit samples."""
+    return np.array([FAST.observe(20_000, 1200, channel=n).recording.samples for n in range(2)]) // 8
+
+
+@pytest.fixture(scope="module")
+def port(played):
+    with emulate(BOARD, samples=played) as name:
         yield name
+
+
+@pytest.fixture(scope="module")
+def captured(port, tmp_path_factory):
+    return capture(port, tmp_path_factory.mktemp("board") / "raw", PERIOD, records=2)
+
+
+@pytest.mark.slow
+def test_captured_records_are_runs_of_the_samples_on_the_pins(captured, played):
+    for path, samples in zip(captured, played, strict=True):
+        repeated = np.tile(samples, 2).astype(np.uint16).tobytes()
+        assert np.load(path).shape == (2, 8192)
+        assert all(record.tobytes() in repeated for record in np.load(path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["pins", "spi"])
+def test_a_signal_on_an_input_gives_the_models_events(port, played, captured, tmp_path, source):
+    known, rates = calibrate(captured, sample_period=PERIOD, records=True), []
+    found = acquire(port, known, tmp_path / "e.csv", source=source, seconds=0.02, report=lambda _, n: rates.append(n))
+    assert not found.housekeeping["lost"].any() and 600 < np.mean(rates[-1]) < 2400
+    for calibration, samples, live in zip(known.channels, played, found.housekeeping["live"][-2:], strict=True):
+        recording = ArrayRecording(np.resize(samples, live - 1), PERIOD)
+        expected = fit_fixed(recording, calibration, BOARD)
+        events = found.events[found.events["channel"] == calibration.channel]
+        assert len(events) >= 15
+        for name in ("height", "sigma", "flags"):
+            np.testing.assert_array_equal(events[name], expected[name])
+
+
+@pytest.mark.slow
+def test_a_period_that_the_converter_cannot_make_is_refused(port, tmp_path):
+    with pytest.raises(MultipulseError, match=r"the nearest is 4\.04us"):
+        capture(port, tmp_path / "raw", 4.03e-6, source="spi")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.slow

@@ -6,7 +6,6 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
-from amaranth.hdl import Elaboratable, Module, Signal
 
 from multipulse import build
 from multipulse.api.building import describe_build
@@ -24,18 +23,14 @@ module multipulse(input clk, input signed [17:0] a, b, output reg signed [47:0] 
   end
 endmodule
 """
-
-
-class Counter(Elaboratable):
-    """Has the ports of the serial bridge."""
-
-    def __init__(self, *_):
-        self.rx, self.tx, self.leds = Signal(), Signal(), Signal(3)
-
-    def elaborate(self, platform):
-        m, count = Module(), Signal(24)
-        m.d.sync += [count.eq(count + self.rx), self.tx.eq(count[-4]), self.leds.eq(count[-3:])]
-        return m
+BRIDGE = """
+module multipulse_bridge(input clk, rst, rx, adc_clock, adc_frame, spi_cipo, input [15:0] adc_data,
+                         output tx, adc_run, spi_selected, spi_sclk, spi_copi, output [2:0] leds);
+  reg [23:0] count;
+  always @(posedge clk) count <= rst ? 0 : count + rx;
+  assign {leds, tx, adc_run, spi_selected, spi_sclk, spi_copi} = count[23:16];
+endmodule
+"""
 
 
 class Steps(Progress):
@@ -49,7 +44,7 @@ class Steps(Progress):
 
 @pytest.fixture(autouse=True)
 def _tiny_designs(monkeypatch):
-    monkeypatch.setattr("multipulse.boards.top.Bridge", Counter)
+    monkeypatch.setattr(flow, "to_verilog", lambda *_: BRIDGE)
     monkeypatch.setattr(flow, "processor_verilog", lambda _: PROCESSOR)
 
 
@@ -68,7 +63,7 @@ def script(monkeypatch):
             raise tools.OutOfTime
         return (folder / given["--report"]).write_text(json.dumps({"fmax": {"clk": {"achieved": mhz}}}))
 
-    def synthesise(family, source, top, folder, then):
+    def synthesise(family, sources, top, folder, then):
         (folder / "netlist.json").write_text('{"modules": {"m": {"attributes": {"top": 1}, "cells": {}}}}')
         return reached.get("cells", {})
 
@@ -90,7 +85,7 @@ def test_an_ecp5_is_routed_at_the_clock_that_nextpnr_works_out_from_the_pll(tmp_
     assert (report["seed"], report["clock_mhz"], len(report["attempts"])) == (1, 90, 1)
     assert steps.titles[-1].startswith("Seed 1 (try 1 of 3)") and "wires in conflict" in steps.titles[-1]
     logs = {"routing.log", "synthesis.log", "timing.json", "report.json"}
-    assert names(tmp_path) == {"multipulse_board.bit", "multipulse_board.lpf", *logs}
+    assert names(tmp_path) == {"multipulse_board.bit", "multipulse_board.lpf", "multipulse_bridge.v", *logs}
 
 
 @pytest.mark.slow

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from bench.support.peer_parser import crc16
 from multipulse import decode
 from multipulse.ground.files.telemetry import Packets
-from multipulse.model import Calibration, MultipulseError
+from multipulse.model import Calibration, Flag, MultipulseError
+from multipulse.model.spec.packets import HOUSEKEEPING, HOUSEKEEPING_KIND
 
 
 def packet(sequence, events=3, time=None, apid=256):
@@ -26,6 +27,18 @@ def test_decodes_the_documented_layout(tmp_path, calibration):
     assert telemetry.events["sample"].tolist() == [1000, 999, 998, 2000]
     assert telemetry.events[0].item() == pytest.approx((41, 1000, 12.8e-3, -2.5, 2, 4000, 10.5, 8), rel=0.003)
     assert (telemetry.packets, telemetry.missing_packets, telemetry.damaged_bytes) == (2, 0, 0)
+
+
+def test_events_after_the_watchdog_restarted_a_lane_are_flagged_as_their_times_begin_again(tmp_path, caplog):
+    def housekeeping(sequence, restarts):
+        bits = "".join(f"{restarts * (name == 'restarts'):0{width}b}" for name, width in HOUSEKEEPING.items())
+        body = bytes([0x10 + HOUSEKEEPING_KIND]) + bytes(6) + int(bits, 2).to_bytes(len(bits) // 8)
+        start = (0x800 + 257).to_bytes(2) + (0xC000 + sequence).to_bytes(2) + (len(body) + 1).to_bytes(2) + body
+        return start + crc16(start).to_bytes(2)
+
+    (tmp_path / "t.bin").write_bytes(housekeeping(0, 0) + packet(5, 1) + housekeeping(1, 1) + packet(6, 1, time=40))
+    assert (decode(tmp_path / "t.bin").events["flags"] & Flag.UPSET != 0).tolist() == [False, True]
+    assert "restart" in caplog.text
 
 
 @given(start=st.integers(0, 59), removed=st.integers(0, 60), junk=st.binary(max_size=80))

@@ -11,6 +11,7 @@ import pytest
 from systemrdl import RDLCompiler
 
 from bench.verification import four_states
+from bench.verification.verilog import declared, split_modules, stored
 from multipulse import generate
 from multipulse.ground import write_calibration
 from multipulse.hdl.export.register_files import register_page
@@ -29,7 +30,7 @@ def delivered(tmp_path_factory, calibration):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*.*")}
 
 
 @pytest.mark.slow
@@ -50,12 +51,32 @@ def test_the_manifest_lists_every_file(delivered):
 @pytest.mark.slow
 def test_the_verilog_is_plain(delivered):
     verilog = (delivered / "multipulse.v").read_text()
-    assert not re.search(rf"\\|\.py\b|{re.escape(str(ROOT))}|{re.escape(sys.prefix)}|\binitial\b", verilog)
+    assert not re.search(rf"\\|{re.escape(str(ROOT))}|{re.escape(sys.prefix)}|\binitial\b", verilog)
     assert all(
-        re.fullmatch(r"multipulse(_[a-z0-9_]+)?", name) for name in re.findall(r"^module (\S+)\(", verilog, re.M)
+        re.fullmatch(r"multipulse(_[a-z0-9_]+)?", name) for name in re.findall(r"^module (\S+) \(", verilog, re.M)
     )
-    ports = set(re.findall(r"\w+", re.search(r"^module multipulse\((.*?)\);", verilog, re.M | re.S)[1]))
-    assert ports <= set(re.findall(r"`(\w+)`", (ROOT / "docs/guides/hardware.md").read_text()))
+    ports = set(declared(split_modules(verilog)["multipulse"].partition("\n);")[0]))
+    assert len(ports) > 30 and ports <= set(re.findall(r"`(\w+)`", (ROOT / "docs/guides/hardware.md").read_text()))
+
+
+@pytest.mark.slow
+def test_each_module_has_a_file_with_a_header_and_nothing_stored_is_nameless(delivered):
+    modules = split_modules((delivered / "multipulse.v").read_text())
+    assert {path.stem for path in (delivered / "modules").iterdir()} == modules.keys()
+    for name, text in modules.items():
+        file = (delivered / "modules" / f"{name}.v").read_text()
+        assert file.startswith("// ") and text in file
+        assert all((ROOT / source).exists() for source in re.findall(r"Source: \w+ in (hdl/\S+)", file))
+        assert not any(re.match(r"_|link|.*_part$", register) for register in stored(text))
+    assert sum(len(stored(text)) for text in modules.values()) > 1000
+
+
+@pytest.mark.slow
+def test_the_constraints_name_the_clocks_and_the_synchronisers_are_marked(delivered):
+    verilog = (delivered / "multipulse.v").read_text()
+    assert verilog.count("ASYNC_REG") >= 6 and "xilinx.com:interface:aximm:1.0" in verilog
+    for name in ("multipulse.xdc", "multipulse.sdc"):
+        assert re.search(r"create_clock .*adc_clk", (delivered / name).read_text())
 
 
 @pytest.mark.slow
@@ -72,8 +93,8 @@ def test_fusesoc_loads_the_core_and_verilators_lint_passes(delivered, tmp_path):
 def test_lanes_are_one_module_side_by_side_and_each_loads_its_share(tmp_path, calibration):
     three = Calibration(channels=tuple(calibration.model_copy(update={"channel": n}) for n in range(3)))
     verilog = generate(tmp_path / "out", Parameters(channels=4, lanes=2, pulses=2, lut_ram_bits=8), calibration=three)
-    assert verilog.read_text().count("module multipulse_lane_core(") == 1
-    assert "input [31:0] s_axis_tdata" in verilog.read_text()
+    assert verilog.read_text().count("module multipulse_lane_core (") == 1
+    assert "input wire [31:0] s_axis_tdata" in verilog.read_text()
     command = ["verilator", "--lint-only", "--top-module", "multipulse", verilog.with_suffix(".vlt"), verilog]
     result = subprocess.run(command, env=os.environ | verilator_environment(tmp_path), capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-3000:]

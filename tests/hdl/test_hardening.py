@@ -7,6 +7,7 @@ import pytest
 from amaranth.hdl import Module, Signal
 from amaranth.sim import Simulator
 
+from bench.verification.verilog import split_modules, stored
 from multipulse.hdl.export.verilog import processor_verilog
 from multipulse.hdl.hardening.secded import check_bits, decode, encode
 from multipulse.hdl.hardening.watchdog import Watchdog
@@ -60,14 +61,11 @@ def test_the_watchdog_restarts_a_stopped_fit_but_waits_for_blocked_telemetry():
 
 @pytest.mark.slow
 def test_whatever_is_stored_is_one_of_three_copies_or_has_check_bits():
-    copies = 0
-    for body in re.findall(r"^module .*?^endmodule", processor_verilog(TINY), re.MULTILINE | re.DOTALL):
-        stored = set(re.findall(r"(\w+)(?:\[\S+\])? <= .*;", re.sub(r"assign .*", "", body)))
-        # A read port's registers come before the decoder, and each of their bits decides one bit of the word.
-        ports = re.findall(r"(\w+) <= coded\[", body) + re.findall(
-            r"\w+", "".join(re.findall(r"= \(.* \| \(~.*", body))
+    modules = split_modules(processor_verilog(TINY))
+    for name, body in modules.items():
+        # A read port's register comes before the decoder.
+        allowed = (
+            {"copy_0", "copy_1", "copy_2"} if "_voted_" in name else {"coded", *re.findall(r"(\w+) <= coded", body)}
         )
-        single = stored - {"coded", *ports}
-        assert all(re.fullmatch(r"copy_\d+_[012]", name) and f"{name[:-1]}2" in single for name in single), single
-        copies += len(single)
-    assert copies > 1000 and copies % 3 == 0
+        assert set(stored(body)) <= allowed, name
+    assert sum(body.count("_voted_register #(") for body in modules.values()) > 500

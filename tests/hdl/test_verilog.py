@@ -11,7 +11,7 @@ from multipulse.model import MultipulseError, Parameters
 @pytest.mark.slow
 def test_the_solver_is_a_ring_of_like_cells_joined_only_to_their_neighbours():
     verilog = to_verilog(Solver(Parameters(cells=5)), "solver")
-    cells = re.findall(r"^module solver_cell_\d+\((.*?)^endmodule", verilog, re.MULTILINE | re.DOTALL)
+    cells = re.findall(r"^module solver_cell_\d+ \((.*?)^endmodule", verilog, re.MULTILINE | re.DOTALL)
     assert len(cells) == 5
     assert len({tuple(sorted(re.findall(r" ([*+<>&|^-]+) ", cell))) for cell in cells}) == 1
     users = {}
