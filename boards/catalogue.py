@@ -102,7 +102,7 @@ BOARDS = {
         "Radiona ULX3S, Lattice ECP5-85",
         ECP5,
         capacity=_ECP5_85,
-        reached=50e6,
+        reached=80e6,
         platform=_platform("ulx3s", "ULX3S_85F_Platform"),
         pll=Ecp5Pll(25e6),
         reset="button",
@@ -119,6 +119,7 @@ BOARDS = {
         pll=Ecp5Pll(12e6),
         adc_port=Header("K5 M5 L3 F1 H2 G1 J4 J5 J3 K3 L4 L5 M4 N5 N4 P5 N3 M3 K2", ("IO_TYPE", "LVCMOS33")),
         nextpnr=("--um5g-85k", "--package", "CABGA381", "--speed", "8"),
+        reached=80e6,
         clock=80e6,
     ),
     "arty-a7-100": Board(

@@ -21,7 +21,7 @@ class Fabric:
     logic: dict[str, tuple[float, ...]]
     """The LUTs, flip-flops and multipliers that a unit of each of `estimate.features` takes, memory aside."""
     hardening: dict[str, float]
-    """The factor by which TMR and SECDED multiply that logic, from `bench/verification/hardening.py`."""
+    """The factor by which TMR and SECDED multiply that logic. `bench/hardware/refit.py` measures both."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ Usage: python -m bench.hardware.refit [DEVICE...]
 
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -35,14 +36,21 @@ CHANGES = {
 LANES = (BASE, LEAN, replace(LEAN, channels=256))
 
 
+def _logic(device: str, kind: type, core: Parameters) -> np.ndarray:
+    """Return what a block takes of each resource in `LOGIC`, apart from its memories."""
+    counts, memories = synthesised(device, core, kind), in_memories(core, BOARDS[device].family.fabric, kind)
+    return np.array([counts[name] - memories[name] for name in LOGIC], float)
+
+
+def fit_hardening(device: str) -> dict[str, float]:
+    """Return the factors of `Fabric.hardening`."""
+    growth = _logic(device, Processor, replace(LEAN, harden=1)) / _logic(device, Processor, LEAN)
+    return {name: round(float(factor), 2) for name, factor in zip(LOGIC[:2], growth, strict=False)}
+
+
 def fit_logic(device: str) -> dict[str, tuple[float, ...]]:
-    """Return what a unit of each feature takes of each resource in `LOGIC`, apart from memory, for `Fabric.logic`."""
-    fabric, costs = BOARDS[device].family.fabric, {}
-
-    def logic(kind: type, core: Parameters) -> np.ndarray:
-        counts, memories = synthesised(device, core, kind), in_memories(core, fabric, kind)
-        return np.array([counts[name] - memories[name] for name in LOGIC], float)
-
+    """Return what a unit of each feature takes of each resource in `LOGIC`, for `Fabric.logic`."""
+    logic, costs = partial(_logic, device), {}
     for name, (change, blocks) in CHANGES.items():
         other = replace(BASE, **change)
         difference = sum(logic(BLOCKS[block], other) - logic(BLOCKS[block], BASE) for block in blocks)
@@ -55,4 +63,5 @@ def fit_logic(device: str) -> dict[str, tuple[float, ...]]:
 
 if __name__ == "__main__":
     for device in sys.argv[1:] or ("ulx3s-85f", "xqrku060"):
-        print(f"{device}: {fit_logic(device)}", flush=True)
+        print(f"{device}: logic={fit_logic(device)}", flush=True)
+        print(f"{device}: hardening={fit_hardening(device)}", flush=True)

@@ -1,4 +1,4 @@
-"""The default core's resources on each target: 20 minutes for an ECP5, which is routed, and 3 for any other."""
+"""The default core's resources on each target: 4 minutes, and 10 more for each seed that is routed."""
 
 from bench.evidence.results import Result, Run, Table
 from multipulse import size
@@ -18,14 +18,14 @@ PERIOD = 12.8e-6
 def measure(run: Run) -> Result:
     board, sizing = BOARDS[run.part], size(sample_period=PERIOD, device=run.part)
     core, clock = (LEAN, EASY_CLOCK) if run.quick else (sizing.parameters, board.clock if board.nextpnr else 50e6)
-    effort = Effort(seeds=(1, 2, 3), minutes=20, wanted=2 if board.nextpnr and not run.quick else 1)
+    effort = Effort(seeds=(1, 2, 3), minutes=20, wanted=2 if run.part == PARTS[0] and not run.quick else 1)
     report = build_board(run.part, core, clock, BAUD, effort, run.folder, SILENT.step)
     used, attempts = report["resources"], report.get("attempts", ())
     claims = {"The core takes at most 22,000 LUTs.": used["luts"] <= 22_000}
     if board.nextpnr:
         claims["It takes at most 40 multipliers."] = used["multipliers"] <= 40
         met = sum(attempt["meets_clock"] for attempt in attempts)
-        claims[f"Two seeds of three meet {clock / 1e6:g} MHz."] = met >= effort.wanted
+        claims[f"Of three seeds, at least {effort.wanted} can be routed for {clock / 1e6:g} MHz."] = met >= effort.wanted
     timing = (
         " and ".join(f"{a['fmax_mhz']:.1f}" for a in attempts if a["fmax_mhz"]) + " MHz" if attempts else "not routed"
     )

@@ -80,18 +80,24 @@ class Bridge(Block):
         reply = Signal(8 * link.REPLY_BYTES)
         unsent = Signal(range(link.REPLY_BYTES + 1))
         in_packet = Signal()
+        # A register between them keeps the UART's `ready` out of the packetiser, where it would be the slowest path.
         packets = processor.m_axis
+        byte = Signal(8)
+        last = Signal()
+        wanted = Signal(init=1)
+        m.d.comb += packets.tready.eq(wanted)
+        with m.If(wanted):
+            m.d.sync += [byte.eq(packets.tdata), last.eq(packets.tlast), wanted.eq(~packets.tvalid)]
         with m.If(in_reset):
-            m.d.sync += in_packet.eq(0)
+            m.d.sync += [in_packet.eq(0), wanted.eq(1)]
         with m.Elif((unsent != 0) & ~in_packet):
             m.d.comb += [uart.send.valid.eq(1), uart.send.payload.eq(reply[-8:])]
             with m.If(uart.send.ready):
                 m.d.sync += [reply.eq(reply << 8), unsent.eq(unsent - 1)]
-        with m.Else():
-            m.d.comb += [uart.send.valid.eq(packets.tvalid), uart.send.payload.eq(packets.tdata)]
-            m.d.comb += packets.tready.eq(uart.send.ready)
-            with m.If(packets.tvalid & packets.tready):
-                m.d.sync += [in_packet.eq(~packets.tlast), self.leds[2].eq(self.leds[2] ^ packets.tlast)]
+        with m.Elif(~wanted):
+            m.d.comb += [uart.send.valid.eq(1), uart.send.payload.eq(byte)]
+            with m.If(uart.send.ready):
+                m.d.sync += [wanted.eq(1), in_packet.eq(~last), self.leds[2].eq(self.leds[2] ^ last)]
         self._run_commands(m, inbox, processor, source, recorder, choice, resetting, reply, unsent)
         return m
 
