@@ -36,6 +36,8 @@ class Effort:
     minutes: float
     wanted: int = 1
     """It stops once so many seeds have met the clock."""
+    options: Sequence[str] = ()
+    """Further options for nextpnr."""
 
 
 class Attempt(NamedTuple):
@@ -176,7 +178,7 @@ def _take_off_pins(path: Path) -> list[str]:
 def _route(tool: str, options: list[str], clock: float, effort: Effort, folder: Path, step: Step) -> list[Attempt]:
     """Try seeds until one meets `clock`. The best one's `routing.log` and `timing.json` are left in `folder`."""
     log, timing, attempts = folder / "attempt.log", folder / "attempt.json", []
-    options = [*options, "--json", _NETLIST, "--report", timing.name, "--quiet", "--log", log.name]
+    options = [*options, *effort.options, "--json", _NETLIST, "--report", timing.name, "--quiet", "--log", log.name]
     options += ["--freq", f"{clock / 1e6:g}", "--timing-allow-fail"]
     try:
         for number, seed in enumerate(effort.seeds, 1):

@@ -25,7 +25,9 @@ def measure(run: Run) -> Result:
     if board.nextpnr:
         claims["It takes at most 40 multipliers."] = used["multipliers"] <= 40
         met = sum(attempt["meets_clock"] for attempt in attempts)
-        claims[f"Of three seeds, at least {effort.wanted} can be routed for {clock / 1e6:g} MHz."] = met >= effort.wanted
+        claims[f"Of three seeds, at least {effort.wanted} can be routed for {clock / 1e6:g} MHz."] = (
+            met >= effort.wanted
+        )
     timing = (
         " and ".join(f"{a['fmax_mhz']:.1f}" for a in attempts if a["fmax_mhz"]) + " MHz" if attempts else "not routed"
     )

@@ -14,20 +14,20 @@ from multipulse.hdl.export.verilog import TOP, to_verilog
 from multipulse.model import Parameters
 from multipulse.sim.benches.runner import BLOCKS
 
-from .verilog import VERILOG_SOURCES, delivered, find_all, split_modules
+from .verilog import VERILOG_SOURCES, declared, delivered, find_all, split_modules
 
 SOURCES = (*VERILOG_SOURCES, "boards/tools.py", "sim/benches/runner.py")
 
-_PORT = re.compile(r"^  (input|output) (\[\d+:0\] )?(\w+);", re.MULTILINE)
+_PORT = re.compile(r"\b(input|output) (?:wire|reg) (\[\d+:0\] )?(\w+)", re.MULTILINE)
 _AGE = """
   reg [1:0] proof_age = 0;
   always @(posedge clk) proof_age <= proof_age + (proof_age != 3);
   wire proof_on = proof_age == 3;
 """
 _RESET = "always @* if (proof_age == 0) assume(rst); else assume(!rst);\n"
-_LEMMAS = {"judge": "fsm_state == 0 || summaries__valid"}
+_LEMMAS = {"judge": "fsm_state == 0 || summaries_valid"}
 """What induction cannot find for itself, in the names of the block's module. It is proved with the rest."""
-_FIFOS = 17
+_FIFOS = 20
 """The number of FIFOs with one clock. They are found by their signals' names, so fewer means that one was missed."""
 
 
@@ -59,15 +59,18 @@ def _always(claim: str) -> str:
 
 def _depths(modules: dict[str, str]) -> dict[str, int]:
     """Return the depth of each module that is a FIFO with one clock."""
-    fifos = {name: text for name, text in modules.items() if re.search(r"reg \[\d+:0\] level;", text)}
-    banks = {
-        name: re.findall(r"^  reg \[\d+:0\] words_\d+ \[(\d+):0\];", text, re.MULTILINE) for name, text in fifos.items()
-    }
-    return {name: sum(int(last) + 1 for last in found) for name, found in banks.items() if found}
+    fifos = {name: text for name, text in modules.items() if "was_read" in declared(text)}
+    return {name: sum(int(n) + 1 for n in find_all(r" words_\d+ \[0:(\d+)\];", text)) for name, text in fifos.items()}
 
 
-def _has_room(depth: int) -> str:
-    return f"level <= {depth} && words_wanted == (level != 0) && (!words_write || level < {depth})"
+def _has_room(fifo: str, depth: int) -> str:
+    """A FIFO with a slack writes whenever `i_valid` is high, so it has no other name for that."""
+    return f"(!{'words_write' if 'words_write' in declared(fifo) else 'i_valid'} || level < {depth})"
+
+
+def _in_bounds(fifo: str, depth: int) -> str:
+    """`level` learns of a read a cycle late."""
+    return f"was_read <= level && level <= {depth} && words_wanted == (level != was_read) && {_has_room(fifo, depth)}"
 
 
 def _block(name: str) -> Proof:
@@ -89,7 +92,7 @@ def _block(name: str) -> Proof:
     body = modules[f"{name}_body"]
     modules[f"{name}_body"] = _adding(body, _always(_LEMMAS.get(name, "1")))
     for fifo, depth in _depths(modules).items():
-        modules[fifo] = _adding(modules[fifo], _always(_has_room(depth)))
+        modules[fifo] = _adding(modules[fifo], _always(_in_bounds(modules[fifo], depth)))
     return Proof(name, "\n".join(modules.values()), name)
 
 
@@ -110,9 +113,9 @@ def _fifos(modules: dict[str, str]) -> Iterator[Proof]:
     """Each FIFO's level and pointers agree, and stay within its depth, if it is not written when it is full."""
     for name, depth in _depths(modules).items():
         head, tail = "words_write_address", "words_address"
-        bounded = f"{_has_room(depth)} && {head} < {depth} && {tail} < {depth}"
-        apart = f"({tail} + level == {head} + 0 || {tail} + level == {head} + {depth})"
-        never_overfilled = f"always @* assume(!words_write || level < {depth});\n"
+        bounded = f"{_in_bounds(modules[name], depth)} && {head} < {depth} && {tail} < {depth}"
+        apart = f"({tail} + level - was_read == {head} + 0 || {tail} + level - was_read == {head} + {depth})"
+        never_overfilled = f"always @* assume({_has_room(modules[name], depth)});\n"
         yield Proof(name, _adding(modules[name], _always(f"{bounded} && {apart}") + _RESET + never_overfilled), name)
 
 
@@ -157,8 +160,8 @@ def measure(run: Run) -> Result:
         claims[f"{statement}."] = all(proved)
     # These would expose proofs that hold whatever the design does.
     controls = (
-        _broken(blocks["rounder"], "o_valid && !o_ready", "o_valid"),
-        _broken(blocks["solver"], r"level < 5'h\w+;", "level < 5'h0e;"),
+        _broken(blocks["rounder"], r"FSM_SEND: if \(o_ready\)", "FSM_SEND:"),
+        _broken(blocks["solver"], r"level < 5'd9;", "level < 5'd14;"),
     )
     claims["Two proofs with a fault put in fail."] = not any(holds(proof, run.folder) for proof in controls)
     return Result(

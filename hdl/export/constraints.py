@@ -4,11 +4,11 @@ _BUSES = {"s_axil": "aximm", "s_axis": "axis", "m_axis": "axis"}
 
 
 def interface_attributes(port: str) -> dict[str, str]:
-    """The attributes by which Vivado's IP integrator groups the ports of a module into AXI interfaces."""
+    """The attributes, as Verilog text, by which Vivado's IP integrator groups a module's ports into AXI interfaces."""
     bus, _, signal = port.rpartition("_")
     if bus in _BUSES:
-        protocol = {"X_INTERFACE_PARAMETER": "PROTOCOL AXI4LITE"} if port == "s_axil_awaddr" else {}
-        return {"X_INTERFACE_INFO": f"xilinx.com:interface:{_BUSES[bus]}:1.0 {bus} {signal.upper()}"} | protocol
+        protocol = {"X_INTERFACE_PARAMETER": '"PROTOCOL AXI4LITE"'} if port == "s_axil_awaddr" else {}
+        return {"X_INTERFACE_INFO": f'"xilinx.com:interface:{_BUSES[bus]}:1.0 {bus} {signal.upper()}"'} | protocol
     signals = {
         "clk": ("clock", "CLK", f"ASSOCIATED_BUSIF {':'.join(_BUSES)}, ASSOCIATED_RESET rst"),
         "rst": ("reset", "RST", "POLARITY ACTIVE_HIGH"),
@@ -16,7 +16,8 @@ def interface_attributes(port: str) -> dict[str, str]:
     if port not in signals:
         return {}
     kind, role, parameters = signals[port]
-    return {"X_INTERFACE_INFO": f"xilinx.com:signal:{kind}:1.0 {port} {role}", "X_INTERFACE_PARAMETER": parameters}
+    info = f'"xilinx.com:signal:{kind}:1.0 {port} {role}"'
+    return {"X_INTERFACE_INFO": info, "X_INTERFACE_PARAMETER": f'"{parameters}"'}
 
 
 def _timing(clock: float, crossing: str) -> str:

@@ -6,7 +6,7 @@ its own. Here a module's registers share one `always` block, which has the shape
 
 import re
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from .netlist import ONE, Assign, Bits, Cell, Netlist, Run, Statements, Switch, 
 _WIDTH = 120
 _MOST_CHOICES = 6
 """A switch with more arms than this is written as a `case`, and not as a chain of `?:`."""
-_KEPT_ATTRIBUTES = ("ram_style", "no_rw_check", "X_INTERFACE_")
+_KEPT_ATTRIBUTES = ("ram_style", "no_rw_check")
 
 
 class Written(NamedTuple):
@@ -48,8 +48,8 @@ class ModuleWriter:
         """The registers that something needs. Others are left out."""
         self._regs: set[str] = set()
 
-    def write(self, name: str, header: str, signature: set[str]) -> Written:
-        """`signature` has the names that the source gives to the ports."""
+    def write(self, name: str, header: str, signature: set[str], marks: Callable[[str], Mapping[str, str]]) -> Written:
+        """`signature` has the names that the source gives to the ports, and `marks` gives each name's attributes."""
         module, e = self._module, self._e
         ports = {port: wire for port, wire in module.wires.items() if wire.direction and wire.width}
         self._choose_names(ports, signature)
@@ -64,7 +64,7 @@ class ModuleWriter:
         for register in self._live if self._voted else ():  # The list grows as these lines are made.
             body.append(self._voted_instance(register))
         declared = [
-            f"{self._attributes(wire.attributes, port)}{wire.direction} {'reg' if port in self._regs else 'wire'} "
+            f"{self._attributes(marks(e.names[port]), port)}{wire.direction} {'reg' if port in self._regs else 'wire'} "
             f"{_range(wire.width)}{e.names[port]}"
             for port, wire in ports.items()
         ]
@@ -155,8 +155,7 @@ class ModuleWriter:
         return blocks
 
     def _attributes(self, attributes: Mapping[str, str], wire: str = "") -> str:
-        kept = {key: value for key, value in attributes.items() if key.startswith(_KEPT_ATTRIBUTES)}
-        kept |= {"ASYNC_REG": '"TRUE"'} if self._synchroniser and wire in self._regs else {}
+        kept = {**attributes, **({"ASYNC_REG": '"TRUE"'} if self._synchroniser and wire in self._regs else {})}
         return "(* " + ", ".join(f"{key} = {value}" for key, value in kept.items()) + " *) " if kept else ""
 
     def _declare(self, wire: str) -> None:
@@ -262,9 +261,8 @@ class ModuleWriter:
 
     def _memory(self, memory: str) -> Iterator[str]:
         e, (width, depth, attributes) = self._e, self._module.memories[memory]
-        self._stored.append(
-            f"{self._attributes(attributes)}reg {_range(width)}{self._memories[memory]} [0:{depth - 1}];"
-        )
+        kept = self._attributes({key: value for key, value in attributes.items() if key in _KEPT_ATTRIBUTES})
+        self._stored.append(f"{kept}reg {_range(width)}{self._memories[memory]} [0:{depth - 1}];")
         for port in self._module.cells:
             if port.parameters.get("MEMID") != memory or port.parameters["CLK_ENABLE"] != "1":
                 continue

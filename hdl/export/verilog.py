@@ -31,8 +31,7 @@ def verilog_modules(block: Block, name: str, for_vivado: bool = False) -> dict[s
     initial values: some radiation-tolerant devices cannot load them, and reset suffices. `rst` is synchronous and
     passes one register. It must last 16 cycles, to empty the pipelines that have no reset.
     """
-    attributes = interface_attributes if for_vivado else lambda _: {}
-    m, ports = Module(), [Signal(name=port, attrs=attributes(port)) for port in ("clk", "rst")]
+    m, ports = Module(), [Signal(name=port) for port in ("clk", "rst")]
     m.submodules.body = block
     m.domains.sync = domain = ClockDomain()
     held_reset = Signal(reset_less=True)
@@ -41,7 +40,7 @@ def verilog_modules(block: Block, name: str, for_vivado: bool = False) -> dict[s
 
     def expose(port_name: str, inner: Value | data.View, flow: wiring.Flow) -> None:
         value = Value.cast(inner)
-        port = Signal(value.shape(), name=port_name, attrs=attributes(port_name))
+        port = Signal(value.shape(), name=port_name)
         m.d.comb += value.eq(port) if flow == wiring.In else port.eq(value)
         ports.append(port)
 
@@ -62,9 +61,10 @@ def verilog_modules(block: Block, name: str, for_vivado: bool = False) -> dict[s
         writer = ModuleWriter(netlists[path], written, voted, isinstance(part, _SYNCHRONISERS))
         header = _header(type(part)) if part else _comment(_WRAPPER if path == name else "Joins the modules below it.")
         own = part.signature.flatten(part) if isinstance(part, wiring.Component) else ()
-        written[path] = writer.write(
-            identifier(plain.replace(".body.", ".")), header, {"__".join(map(str, port)) for port, *_ in own}
-        )
+        signature = {"__".join(map(str, port)) for port, *_ in own}
+        # Amaranth would merge the attributes of ports that share a net, so they are added only here.
+        marks = interface_attributes if for_vivado and path == name else lambda _: {}
+        written[path] = writer.write(identifier(plain.replace(".body.", ".")), header, signature, marks)
     modules = {module.name: module.text for module in reversed(written.values())}
     if len(modules) < len(written):
         raise ValueError(f"two modules of {name} have the same name")

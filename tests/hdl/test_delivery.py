@@ -74,7 +74,9 @@ def test_each_module_has_a_file_with_a_header_and_nothing_stored_is_nameless(del
 @pytest.mark.slow
 def test_the_constraints_name_the_clocks_and_the_synchronisers_are_marked(delivered):
     verilog = (delivered / "multipulse.v").read_text()
-    assert verilog.count("ASYNC_REG") >= 6 and "xilinx.com:interface:aximm:1.0" in verilog
+    assert verilog.count("ASYNC_REG") >= 6
+    marked = re.findall(r'interface:axi\w+:1.0 (\w+) (\w+)".* (\w+),$', verilog, re.MULTILINE)
+    assert len(marked) == 26 and all(port == f"{bus}_{role.lower()}" for bus, role, port in marked)
     for name in ("multipulse.xdc", "multipulse.sdc"):
         assert re.search(r"create_clock .*adc_clk", (delivered / name).read_text())
 
