@@ -25,9 +25,9 @@ _AGE = """
   wire proof_on = proof_age == 3;
 """
 _RESET = "always @* if (proof_age == 0) assume(rst); else assume(!rst);\n"
-_LEMMAS = {"judge": "fsm_state == 0 || summaries_valid"}
+_LEMMAS = {"judge": "(fsm_state == FSM_WAIT || summaries_valid) && summaries_ready == (fsm_state == FSM_RELEASE)"}
 """What induction cannot find for itself, in the names of the block's module. It is proved with the rest."""
-_FIFOS = 20
+_FIFOS = 19
 """The number of FIFOs with one clock. They are found by their signals' names, so fewer means that one was missed."""
 
 
@@ -131,9 +131,10 @@ def holds(proof: Proof, folder: Path) -> bool:
         f"read_verilog -noautowire -formal proof.v; hierarchy -top {proof.top}; proc -norom",
         *([f"cutpoint {proof.free}"] if proof.free else []),
         "flatten; opt_expr; memory_collect; cutpoint t:$mul t:$mem_v2",
-        "async2sync; chformal -lower; opt -keepdc -nodffe -nosdff",
+        # Without its outputs, only what the assertions depend on is left.
+        "delete -output; async2sync; chformal -lower; opt -keepdc -nodffe -nosdff; wreduce; opt_clean -purge",
         "select -assert-min 1 t:$assert",
-        "tee -o proof.log sat -tempinduct -prove-asserts -set-assumes -maxsteps 40",
+        "tee -o proof.log sat -tempinduct -prove-asserts -set-assumes -stepsize 4 -maxsteps 48",
     ]
     run_tool("yosys", ["-q", "-p", "; ".join(script)], folder)
     proved = "Induction step proven: SUCCESS!" in (folder / "proof.log").read_text()

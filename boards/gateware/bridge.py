@@ -205,6 +205,8 @@ class Bridge(Block):
                 m.d.sync += value.eq(recorder.filled)
                 m.next = "reply"
             with m.State("FETCH"):
+                m.next = "fetched"
+            with m.State("fetched"):
                 m.d.sync += value.eq(recorder.pair)
                 m.next = "reply"
             with m.State("SAMPLES"):
