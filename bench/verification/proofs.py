@@ -27,6 +27,9 @@ _AGE = """
 _RESET = "always @* if (proof_age == 0) assume(rst); else assume(!rst);\n"
 _LEMMAS = {"judge": "(fsm_state == FSM_WAIT || summaries_valid) && summaries_ready == (fsm_state == FSM_RELEASE)"}
 """What induction cannot find for itself, in the names of the block's module. It is proved with the rest."""
+_STEPS = {"columns": 32, "judge": 20, "reporter": 20}
+"""The cycles that induction starts from, for the blocks whose pipelines take long to empty."""
+_ARITHMETIC = "t:$add t:$sub t:$shl t:$shr t:$sshr t:$neg %u %u %u %u %u r:A_WIDTH>14 %i"
 _FIFOS = 19
 """The number of FIFOs with one clock. They are found by their signals' names, so fewer means that one was missed."""
 
@@ -37,6 +40,7 @@ class Proof(NamedTuple):
     top: str
     free: str = ""
     """A Yosys selection of further cells whose outputs may be anything."""
+    steps: int = 1
 
 
 def _adding(module: str, lines: str) -> str:
@@ -93,7 +97,9 @@ def _block(name: str) -> Proof:
     modules[f"{name}_body"] = _adding(body, _always(_LEMMAS.get(name, "1")))
     for fifo, depth in _depths(modules).items():
         modules[fifo] = _adding(modules[fifo], _always(_in_bounds(modules[fifo], depth)))
-    return Proof(name, "\n".join(modules.values()), name)
+    # These two have much arithmetic, which would only slow the proof down.
+    free = _ARITHMETIC if name in ("columns", "judge") else ""
+    return Proof(name, "\n".join(modules.values()), name, free, _STEPS.get(name, 1))
 
 
 def _interfaces(modules: dict[str, str]) -> Proof:
@@ -134,7 +140,7 @@ def holds(proof: Proof, folder: Path) -> bool:
         # Without its outputs, only what the assertions depend on is left.
         "delete -output; async2sync; chformal -lower; opt -keepdc -nodffe -nosdff; wreduce; opt_clean -purge",
         "select -assert-min 1 t:$assert",
-        "tee -o proof.log sat -tempinduct -prove-asserts -set-assumes -stepsize 4 -maxsteps 48",
+        f"tee -o proof.log sat -tempinduct -prove-asserts -set-assumes -initsteps {proof.steps} -stepsize 4 -maxsteps 48",
     ]
     run_tool("yosys", ["-q", "-p", "; ".join(script)], folder)
     proved = "Induction step proven: SUCCESS!" in (folder / "proof.log").read_text()
