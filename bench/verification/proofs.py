@@ -132,6 +132,7 @@ def _broken(proof: Proof, pattern: str, fault: str) -> Proof:
 
 def holds(proof: Proof, folder: Path) -> bool:
     (folder / "proof.v").write_text(proof.verilog)
+    depths = f"-initsteps {proof.steps} -stepsize 4 -maxsteps 48"
     # With -noautowire, a name that the design does not have is an error and not a new wire.
     script = [
         f"read_verilog -noautowire -formal proof.v; hierarchy -top {proof.top}; proc -norom",
@@ -140,7 +141,7 @@ def holds(proof: Proof, folder: Path) -> bool:
         # Without its outputs, only what the assertions depend on is left.
         "delete -output; async2sync; chformal -lower; opt -keepdc -nodffe -nosdff; wreduce; opt_clean -purge",
         "select -assert-min 1 t:$assert",
-        f"tee -o proof.log sat -tempinduct -prove-asserts -set-assumes -initsteps {proof.steps} -stepsize 4 -maxsteps 48",
+        f"tee -o proof.log sat -tempinduct -prove-asserts -set-assumes {depths}",
     ]
     run_tool("yosys", ["-q", "-p", "; ".join(script)], folder)
     proved = "Induction step proven: SUCCESS!" in (folder / "proof.log").read_text()

@@ -6,7 +6,7 @@ import numpy as np
 
 from bench.evidence.results import Result, Run, Table
 
-from .rig import RIG_SOURCES, Effect, Rig
+from .rig import RIG_SOURCES, Effect, Flip, Rig
 
 SOURCES = RIG_SOURCES
 PARTS = ("plain", "hardened", "double")
@@ -14,7 +14,8 @@ PARTS = ("plain", "hardened", "double")
 METHOD = (
     "Verilator runs a lane of 4 simulated channels, 2 pulses a window and order 2, at 0.16 pulses per decay time. Bits "
     "flip at random cycles, with every bit equally likely, and the packets are compared with an undisturbed run's. A "
-    "lane has recovered if every event is right again, without help, from 450 frames after the last upset can fall."
+    "lane has recovered if every event is right again, without help, from 450 frames after the last upset can fall. "
+    "The upsets of one run fall in different words and registers."
 )
 COLUMNS = {
     "Changed an event": Effect.CHANGED,
@@ -38,10 +39,7 @@ class Campaign:
         halves = []
         for memories in (False, True):
             random = np.random.default_rng([memories, double])
-            plan = [
-                [flip for _ in range(together) for flip in rig.draw(random, memories, double)]
-                for _ in range(upsets // 2 // together)
-            ]
+            plan = [_apart(rig, random, together, memories, double) for _ in range(upsets // 2 // together)]
             halves.append(rig.run(plan))
         return cls(*halves, together)
 
@@ -55,6 +53,15 @@ class Campaign:
             for title, runs in zip(titles, (self.registers, self.memories), strict=True)
         ]
         return {"effects": Table(("Lane, and where the upsets fell", "Upsets", "Runs", *COLUMNS), rows)}
+
+
+def _apart(rig: Rig, random: np.random.Generator, count: int, memories: bool, double: bool) -> list[Flip]:
+    """Draw upsets in different words and registers. Two in one would be a double upset, and not two single ones."""
+    found: dict[tuple[str, int], list[Flip]] = {}
+    while len(found) < count:
+        flips = rig.draw(random, memories, double)
+        found.setdefault((rig.variables[flips[0].variable].name.rpartition(".")[0], flips[0].word), flips)
+    return [flip for flips in found.values() for flip in flips]
 
 
 def _count(runs: list[set[Effect]], *effects: Effect) -> int:

@@ -7,6 +7,7 @@ its own. Here a module's registers share one `always` block, which has the shape
 import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -245,16 +246,25 @@ class ModuleWriter:
     def _voted_instance(self, register: str) -> str:
         e, cell = self._e, self._registers[register]
         name = e.user = e.names[register]
-        parts = [value for _, value in reversed(self._parts(register, self._next_state(register)))]
+        statements, width = self._next_state(register), len(cell.ports["Q"])
+        instance = partial(voted_register, self._voted, name=e.unique(f"{name}_copies"), values=[width], q=name)
+        instance = partial(instance, clk=self._net(cell.ports["CLK"], "clock"))
+        e.user, loads = name, list(_assignments(statements))
+        # One assignment means no reset, so this is data that each use overwrites. It is not reloaded from the vote,
+        # which lets the flip-flops' own enable take the place of a multiplexer.
+        if len(loads) == 1 and loads[0].target == cell.ports["Q"]:
+            flag = Run(register, 0, 1)
+            enable = e.chosen(_with_value(statements, Assign(flag.bits, (ONE,))), flag, lambda: "1'd0")()
+            if enable != "1'd1":
+                return instance("data", enable=enable, d=e.assigned(*loads[0]))
+        parts = [value for _, value in reversed(self._parts(register, statements))]
         value = parts[0] if len(parts) == 1 else "{" + ", ".join(parts) + "}"
-        clock, reset = self._net(cell.ports["CLK"], "clock"), None
-        if self._synchroniser:
-            reset = (
-                (self._net(cell.ports["ARST"], "reset"), e.text(_reset_value(cell)))
-                if "ARST" in cell.ports
-                else ("1'd0", "0")
-            )
-        return voted_register(self._voted, e.unique(f"{name}_copies"), len(cell.ports["Q"]), clock, value, name, reset)
+        if not self._synchroniser:
+            return instance("register", d=value)
+        if "ARST" not in cell.ports:
+            return instance("synchroniser", rst="1'd0", d=value)
+        reset = self._net(cell.ports["ARST"], "reset")
+        return instance("synchroniser", values=[width, e.text(_reset_value(cell))], rst=reset, d=value)
 
     def _word(self, port: Cell) -> str:
         return f"{self._memories[port.parameters['MEMID']]}[{self._e.text(port.ports['ADDR'])}]"
@@ -320,13 +330,27 @@ def _reset_value(cell: Cell) -> Bits:
     return tuple(ONE._replace(place=int(digit)) for digit in reversed(cell.parameters["ARST_VALUE"].partition("'")[2]))
 
 
-def _targets(statements: Statements) -> Iterator[Bits]:
+def _assignments(statements: Statements) -> Iterator[Assign]:
     for statement in statements:
         if isinstance(statement, Assign):
-            yield from [statement.target] * bool(statement.target)
+            yield from [statement] * bool(statement.target)
         else:
             for _, body in statement.arms:
-                yield from _targets(body)
+                yield from _assignments(body)
+
+
+def _targets(statements: Statements) -> Iterator[Bits]:
+    return (assignment.target for assignment in _assignments(statements))
+
+
+def _with_value(statements: Statements, assignment: Assign) -> Statements:
+    """The same statements, with this `assignment` in place of each of their own."""
+    return [
+        assignment
+        if isinstance(s, Assign)
+        else Switch(s.selector, [(patterns, _with_value(body, assignment)) for patterns, body in s.arms])
+        for s in statements
+    ]
 
 
 def _is_case(switch: Switch) -> bool:

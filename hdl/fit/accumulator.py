@@ -87,7 +87,7 @@ class Accumulator(Block):
         chosen = held.then(held.names)
         units = range(self._units)
         products = {f"product_{n}": [Product(chosen[f"factor_{n}"], chosen["value"])] for n in units}
-        multiplied = multiply(chosen, ("word", "new"), **products)
+        multiplied = multiply(chosen, ("word", "new"), False, **products)  # Its two stages are those of reading a sum.
         (read, _), ports, sums = multiplied.since(chosen), [], []
         written = multiplied.then(("word",))
         for n in units:

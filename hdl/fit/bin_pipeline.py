@@ -105,7 +105,7 @@ class BinPipeline:
             m.d.comb += [write.addr.eq(delayed(m, port.addr, f"before_{n}_at")), write.en.eq(read.valid & uses)]
             earlier |= {f"earlier_{n}": port.data, f"falls_{n}": uses & ~read["primer"]}
         passed = (*_LABELS, "tail", "slot", "vector", "total")
-        recalled = read.then((*passed, "extra", *self._each("value")), **earlier)
+        recalled = read.then_unless(p.shallow, (*passed, "extra", *self._each("value")), **earlier)
 
         def fall(n: int) -> Value:
             difference = Mux(recalled[f"falls_{n}"], recalled[f"earlier_{n}"] - recalled[f"value_{n}"], 0)
@@ -120,7 +120,7 @@ class BinPipeline:
         )
         products = {f"weighted_{n}": [Product(fallen[f"fall_{n}"], fallen["weight"])] for n in self._units}
         weighted = multiply(
-            fallen, (*passed, "weight"), **products, area=[Product(fallen["samples"], fallen["weight"])]
+            fallen, (*passed, "weight"), p.shallow, **products, area=[Product(fallen["samples"], fallen["weight"])]
         )
         to_even = self._settings.use_phases & ~weighted["baseline"] if p.has_phases else Const(0)
         columns = {
@@ -163,7 +163,7 @@ class BinPipeline:
         value = add_rounded(column, now["area"], 1)[: p.table_bits]
         chosen = now.then((*_LABELS, "tail"), **operands, value=value)
         products = [Product(chosen[f"amplitude_{n}"], chosen[f"factor_{n}"]) for n in self._units]
-        multiplied = multiply(chosen, (*_LABELS, "tail", "value"), product=products)
+        multiplied = multiply(chosen, (*_LABELS, "tail", "value"), p.shallow, product=products)
         tails = data_reg(signed(p.table_bits + p.amplitude_bits + (p.tails * p.basis_vectors).bit_length()), "tails")
         with m.If(multiplied["baseline"]):
             m.d.sync += tails.eq(0)
@@ -177,7 +177,7 @@ class BinPipeline:
     def _send(self, now: Stage) -> Stage:
         m, p, passed = self._m, self._p, (*_LABELS, "value")
         halves, lost = shift_down(now["halves"], self._settings.basis_shift[:3], 0, p.residual_bits + 3)
-        shifted = now.then((*passed, "total"), halves=halves, lost=now["lost"] | lost)
+        shifted = now.then_unless(p.shallow, (*passed, "total"), halves=halves, lost=now["lost"] | lost)
         # If high bits were lost, the highest that is left is made to stand for them.
         low, high, sign = shifted["halves"][:-2], shifted["halves"][-2], shifted["halves"][-1]
         halves = Cat(low, Mux(shifted["lost"], ~sign, high), sign)

@@ -265,7 +265,7 @@ class ChiSquared(ConfigurableBlock):
         entered = Stage(m, "sum", Const(1), **fields(step))
         issued = entered.then(entered.names)
         multiplied = multiply(
-            issued, (*passed, "final", "data"), product=[Product(issued["operand"], issued["factor"])]
+            issued, (*passed, "final", "data"), p.shallow, product=[Product(issued["operand"], issued["factor"])]
         )
         # A sum starts from the half that rounds it. Limits and residuals take turns, each until their `last`.
         drops = [fraction + p.misfit_drop for fraction in (p.allowance_fraction, p.judged_fraction)]

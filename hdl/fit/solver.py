@@ -156,7 +156,9 @@ class Cell(Block):
             factor=Mux(step.multiplies, factor, 0),
             kept=Mux(step.multiplies, read.data, 0),
         )
-        multiplied = multiply(loaded, (*passed, "value"), product=[Product(loaded["factor"], loaded["kept"])])
+        multiplied = multiply(
+            loaded, (*passed, "value"), p.shallow, product=[Product(loaded["factor"], loaded["kept"])]
+        )
         less = multiplied.then(
             passed, value=subtract_rounded(multiplied["value"], multiplied["product"], p.solver_fraction)
         )

@@ -44,7 +44,7 @@ class TailLevel(ConfigurableBlock):
         entered = Stage(m, "tail", Const(1), history.found.valid, position=found.distance, height=found.entry)
         entered.has(channel=report.channel, levels=entered.valid)
         _, read = interpolate(m, self, entered, [["levels"]], carry=("height",))
-        multiplied = multiply(read, (), product=[Product(read["height"], read["value_0"])])
+        multiplied = multiply(read, (), p.shallow, product=[Product(read["height"], read["value_0"])])
         total = data_reg(signed(p.amplitude_bits + p.table_bits + p.tails.bit_length()), "total")
         rounded = data_reg(signed(p.amplitude_bits), "rounded")
         with m.If(multiplied.valid):

@@ -298,7 +298,7 @@ class Trigger(ConfigurableBlock):
             *(table.channel.eq(asked["channel"]), table.index.eq(asked["index"])),
         ]
         read = asked.then(now.names).then(now.names)
-        multiplied = multiply(read, now.names, response=[Product(read["peak"], table.word)])
+        multiplied = multiply(read, now.names, False, response=[Product(read["peak"], table.word)])
         expected = multiplied["response"].shift_right(p.echo_fraction)
         return multiplied.then(
             now.names, expected=expected, excess=saturate(multiplied["excess"] - expected, PEAK_BITS + 1)

@@ -80,7 +80,7 @@ class Whitener(ConfigurableBlock):
         units, bits = range(p.taps_per_cycle), p.state_bits + p.coefficient_fraction
         products = [Product(chosen[f"forward_{j}"], chosen[f"input_{j}"], p.state_fraction) for j in units]
         products += [Product(chosen[f"feedback_{j}"], chosen[f"output_{j}"]) for j in units]
-        multiplied = multiply(chosen, passed, bits, part=products)
+        multiplied = multiply(chosen, passed, p.shallow, bits, part=products)
 
         total = Signal(signed(bits), init=1 << p.coefficient_fraction - 1)
         less = wire(m, (total - multiplied["part"])[:bits].as_signed(), "less")

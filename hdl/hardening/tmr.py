@@ -4,12 +4,14 @@ The voted register is a Verilog module, which takes the place of each register a
 reaches those of Amaranth's own library too, and a user can exchange it for a vendor's own.
 """
 
+from collections.abc import Sequence
+
 _KEEP = 'keep = 1, dont_touch = "true", syn_preserve = 1'
 """The attributes that stop Yosys, Vivado and Synplify from merging the copies."""
 
 _MODULE = """\
 // {job}
-// Each copy's next value comes from the vote, so an upset lasts one cycle.
+// An upset in one copy is outvoted, and ends when the copies are next loaded.
 // Source: hdl/hardening/tmr.py
 module {name} #(
   parameter WIDTH = 1{parameter}
@@ -32,8 +34,17 @@ _LOAD = "copy_0 <= {0}; copy_1 <= {0}; copy_2 <= {0};"
 
 
 def voted_modules(prefix: str) -> dict[str, str]:
-    """Return the Verilog of the voted register and of the voted stage of a synchroniser, by their names."""
-    register = {"job": "A register in three copies.", "attributes": _KEEP, "behaviour": _LOAD.format("d")}
+    """Return the Verilog of each kind of voted register by its name."""
+    register = {
+        "job": "A register in three copies, loaded in every cycle.",
+        "attributes": _KEEP,
+        "behaviour": _LOAD.format("d"),
+    }
+    passing = register | {
+        "job": "A register in three copies, for data on its way through. It is loaded only while `enable` is high.",
+        "port": "\n  input wire enable,",
+        "behaviour": f"if (enable) begin {_LOAD.format('d')} end",
+    }
     synchroniser = {
         "job": "A stage of a synchroniser in three copies, with an asynchronous reset.",
         "attributes": f'{_KEEP}, ASYNC_REG = "TRUE"',
@@ -42,16 +53,13 @@ def voted_modules(prefix: str) -> dict[str, str]:
         "edge": " or posedge rst",
         "behaviour": f"if (rst) begin {_LOAD.format('RESET')} end\n    else begin {_LOAD.format('d')} end",
     }
-    kinds = {f"{prefix}_voted_register": register, f"{prefix}_voted_synchroniser": synchroniser}
+    kinds = {"register": register, "data": passing, "synchroniser": synchroniser}
+    kinds = {f"{prefix}_voted_{kind}": parts for kind, parts in kinds.items()}
     plain = dict.fromkeys(("parameter", "port", "edge"), "")
     return {name: _MODULE.format(name=name, **plain | parts) for name, parts in kinds.items()}
 
 
-def voted_register(
-    prefix: str, name: str, width: int, clock: str, d: str, q: str, reset: tuple[str, str] | None
-) -> str:
-    """Return an instance. Only a stage of a synchroniser has a `reset`, which is its signal and its value."""
-    if reset is None:
-        return f"{prefix}_voted_register #({width}) {name} (.clk({clock}), .q({q}), .d({d}));"
-    ports = f".clk({clock}), .rst({reset[0]}), .q({q}), .d({d})"
-    return f"{prefix}_voted_synchroniser #({width}, {reset[1]}) {name} ({ports});"
+def voted_register(prefix: str, kind: str, name: str, values: Sequence[object], **ports: str) -> str:
+    """Return an instance of one `kind` of `voted_modules`, with those `values` of its parameters."""
+    joined = ", ".join(f".{port}({net})" for port, net in ports.items())
+    return f"{prefix}_voted_{kind} #({', '.join(map(str, values))}) {name} ({joined});"

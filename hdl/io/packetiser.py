@@ -10,6 +10,7 @@ from amaranth.lib.wiring import In, Out
 from ...model.spec import packets
 from ...model.spec.events import FRACTIONS
 from ...model.spec.parameters import Parameters
+from ..hardening.steps import insist
 from ..lib.arithmetic import overflows
 from ..lib.block import Block, sink, source, taken
 from ..lib.fifo import Fifo
@@ -65,8 +66,9 @@ class Packetiser(Block):
         record = data.StructLayout({"bits": self._chunk_bits})
         m.submodules.records = records = Fifo(self.parameters, record, 2 * packets.MOST_EVENTS)
         m.submodules.closed = closed = Fifo(self.parameters, self._closed, 16)
-        gathering, sending = self._gather(m, records, closed), self._send(m, records, closed)
+        gathering, sending = self._gather(m, records, closed), self._send(m, platform, records, closed)
         m.d.comb += self.idle.eq(~gathering & ~sending & closed.empty)
+        insist(m, platform, "rest", ~self.idle | records.empty)
         return m
 
     def _pack(self, part: dict[str, int], values: Mapping[str, Value | int]) -> Value:
@@ -114,7 +116,7 @@ class Packetiser(Block):
                     m.next = "wait"
         return packet.count != 0
 
-    def _send(self, m: Module, records: Fifo, closed: Fifo) -> Value:
+    def _send(self, m: Module, platform: object, records: Fifo, closed: Fifo) -> Value:
         """Send the closed packets and the housekeeping, a chunk at a time. Returns whether it is busy."""
         m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
         packet, out = closed.o.payload, self.bytes
@@ -159,7 +161,7 @@ class Packetiser(Block):
             m.d.sync += [sequence[index].eq(sequence[index] + 1), events_turn.eq(index)]
 
         counts = fields(self.counts) | {"channel": self.first_channel + self.channel}
-        with m.FSM(name="send"):
+        with m.FSM(name="send") as fsm:
             with m.State("wait"):
                 with m.If(~out.valid):
                     m.d.comb += [crc.start.eq(1), busy.eq(asked | reporting)]
@@ -202,4 +204,7 @@ class Packetiser(Block):
                 with m.If(~out.valid):
                     m.d.sync += [chunk[-16:].eq(crc.crc), left.eq(packets.CRC_BYTES), final.eq(1), out.valid.eq(1)]
                     m.next = "wait"
+        if self.parameters.harden:
+            insist(m, platform, "state", Cat(fsm.ongoing(state) for state in fsm.encoding).any())
+            insist(m, platform, "records", ~(fsm.ongoing("events") & records.empty))
         return busy

@@ -52,7 +52,7 @@ def interpolate(
     places = {}
     for steps in grids:
         places[f"index_{steps}"], places[f"share_{steps}"] = _locate(m, stage["position"], steps, last, bits)
-    located = stage.then((*carry, *names, "channel", *["fine"] * phased), **places)
+    located = stage.then_unless(p.shallow, (*carry, *names, "channel", *["fine"] * phased), **places)
 
     requests: dict[str, Value] = {}
     for steps in grids:
@@ -98,14 +98,16 @@ def interpolate(
         for part in ("even", "odd", "bend")
         for n, unit in enumerate(units)
     }
-    fetched = read.then((*carry, *shares), **words)
+    fetched = read.then_unless(p.shallow, (*carry, *shares), **words)
     numbers, carry = range(len(units)), (*carry, *each("even_word"))
     bowed = multiply(
         fetched,
         (*carry, *each("towards", "odd_word")),
+        p.shallow,
         **{f"bow_{n}": [Product(fetched[f"bend_word_{n}"], fetched[f"back_{n}"], 2)] for n in numbers},
     )
-    risen = bowed.then(
+    risen = bowed.then_unless(
+        p.shallow,
         (*carry, *each("towards", "bow")),
         **{f"rise_{n}": bowed[f"odd_word_{n}"] - bowed[f"even_word_{n}"] for n in numbers},
     )
@@ -117,7 +119,7 @@ def interpolate(
         },
     )
     along = {f"along_{n}": [Product(sloped[f"slope_{n}"].as_signed(), sloped[f"towards_{n}"])] for n in numbers}
-    multiplied = multiply(sloped, carry, **along)
+    multiplied = multiply(sloped, carry, p.shallow, **along)
 
     def value(n: int) -> Value:
         even = multiplied[f"even_word_{n}"]

@@ -47,6 +47,15 @@ class Stage:
             m.d.sync += [registers[name].eq(value) for name, value in inputs.items()]
         return stage
 
+    def then_unless(self, skipped: bool, carry: Sequence[str] = (), **computed: Value) -> "Stage":
+        """Add a stage that only shortens a path. If it is `skipped`, its values are wires in this stage's cycle."""
+        if not skipped:
+            return self.then(carry, **computed)
+        stage = Stage(self._m, self._pipeline, self.advance, self.valid, **{name: self[name] for name in carry})
+        stage.depth, stage._before = self.depth, self
+        stage.has(**computed)
+        return stage
+
     def since(self, earlier: "Stage") -> list["Stage"]:
         """The stages that follow an `earlier` one, up to and with this one."""
         return [] if self is earlier or self._before is None else [*self._before.since(earlier), self]

@@ -60,11 +60,14 @@ def _added_in_pairs(rows: list[_Row]) -> list[_Row]:
     return [*rows[:alone], *sums]
 
 
-def multiply(stage: Stage, carry: Sequence[str], bits: int | None = None, **sums: Sequence[Product]) -> Stage:
+def multiply(
+    stage: Stage, carry: Sequence[str], shallow: bool, bits: int | None = None, **sums: Sequence[Product]
+) -> Stage:
     """Add stages that form each of the `sums` of products, and return the last, which has them by name.
 
     The first stage has the hard multipliers, and each further one has adders of two operands. The operands must come
-    straight from registers. With `bits`, the sums are cut to that many bits.
+    straight from registers. If it is `shallow`, only the last stage has registers. With `bits`, the sums are cut to
+    that many bits.
     """
     rows = {
         name: [
@@ -76,12 +79,13 @@ def multiply(stage: Stage, carry: Sequence[str], bits: int | None = None, **sums
         for name, products in sums.items()
     }
     while True:
+        last = all(len(_side_by_side(found)) == 1 for found in rows.values())
         kept = {
             f"{name}_{n}": row.value if bits is None or row.shift + len(row.value) <= bits else _cut(row, bits)
             for name in rows
             for n, row in enumerate(rows[name])
         }
-        stage = stage.then(carry, **kept)
+        stage = stage.then_unless(shallow and not last, carry, **kept)
         rows = {
             name: _side_by_side([_Row(row.shift, stage[f"{name}_{n}"]) for n, row in enumerate(rows[name])])
             for name in rows

@@ -19,10 +19,15 @@ from .payloads import Payloads
 Child = TypeVar("Child", bound=ConfigurableBlock)
 
 
+def _eased(m: Module, block: ConfigurableBlock, value: Value, name: str) -> Value:
+    """A value behind a register that only shortens a path, or at once if the core is shallow."""
+    return (wire if block.parameters.shallow else delayed)(m, value, name)
+
+
 def with_readback(m: Module, block: ConfigurableBlock) -> Module:
     """Finish a block, by gathering the words that its memories and submodules read back."""
     gathered = reduce(or_, (extended(word, DATA_BITS) for word in block.readbacks))
-    m.d.comb += block.readback.eq(delayed(m, gathered, "gathered"))
+    m.d.comb += block.readback.eq(_eased(m, block, gathered, "gathered"))
     block.readbacks.clear()
     return m
 
@@ -36,10 +41,18 @@ def configured(m: Module, parent: ConfigurableBlock, name: str, child: Child) ->
 
 
 def _request(m: Module, block: ConfigurableBlock) -> tuple[Value, Value, Value]:
-    """The configuration port's `valid`, `channel` and `data` a cycle late, which gives time to decode its address."""
+    """The configuration port's `valid`, `channel` and `data` a cycle late, which gives time to decode its address.
+
+    A shallow core has them at once.
+    """
     valid, write = Signal(name="request_valid"), block.config.payload
-    m.d.sync += valid.eq(block.config.valid)
-    return valid, delayed(m, write.channel, "request_channel"), delayed(m, write.data, "request_data")
+    m.d[_decoding(block)] += valid.eq(block.config.valid)
+    return valid, _eased(m, block, write.channel, "request_channel"), _eased(m, block, write.data, "request_data")
+
+
+def _decoding(block: ConfigurableBlock) -> str:
+    """The domain in which an address is decoded, so as to be ready with the `_request`."""
+    return "comb" if block.parameters.shallow else "sync"
 
 
 def _layout(registers: Mapping[str, Register]) -> data.StructLayout:
@@ -92,9 +105,9 @@ class ChannelStore(ConfigurableBlock):
         for name, setting in self._settings.items():
             in_luts, shape = setting.bits <= p.lut_ram_bits, self.settings[name].shape()
             write, read = ram(m, name, shape, p.channels, in_luts=in_luts, kind=CalibrationMemory)
-            chosen = written = delayed(m, address == setting.address, f"{name}_chosen")
+            chosen = written = _eased(m, self, address == setting.address, f"{name}_chosen")
             if name in CLEARED_BY:
-                written = chosen | delayed(m, address == settings(p)[CLEARED_BY[name]].address, f"{name}_cleared")
+                written = chosen | _eased(m, self, address == settings(p)[CLEARED_BY[name]].address, f"{name}_cleared")
             m.d.comb += [
                 write.en.eq(valid & written),
                 write.addr.eq(channel),
@@ -102,7 +115,7 @@ class ChannelStore(ConfigurableBlock):
                 *(read.en.eq(self.load), read.addr.eq(self.channel), self.settings[name].eq(read.data)),
             ]
             word = Mux(delayed(m, chosen, f"{name}_read_back"), read_back(m, write), 0)
-            self.readbacks.append(delayed(m, word, f"{name}_word"))
+            self.readbacks.append(_eased(m, self, word, f"{name}_word"))
         return with_readback(m, self)
 
     def _keep_state(self, m: Module) -> None:
@@ -141,11 +154,11 @@ class SettingsFile(ConfigurableBlock):
         width = max(setting.bits for setting in self._settings.values())
         words = Banks(m, self.parameters, "words", width, count << len(channel), calibration=True)
         place, chosen = data_reg(range(count), "place"), data_reg(count, "chosen")
-        m.d.sync += [place.eq(0), chosen.eq(0)]
+        m.d[_decoding(self)] += [place.eq(0), chosen.eq(0)]
         with m.Switch(self.config.payload.address):
             for index, setting in enumerate(self._settings.values()):
                 with m.Case(setting.address):
-                    m.d.sync += [place.eq(index), chosen[index].eq(1)]
+                    m.d[_decoding(self)] += [place.eq(index), chosen[index].eq(1)]
         m.d.comb += [words.write.eq(valid & chosen.any()), words.write_address.eq(Cat(channel, place))]
         m.d.comb += words.written.eq(value)
         stored = wire(m, words.read_back(1), "stored")
@@ -199,16 +212,16 @@ class Table(ConfigurableBlock):
         words = Banks(m, self.parameters, "words", self.word.shape(), depth, self.advance, calibration=True)
         place, chosen = data_reg(len(self.index), "place"), data_reg(1, "chosen")
         if places.step > 2:
-            m.d.sync += [place.eq(0), chosen.eq(0)]
+            m.d[_decoding(self)] += [place.eq(0), chosen.eq(0)]
             with m.Switch(address):
                 for index, word in enumerate(places):
                     with m.Case(table.address + word):
-                        m.d.sync += [place.eq(index), chosen.eq(1)]
+                        m.d[_decoding(self)] += [place.eq(index), chosen.eq(1)]
         else:
             # A table starts at a multiple of the power of two that holds it.
             low, odd = max((table.words - 1).bit_length(), 1), places.step - 1
             inside = (address[low:] == table.address >> low) & below(address[:low], table.words)
-            m.d.sync += [place.eq(address[odd:low]), chosen.eq(inside & (address[:odd] == places.start))]
+            m.d[_decoding(self)] += [place.eq(address[odd:low]), chosen.eq(inside & (address[:odd] == places.start))]
         m.d.comb += [
             *(words.write.eq(valid & chosen), words.write_address.eq(Cat(channel, place)), words.written.eq(value)),
             *(words.wanted.eq(self.wanted), words.address.eq(Cat(self.channel, self.index)), self.word.eq(words.word)),

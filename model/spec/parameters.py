@@ -228,6 +228,11 @@ class Parameters:
         """Whether pulses are fitted at their phases. Their bins then end between knots, which coarse tables misread."""
         return bool(self.phases) and self.table_steps >= _LEAST_STEPS_FOR_PHASES
 
+    @property
+    def shallow(self) -> bool:
+        """Whether registers that only shorten paths are left out. A hardened core would have each three times."""
+        return bool(self.harden)
+
     def steps_of(self, table: str) -> int:
         """Return a table's knots in each octave. The minor tables' errors count for much less than the template's."""
         return self.table_steps >> self.minor_halvings * (table in MINOR_TABLES)
