@@ -46,7 +46,7 @@ def generate(
     is by default the `device`'s, or else 100 MHz. Nothing is routed here, so a warning and the manifest say that it is
     assumed. Without `parameters`, the core is the one that `size` chooses.
     """
-    usual = DELIVERED_CLOCK if device is None else find_board(device).clock
+    usual = DELIVERED_CLOCK if device is None else find_board(device).clock_of(parameters.harden if parameters else 0)
     clock, calibration = clock or usual, None if calibration is None else as_calibration(calibration)
     if parameters is None:
         parameters = size(
@@ -113,7 +113,8 @@ def build(
         raise MultipulseError(f"the clock must be from 10 to {_FASTEST_CLOCK / 1e6:g} MHz, not {clock:g} Hz")
     if sample_period is not None:
         check_rate(parameters, sample_period, clock or _FASTEST_CLOCK)
-    usual, effort = target.clock if target.nextpnr else _USUAL_CLOCK, Effort(range(seed, seed + seeds), route_minutes)
+    usual = target.clock_of(parameters.harden) if target.nextpnr else _USUAL_CLOCK
+    effort = Effort(range(seed, seed + seeds), route_minutes)
     clock = clock or max(usual, slowest_clock(parameters, sample_period) if sample_period else 0)
     with new_files(output) as folder:
         report = build_board(board, parameters, clock, baud, effort, folder, progress.step)

@@ -69,7 +69,7 @@ def size(
         period,
         demands,
         rate or _PAPER_PILE_UP / demands.decay / period,
-        clock or (board.clock if board else DELIVERED_CLOCK),
+        clock or (board.clock_of(fixed.get("harden", 0)) if board else DELIVERED_CLOCK),
         board,
         fill or _FILL,
         fixed,

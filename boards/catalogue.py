@@ -20,6 +20,9 @@ from .families import ECP5, NEXUS, NG_ULTRA, POLARFIRE, SERIES_7, ULTRASCALE, Fa
 if TYPE_CHECKING:
     from amaranth.build import Platform, Resource
 
+_HARDENED_SHARE = 5 / 16
+"""The share of a device's clock that a hardened core is expected to reach: 25 of 80 MHz on an ECP5."""
+
 
 @dataclass(frozen=True)
 class Part:
@@ -73,6 +76,10 @@ class Board:
     """The options that select the device in nextpnr-ecp5. Empty where no bitstream is made."""
     clock: float = 50e6
     """The fastest clock, in hertz, that `size` expects the core to reach on this device."""
+
+    def clock_of(self, harden: int) -> float:
+        """The same for a core that may be hardened, which adds voters to every path and has fewer stages."""
+        return self.clock * (_HARDENED_SHARE if harden else 1)
 
     @property
     def product(self) -> str:

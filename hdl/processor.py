@@ -15,7 +15,6 @@ from .io.counters import Counters
 from .io.packetiser import Packetiser
 from .lib.block import Block, taken
 from .lib.payloads import Payloads
-from .lib.pipeline import fields
 from .timing import longest_fit
 
 
@@ -65,10 +64,7 @@ class Processor(Block):
         m.submodules.watchdog = watchdog
         watchdog.deepest, watchdog.deepest_calibration = protection.deepest, protection.deepest_calibration
         m.d.comb += [
-            *(
-                any_one.eq(Cat(f[name] for f in protection.findings).any())
-                for name, any_one in fields(watchdog.findings).items()
-            ),
+            *(watchdog.findings[name].eq(Cat(found).any()) for name, found in protection.findings.items()),
             watchdog.calibrating.eq(bus.calibrating),
             watchdog.waiting.eq(core.fitting | (core.samples.valid & ~core.samples.ready)),
             watchdog.progress.eq(taken(core.events) | (~core.fitting & core.samples.ready)),

@@ -19,16 +19,14 @@ from multipulse.sim.verilator.paced import DRIVER, run_paced
 from multipulse.sim.verilator.toolchain import COVERAGE, build_program, design_key
 
 from .rig import RIG_SOURCES, Effect, Rig
-from .verilog import assignments, delivered, find_all, split_modules
+from .verilog import delivered, find_all, split_modules
 
 SOURCES = (*RIG_SOURCES, "sim/benches")
 PARTS = ("processor", "hardening")
 
 CORE = Parameters(channels=4, pulses=3, cells=3, template_length=256, table_steps=16, rows=128, tails=4, time_bits=20)
 
-TIME_ZERO = "It is Yosys's test of a register that is always 0, which makes a block run at time 0"
 REASONS = {
-    TIME_ZERO: r"time_zero",
     "It reads a table's word while that is written, which the bus refuses for a channel that is being fitted": (
         r"if \(write_port__en && "
     ),
@@ -101,7 +99,7 @@ def exercise_hardening(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:
     """Run double upsets, which alone cause restarts. Return the Verilog, and the counts of what hardening adds."""
     rig, random = Rig(1, folder, "--coverage-line", units=("verilated_cov",)), np.random.default_rng(0)
     plan = [rig.draw(random, memories=True, double=True) for _ in range(2 if quick else 16)]
-    if any(Effect.HUNG in effects for effects in rig.run([*plan, rig.outvote("accumulator", (2, 3))[0]])):
+    if any(Effect.HUNG in effects for effects in rig.run([*plan, rig.outvote("accumulator", (1, 2))[0]])):
         raise RuntimeError("the hardened lane hung")
     modules = split_modules(rig.verilog)
     memories = {name for name, text in modules.items() if " coded [" in text}
@@ -111,24 +109,16 @@ def exercise_hardening(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:
     return rig.verilog, Counter({point: count for point, count in counted(folder).items() if point.module in added})
 
 
-def _spelt_out(lines: list[str], module: str, point: Point) -> str:
-    """Return a point's line, after its `case` statement if it has one, with Yosys's numbered wires written out."""
-    text = lines[point.line - 1].strip()
-    if "time_zero" in text:
-        return text
-    if point.detail == "case":
-        text = next(line.strip() for line in reversed(lines[: point.line]) if "casez" in line) + " " + text
-    text, values = re.sub(r"^assign \w+ = ", "", text), assignments(module)
-    for _ in range(2):
-        text = re.sub(r"\b_\d+_\b", lambda wire: f"({values[wire[0]]})" if wire[0] in values else wire[0], text)
-    return f"{point.module.removeprefix(TOP + '_')} {point.detail}: {text}"
+def _spelt_out(lines: list[str], point: Point) -> str:
+    """Return a point's module, its kind of branch, and its line."""
+    return f"{point.module.removeprefix(TOP + '_')} {point.detail}: {lines[point.line - 1].strip()}"
 
 
 def explain(verilog: str, unreached: list[Point]) -> Counter[str]:
     """Count the points by their reason. One that has none is counted under its own text."""
-    lines, modules, reasons = verilog.splitlines(), split_modules(verilog), Counter()
+    lines, reasons = verilog.splitlines(), Counter()
     for point in unreached:
-        text = _spelt_out(lines, modules[point.module], point)
+        text = _spelt_out(lines, point)
         matching = (reason for reason, pattern in REASONS.items() if re.search(pattern, text))
         reasons[next(matching, f"**Unexplained:** line {point.line} of `{text}`")] += 1
     return reasons
@@ -144,12 +134,12 @@ def measure(run: Run) -> Result:
     toggles = [count > 0 for point, count in counts.items() if point.kind == "toggle"]
     reasons = explain(verilog, [point for point, count in lines.items() if not count])
     reached = len(lines) - reasons.total()
-    share = reached / (len(lines) - reasons[TIME_ZERO])
+    share = reached / len(lines)
 
     least = {"processor": 0.99, "hardening": 0.9}[run.part]
     claims = {
         "Every line that is never reached has a stated reason.": reasons.keys() <= REASONS.keys(),
-        f"Apart from Yosys's tests at time 0, {100 * least:.0f} % of lines and branches are reached.": share >= least,
+        f"At least {100 * least:.0f} % of lines and branches are reached.": share >= least,
     }
     title = run.part.capitalize()
     toggled = f"{sum(toggles):,} of {len(toggles):,} ({100 * np.mean(toggles):.1f} %)" if toggles else "not measured"
@@ -160,7 +150,7 @@ def measure(run: Run) -> Result:
         {} if run.quick else claims,  # A quick run is too short to reach most of the rarer lines.
         {
             "reached": Table(
-                ("Part", "Lines and branches reached", "Without Yosys's tests at time 0", "Toggles"),
+                ("Part", "Lines and branches reached", "Share", "Toggles"),
                 [(title, f"{reached:,} of {len(lines):,}", f"{100 * share:.1f} %", toggled)],
             ),
             "reasons": Table(

@@ -49,7 +49,7 @@ def routed(run: Run) -> Result:
     array = ARRAYS["paper"]
     sizing = size(array.channels, array.period, array.decay, array.rate, array.device, clock=array.clock, harden=1)
     core = replace(LEAN, harden=1) if run.quick else sizing.parameters
-    effort = Effort(seeds=(1, 2, 3), minutes=60, options=("--write", "routed.json"))
+    effort = Effort(seeds=(1, 2), minutes=90, options=("--write", "routed.json"))
     report = build_board(array.device, core, array.clock, BAUD, effort, run.folder, SILENT.step)
     (run.folder / "report.json").write_text(json.dumps(report))
     bits, tripled, others = count_copies(json.loads((run.folder / "routed.json").read_text()))

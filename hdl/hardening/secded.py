@@ -69,7 +69,7 @@ class Protection:
 
     def __init__(self, orders: data.View, domain: str) -> None:
         self._orders, self._domain = orders, domain
-        self.findings: list[data.View] = []
+        self.findings: dict[str, list[Signal]] = {name: [] for name in FINDINGS.members}
         self.deepest, self.deepest_calibration = 1, 1
 
     def get_memory(self, plain: Memory) -> Module:
@@ -90,11 +90,17 @@ class Protection:
         m.submodules.coded = Fragment.get(coded, None)
         return m
 
+    def _report(self, m: Module, **findings: Value) -> None:
+        """Each finding has a register of its own. A bit that nothing drives would keep an upset for ever."""
+        for name, holds in findings.items():
+            found = Signal(name=f"found_{name}")
+            m.d[self._domain] += found.eq(holds)
+            self.findings[name].append(found)
+
     def _clear_and_scrub(self, m: Module, plain: Memory, write: WritePort, word: Value, reads: list[_Read]) -> None:
-        orders, found, report = self._orders, Signal(FINDINGS, name="found"), m.d[self._domain]
+        orders = self._orders
         address, beyond = orders.address[: len(write.addr)], Cat(read.two_wrong for read in reads).any()
         swept = write.addr.eq(Mux(address < plain.depth, address, 0))
-        self.findings.append(found)
         self.deepest = max(self.deepest, plain.depth)
         if isinstance(plain, CalibrationMemory):
             self.deepest_calibration = max(self.deepest_calibration, plain.depth)
@@ -105,11 +111,12 @@ class Protection:
             with m.If(orders.scrub):
                 m.d.comb += [swept, write.en.eq(repair), word.eq(spare.word)]
             m.d.comb += [spare.port.addr.eq(write.addr), spare.port.en.eq(~write.en)]
-            report += [found.corrected.eq(repair), found.lost_calibration.eq(beyond)]
+            self._report(m, corrected=repair, lost_calibration=beyond)
         else:
             clear, wrong = orders.clear_state, Cat(read.one_wrong for read in reads)
             before = Signal(len(reads))
-            report += [before.eq(wrong), found.corrected.eq((wrong & ~before).any()), found.lost_state.eq(beyond)]
+            m.d[self._domain] += before.eq(wrong)
+            self._report(m, corrected=(wrong & ~before).any(), lost_state=beyond)
         with m.If(clear):
             m.d.comb += [swept, write.en.eq(1), word.eq(0)]
             # The read ports' own registers hold a word too.

@@ -6,15 +6,15 @@ In a plain core these functions add nothing.
 
 from amaranth.hdl import Module, Mux, Signal, Value
 
-from .secded import FINDINGS, Protection
+from .secded import Protection
 
 
 def insist(m: Module, platform: object, name: str, holds: Value) -> None:
     """Tell the watchdog of any cycle in which `holds` is false."""
     if isinstance(platform, Protection):
-        found = Signal(FINDINGS, name=f"{name}_failed")
-        m.d.sync += found.lost_state.eq(~holds)
-        platform.findings.append(found)
+        failed = Signal(name=f"{name}_failed")
+        m.d.sync += failed.eq(~holds)
+        platform.findings["lost_state"].append(failed)
 
 
 def balance(m: Module, platform: object, name: str, bits: int, announced: Value, moved: Value, due: Value) -> None:
