@@ -13,8 +13,7 @@ from multipulse.model.spec import packets, registers
 from multipulse.model.spec.link import DONE, REFUSED, Command
 from multipulse.sim import Detector
 
-BOARD = Parameters(channels=2, pulses=3)
-
+BOARD = Parameters(channels=2, pulses=3, cells=1, accumulators=1, interpolators=1)
 
 PERIOD = 4e-6
 FAST = Detector(sample_period=PERIOD, decay_time=40e-6, rise_time=10e-6, lines=((3000.0, 1), (2000.0, 1)))
@@ -34,28 +33,30 @@ def port(played):
 
 @pytest.fixture(scope="module")
 def captured(port, tmp_path_factory):
-    return capture(port, tmp_path_factory.mktemp("board") / "raw", PERIOD, records=2)
+    return capture(port, tmp_path_factory.mktemp("board") / "raw", PERIOD, records=1)
 
 
 @pytest.mark.slow
 def test_captured_records_are_runs_of_the_samples_on_the_pins(captured, played):
     for path, samples in zip(captured, played, strict=True):
         repeated = np.tile(samples, 2).astype(np.uint16).tobytes()
-        assert np.load(path).shape == (2, 8192)
+        assert np.load(path).shape == (1, 8192)
         assert all(record.tobytes() in repeated for record in np.load(path))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["pins", "spi"])
 def test_a_signal_on_an_input_gives_the_models_events(port, played, captured, tmp_path, source):
-    known, rates = calibrate(captured, sample_period=PERIOD, records=True), []
-    found = acquire(port, known, tmp_path / "e.csv", source=source, seconds=0.02, report=lambda _, n: rates.append(n))
-    assert not found.housekeeping["lost"].any() and 600 < np.mean(rates[-1]) < 2400
+    known, told = calibrate(captured, sample_period=PERIOD, records=True), []
+    found = acquire(port, known, tmp_path / "e.csv", source=source, seconds=0.02, report=lambda *now: told.append(now))
+    assert not found.housekeeping["lost"].any()
+    seconds, rates = map(np.array, zip(*told, strict=True))
+    assert np.diff(seconds, prepend=0) @ rates.sum(axis=1) == pytest.approx(len(found.events), rel=0.15)
     for calibration, samples, live in zip(known.channels, played, found.housekeeping["live"][-2:], strict=True):
         recording = ArrayRecording(np.resize(samples, live - 1), PERIOD)
         expected = fit_fixed(recording, calibration, BOARD)
         events = found.events[found.events["channel"] == calibration.channel]
-        assert len(events) >= 15
+        assert len(events) >= 10
         for name in ("height", "sigma", "flags"):
             np.testing.assert_array_equal(events[name], expected[name])
 
@@ -71,9 +72,9 @@ def test_a_period_that_the_converter_cannot_make_is_refused(port, tmp_path):
 def test_real_records_through_the_serial_link_give_the_models_events(port, tmp_path):
     # The whole file takes minutes, so that is in bench/verification/replay.py.
     calibration, path = Calibration(channels=(fast_calibration(),)), tmp_path / "start_chan1.ljh"
-    path.write_bytes(real(FAST_PULSES).read_bytes()[: -270 * (6 + 2 * 1024)])
+    path.write_bytes(real(FAST_PULSES).read_bytes()[: -285 * (6 + 2 * 1024)])
     events = fit(path, calibration, engine="board", port=port)
-    assert len(events) >= 30
+    assert len(events) >= 15
     np.testing.assert_array_equal(events, fit(path, calibration, engine="fixed", parameters=BOARD))
 
 

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 
@@ -18,6 +20,12 @@ SMALL = Parameters(channels=3, pulses=3)
 @pytest.mark.slow
 def test_the_interfaces(bench):
     assert simulate(bench, parameters=SMALL) == {bench: None}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("iverilog"), reason="Icarus Verilog is not installed")
+def test_a_cocotb_bench_runs_with_four_states():
+    assert simulate("delay", parameters=SMALL, simulator="icarus") == {"delay": None}
 
 
 @pytest.mark.parametrize("basis", [2, 4])
