@@ -1,7 +1,7 @@
 """The boards and devices that `build` and `size` know.
 
 To add one, add an entry to `BOARDS`; `Board` says what each field is. A new family of FPGA also needs an entry in
-`families.py`, and a board of that family needs a PLL in `clocks.py`.
+`families.py`, and a board of that family needs a PLL in `gateware/clocks.py`.
 
 Listing the boards does not load Amaranth, so it is imported only inside the functions that build.
 """
@@ -14,8 +14,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ..model.spec.errors import MultipulseError
-from .clocks import Ecp5Pll, Pll, XilinxPll
 from .families import ECP5, NEXUS, NG_ULTRA, POLARFIRE, SERIES_7, ULTRASCALE, Family
+from .gateware.clocks import Ecp5Pll, Pll, XilinxPll
 
 if TYPE_CHECKING:
     from amaranth.build import Platform, Resource

@@ -60,8 +60,10 @@ def size(
     """
     from ..api.sizing import describe_sizing
 
-    limits = {"calibration": calibration, "clock": clock, "fill": fill, "max_error": max_error}
-    result = api.size(channels, sample_period, decay, rate, device, **limits, output=output, **given(**sizes))
+    array = (channels, sample_period, decay, rate, device)
+    result = api.size(
+        *array, calibration=calibration, clock=clock, fill=fill, max_error=max_error, output=output, **given(**sizes)
+    )
     print(*describe_sizing(result), sep="\n")
     if not result.fits:
         raise typer.Exit(1)

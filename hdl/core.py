@@ -17,10 +17,10 @@ from .frontend.delay import Delay
 from .frontend.trigger import Trigger
 from .frontend.whitener import Whitener
 from .frontend.windower import Windower
-from .hardening.steps import balance, insist
 from .lib.arithmetic import below, data_reg
 from .lib.block import ConfigurableBlock, sink, source, taken
 from .lib.payloads import Payloads
+from .lib.steps import balance, insist
 from .lib.storage import with_readback
 
 

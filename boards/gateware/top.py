@@ -4,7 +4,7 @@ from amaranth.build import Platform
 from amaranth.hdl import ClockDomain, Elaboratable, Instance, Module, Signal
 from amaranth.lib import cdc, io
 
-from ..clocks import Pll
+from .clocks import Pll
 
 BRIDGE = "multipulse_bridge"
 

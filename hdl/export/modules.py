@@ -149,9 +149,8 @@ class ModuleWriter:
             if wire in needed and not self._voted:
                 statements, key = self._next_state(wire), (cell.ports["CLK"], cell.ports.get("ARST", ()))
                 if key[1]:
-                    statements = [
-                        Switch(key[1], [(("1",), [Assign(cell.ports["Q"], _reset_value(cell))]), ((), statements)])
-                    ]
+                    reset: Statements = [Assign(cell.ports["Q"], _reset_value(cell))]
+                    statements = list[Assign | Switch]([Switch(key[1], [(("1",), reset), ((), statements)])])
                 _merge(blocks.setdefault(key, []), statements)
         return blocks
 
@@ -256,15 +255,23 @@ class ModuleWriter:
             flag = Run(register, 0, 1)
             enable = e.chosen(_with_value(statements, Assign(flag.bits, (ONE,))), flag, lambda: "1'd0")()
             if enable != "1'd1":
-                return instance("data", enable=enable, d=e.assigned(*loads[0]))
+                return instance("data", enable=enable, d=self._argument(e.assigned(*loads[0]), width))
         parts = [value for _, value in reversed(self._parts(register, statements))]
-        value = parts[0] if len(parts) == 1 else "{" + ", ".join(parts) + "}"
+        value = self._argument(parts[0], width) if len(parts) == 1 else "{" + ", ".join(parts) + "}"
         if not self._synchroniser:
             return instance("register", d=value)
         if "ARST" not in cell.ports:
             return instance("synchroniser", rst="1'd0", d=value)
         reset = self._net(cell.ports["ARST"], "reset")
         return instance("synchroniser", values=[width, e.text(_reset_value(cell))], rst=reset, d=value)
+
+    def _argument(self, text: str, width: int) -> str:
+        """The same value for an instance's port. Yosys stops at a cast there, so that gets a wire of its own."""
+        if not text.startswith("$unsigned("):
+            return text
+        name = self._e.unique(f"{self._e.user}_shifted")
+        self._logic.append(f"wire {_range(width)}{name} = {text};")
+        return name
 
     def _word(self, port: Cell) -> str:
         return f"{self._memories[port.parameters['MEMID']]}[{self._e.text(port.ports['ADDR'])}]"
@@ -292,7 +299,7 @@ class ModuleWriter:
         for port, name in child.ports.items():
             e.user, bits = f"{cell.name}_{name}", cell.ports[port]
             whole = bool(bits[0].wire) and bits == self._module.whole(bits[0].wire) and bits[0].wire not in e.operators
-            joined.append(f".{name}({e.mention(bits[0].wire) if whole else e.text(bits)})")
+            joined.append(f".{name}({e.mention(bits[0].wire) if whole else self._argument(e.text(bits), len(bits))})")
         return [f"{child.name} {e.unique(cell.name)} (", "  " + ", ".join(joined), ");"]
 
 

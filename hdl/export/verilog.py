@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterator
+from typing import Any
 
 from amaranth.back import rtlil
 from amaranth.hdl import ClockDomain, Fragment, Module, ResetSignal, Signal, Value
@@ -57,7 +58,7 @@ def verilog_modules(block: Block, name: str, for_vivado: bool = False) -> dict[s
     voted, written = name * block.parameters.harden, dict[str, Written]()
     for path in reversed(netlists):
         plain = re.sub(r"\$\d+", "", path)
-        part = components.get(plain)
+        part: Any = components.get(plain)
         writer = ModuleWriter(netlists[path], written, voted, isinstance(part, _SYNCHRONISERS))
         header = _header(type(part)) if part else _comment(_WRAPPER if path == name else "Joins the modules below it.")
         own = part.signature.flatten(part) if isinstance(part, wiring.Component) else ()

@@ -13,6 +13,7 @@ from amaranth.lib.memory import Memory, ReadPort, WritePort
 
 from ..lib.arithmetic import wire
 from ..lib.memory import UNCHECKED, CalibrationMemory
+from ..lib.steps import Watched
 
 FINDINGS = data.StructLayout({"corrected": 1, "lost_state": 1, "lost_calibration": 1})
 """What a memory tells the watchdog: it corrected a bit, or found a word beyond correction. A check that
@@ -60,7 +61,7 @@ class _Read(NamedTuple):
     two_wrong: Value
 
 
-class Protection:
+class Protection(Watched):
     """An Amaranth platform that builds every memory with SECDED, and has it obey the watchdog's `orders`.
 
     It collects each memory's `findings`, and the greatest depths, which the watchdog has to sweep. Memories that are
@@ -69,7 +70,7 @@ class Protection:
 
     def __init__(self, orders: data.View, domain: str) -> None:
         self._orders, self._domain = orders, domain
-        self.findings: dict[str, list[Signal]] = {name: [] for name in FINDINGS.members}
+        self.findings = {name: [] for name in FINDINGS.members}
         self.deepest, self.deepest_calibration = 1, 1
 
     def get_memory(self, plain: Memory) -> Module:

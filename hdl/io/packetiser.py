@@ -10,12 +10,12 @@ from amaranth.lib.wiring import In, Out
 from ...model.spec import packets
 from ...model.spec.events import FRACTIONS
 from ...model.spec.parameters import Parameters
-from ..hardening.steps import insist
 from ..lib.arithmetic import overflows
 from ..lib.block import Block, sink, source, taken
 from ..lib.fifo import Fifo
 from ..lib.payloads import Payloads
 from ..lib.pipeline import fields
+from ..lib.steps import insist
 
 
 class Packetiser(Block):

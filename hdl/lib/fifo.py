@@ -5,10 +5,10 @@ from amaranth.lib import data, stream, wiring
 from amaranth.lib.wiring import Out
 
 from ...model.spec.parameters import Parameters
-from ..hardening.steps import insist
 from .arithmetic import data_reg, wire
 from .block import Block, sink, source, taken
 from .memory import Banks
+from .steps import insist
 
 
 class Fifo(Block):

@@ -61,7 +61,7 @@ def _added_in_pairs(rows: list[_Row]) -> list[_Row]:
 
 
 def multiply(
-    stage: Stage, carry: Sequence[str], shallow: bool, bits: int | None = None, **sums: Sequence[Product]
+    stage: Stage, carry: Sequence[str], shallow: bool, bits: int | None = None, /, **sums: Sequence[Product]
 ) -> Stage:
     """Add stages that form each of the `sums` of products, and return the last, which has them by name.
 

@@ -10,8 +10,8 @@ import pytest
 from bench.evidence import results
 from multipulse import build, generate
 from multipulse.boards.catalogue import BOARDS
-from multipulse.boards.clocks import Ecp5Pll
 from multipulse.boards.flow import write_project
+from multipulse.boards.gateware.clocks import Ecp5Pll
 from multipulse.boards.tools import count_resources
 from multipulse.model import MultipulseError, Parameters
 
