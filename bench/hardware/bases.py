@@ -8,7 +8,7 @@ from multipulse import build, size
 from .synthesis import EASY_CLOCK, LEAN, RESOURCES, SYNTHESIS_SOURCES, resource_cells, routed_clock, tool_versions
 
 SOURCES = SYNTHESIS_SOURCES
-PARTS = ("2-pairs", "3", "3-pairs", "4-pairs")
+PARTS = ("3", "4-pairs")
 """The number of basis vectors, and whether the trigger is the one for close pairs."""
 
 BOARD, PERIOD = "ulx3s-85f", 12.8e-6

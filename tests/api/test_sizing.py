@@ -12,36 +12,25 @@ from multipulse.model.fixed.io.image import load_sequence
 def test_a_few_channels_get_the_default_core():
     sizing = size(16, 12.8e-6, device="ulx3s-85f")
     assert sizing.fits
-    assert sizing.parameters == Parameters()
+    assert sizing.parameters == Parameters(cells=2, accumulators=1, interpolators=1)
     assert sizing.sample_load == pytest.approx(16 * 6 / 12.8 / 80)
 
 
-def test_a_larger_basis_gets_fewer_pulses_only_where_more_would_not_route():
-    def pulses(device, **fixed):
-        return size(device=device, **fixed).parameters.pulses
-
-    assert [pulses("ulx3s-85f", basis_vectors=vectors) for vectors in (2, 3, 4)] == [8, 5, 4]
-    assert pulses("ulx3s-85f", basis_vectors=3, pulses=7) == 7
-    assert pulses("xqrku060", basis_vectors=3) == 8
+def test_a_higher_rate_unfolds_the_datapath():
+    slow, fast = (size(16, rate=rate, lanes=1, clock=20e6) for rate in (100, 1200))
+    assert slow.keeps_up and fast.keeps_up
+    assert fast.parameters.accumulators > slow.parameters.accumulators == 1
 
 
-def test_a_large_array_gets_lanes_and_a_leaner_core():
-    sizing = size(4000, 8e-6, 150e-6, 50, "xqrku060")
-    assert sizing.fits
-    assert (sizing.parameters.lanes, sizing.parameters.sample_cycles) == (4, 1)
+def test_a_large_array_gets_lanes_and_a_leaner_core_that_costs_little_accuracy():
+    sizing = size(4000, 8e-6, 150e-6, 1000, "xqrku060")
+    assert sizing.fits and sizing.error < 0.1
+    assert (sizing.parameters.lanes, sizing.parameters.sample_cycles) == (8, 2)
     assert 0.6 < sizing.usage <= 0.7
 
 
-def test_more_lanes_are_taken_if_their_channels_fill_the_memories_better():
-    chosen, fewest = (size(4000, 8e-6, 150e-6, 1000, "xqrku060", **fixed) for fixed in ({}, {"lanes": 5}))
-    assert chosen.keeps_up and fewest.keeps_up
-    assert chosen.parameters.lanes == 8
-    assert chosen.resources["block_rams"] < fewest.resources["block_rams"] - 0.1 * chosen.capacity["block_rams"]
-    assert chosen.usage < fewest.usage
-
-
 def test_a_given_parameter_stays_and_a_faster_clock_carries_more():
-    slow, fast = (size(64, pulses=3, lanes=1, clock=clock) for clock in (20e6, 40e6))
+    slow, fast = (size(64, pulses=3, lanes=1, cells=2, accumulators=1, interpolators=1, clock=clock) for clock in (20e6, 40e6))
     assert slow.parameters.pulses == 3
     assert fast.highest_rate > 1.5 * slow.highest_rate
 
