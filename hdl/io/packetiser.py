@@ -10,7 +10,7 @@ from amaranth.lib.wiring import In, Out
 from ...model.spec import packets
 from ...model.spec.events import FRACTIONS
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import overflows
+from ..lib.arithmetic import data_reg, overflows
 from ..lib.block import Block, sink, source, taken
 from ..lib.fifo import Fifo
 from ..lib.payloads import Payloads
@@ -120,7 +120,7 @@ class Packetiser(Block):
         """Send the closed packets and the housekeeping, a chunk at a time. Returns whether it is busy."""
         m.submodules.crc = crc = catalog.CRC16_IBM_3740(data_width=8).create()
         packet, out = closed.o.payload, self.bytes
-        chunk = Signal(self._chunk_bits)
+        chunk = data_reg(self._chunk_bits, "chunk")
         left = Signal(range(self._chunk_bits // 8 + 1))
         final = Signal()
         unsent = Signal.like(packet.count, name="unsent")
@@ -138,6 +138,8 @@ class Packetiser(Block):
             crc.valid.eq(taken(out)),
             crc.data.eq(out.payload.data),
         ]
+        with m.If(~out.valid):
+            m.d.sync += chunk.eq(0)
         with m.If(taken(out)):
             m.d.sync += [chunk.eq(chunk << 8), left.eq(left - 1), out.valid.eq(left != 1)]
         m.d.sync += [cycle.eq(cycle + 1), since_round.eq(since_round + 1)]
@@ -148,63 +150,57 @@ class Packetiser(Block):
         with m.If(self.report | ((self.period != 0) & (since_round >= self.period))):
             m.d.sync += asked.eq(1)
 
-        def load(part: dict[str, int], bits: Value) -> None:
-            m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(0), out.valid.eq(1)]
+        def load(part: dict[str, int], bits: Value, then: str, ready: Value | int = 1) -> None:
+            """While nothing is on offer, the chunk follows `bits`. So only the state selects among its wide inputs."""
+            with m.If(~out.valid):
+                m.d.sync += [chunk.eq(bits), left.eq(packets.size(part)), final.eq(part is check), out.valid.eq(ready)]
+                with m.If(ready):
+                    m.next = then
 
-        def start(kind: int, data_length: Value | int, time: Value) -> None:
+        def start(kind: int, data_length: Value | int, time: Value, then: str) -> None:
+            """Only "wait" leads here, so nothing is on offer."""
             index = int(kind == packets.HOUSEKEEPING_KIND)  # Housekeeping has its own APID and sequence count.
             own = {"apid": self.apid + index, "sequence_count": sequence[index], "kind": kind, "time": time}
-            load(
-                packets.HEADER,
-                self._pack(packets.HEADER, packets.FIXED | own | {"data_length": data_length}),
-            )
+            load(packets.HEADER, self._pack(packets.HEADER, packets.FIXED | own | {"data_length": data_length}), then)
             m.d.sync += [sequence[index].eq(sequence[index] + 1), events_turn.eq(index)]
 
         counts = fields(self.counts) | {"channel": self.first_channel + self.channel}
+        check = {"crc": 8 * packets.CRC_BYTES}
         with m.FSM(name="send") as fsm:
-            with m.State("wait"):
-                with m.If(~out.valid):
-                    m.d.comb += [crc.start.eq(1), busy.eq(asked | reporting)]
-                    with m.If(closed.o.valid & (events_turn | ~reporting)):
-                        kind = packets.event_kind(self.parameters.extras)
-                        bodies = (n * packets.size(self._event) for n in range(packets.MOST_EVENTS + 1))
-                        start(kind, Array(map(packets.data_length, bodies))[packet.count], packet.time)
-                        m.d.comb += closed.o.ready.eq(1)
-                        m.d.sync += unsent.eq(packet.count)
-                        m.next = "events"
-                    with m.Elif(reporting):
-                        start(packets.HOUSEKEEPING_KIND, packets.data_length(packets.size(packets.HOUSEKEEPING)), cycle)
-                        m.next = "event counts"
+            with m.State("wait"), m.If(~out.valid):
+                m.d.comb += [crc.start.eq(1), busy.eq(asked | reporting)]
+                with m.If(closed.o.valid & (events_turn | ~reporting)):
+                    m.next = "event header"
+                with m.Elif(reporting):
+                    m.next = "housekeeping header"
+            with m.State("event header"):
+                bodies = (n * packets.size(self._event) for n in range(packets.MOST_EVENTS + 1))
+                length = Array(map(packets.data_length, bodies))[packet.count]
+                start(packets.event_kind(self.parameters.extras), length, packet.time, "events")
+                m.d.comb += closed.o.ready.eq(1)
+                m.d.sync += unsent.eq(packet.count)
             with m.State("events"):
-                with m.If(~out.valid & records.o.valid):
-                    load(self._event, records.o.payload.bits)
-                    m.d.comb += records.o.ready.eq(1)
+                load(self._event, records.o.payload.bits, "events", records.o.valid)
+                m.d.comb += records.o.ready.eq(~out.valid)
+                with m.If(taken(records.o)):
                     m.d.sync += unsent.eq(unsent - 1)
                     with m.If(unsent == 1):
                         m.next = "crc"
+            with m.State("housekeeping header"):
+                length = packets.data_length(packets.size(packets.HOUSEKEEPING))
+                start(packets.HOUSEKEEPING_KIND, length, cycle, "event counts")
             with m.State("event counts"):
+                load(packets.EVENT_COUNTS, self._pack(packets.EVENT_COUNTS, counts), "sample counts")
                 with m.If(~out.valid):
-                    load(packets.EVENT_COUNTS, self._pack(packets.EVENT_COUNTS, counts))
-                    m.d.sync += [
-                        sample_counts.eq(self._pack(packets.SAMPLE_COUNTS, counts)),
-                        self.channel.eq(self.channel + 1),
-                    ]
+                    m.d.sync += sample_counts.eq(self._pack(packets.SAMPLE_COUNTS, counts))
+                    m.d.sync += self.channel.eq(self.channel + 1)
                     with m.If(self.channel == self.parameters.channels - 1):
                         m.d.sync += [self.channel.eq(0), reporting.eq(0)]
-                    m.next = "sample counts"
             with m.State("sample counts"):
-                with m.If(~out.valid):
-                    load(packets.SAMPLE_COUNTS, sample_counts)
-                    m.next = "upset counts"
+                load(packets.SAMPLE_COUNTS, sample_counts, "upset counts")
             with m.State("upset counts"):
-                with m.If(~out.valid):
-                    load(packets.UPSET_COUNTS, self._pack(packets.UPSET_COUNTS, fields(self.upsets)))
-                    m.next = "crc"
+                load(packets.UPSET_COUNTS, self._pack(packets.UPSET_COUNTS, fields(self.upsets)), "crc")
             with m.State("crc"):
-                with m.If(~out.valid):
-                    m.d.sync += [chunk[-16:].eq(crc.crc), left.eq(packets.CRC_BYTES), final.eq(1), out.valid.eq(1)]
-                    m.next = "wait"
-        if self.parameters.harden:
-            insist(m, platform, "state", Cat(fsm.ongoing(state) for state in fsm.encoding).any())
-            insist(m, platform, "records", ~(fsm.ongoing("events") & records.empty))
+                load(check, self._pack(check, {"crc": crc.crc}), "wait")
+        insist(m, platform, "records", ~(fsm.ongoing("events") & records.empty))
         return busy
