@@ -25,6 +25,7 @@ Step = Callable[[str], AbstractContextManager[object]]
 
 _NAME, _NETLIST = "multipulse_board", "netlist.json"
 _NEWS_SECONDS = 30
+_EASY_CLOCK = 65e6
 _log = logging.getLogger("multipulse")
 
 
@@ -123,8 +124,9 @@ def _check_fits(name: str, capacity: dict[str, int], resources: dict[str, int], 
 def make_bitstream(name: str, clock: float, effort: Effort, folder: Path, step: Step) -> dict[str, object]:
     """Route the netlist for an ECP5 board and pack it. Return what to report, or refuse one that misses `clock`."""
     files = ["--lpf", f"{_NAME}.lpf", "--textcfg", "routed.config"]
-    # On a design this size the default placer and router take several times as long.
-    methods = ["--placer", "static", "--router", "router2"]
+    # On a design this size the default placer takes several times as long. router2 is the quicker router, but its
+    # detours cost a few megahertz.
+    methods = ["--placer", "static", "--router", "router1" if clock > _EASY_CLOCK else "router2"]
     attempts = _route("nextpnr-ecp5", [*find_board(name).nextpnr, *files, *methods], clock, effort, folder, step)
     if not attempts[-1].meets_clock:
         raise MultipulseError(_shortfall(name, clock, attempts))
@@ -238,9 +240,11 @@ def _progress(title: str, log: Path, minutes: float, step: Step) -> Iterator[Cal
             nonlocal shown
             text, seconds = log.read_text(errors="replace") if log.exists() else "", time.monotonic() - start
             conflicts = re.findall(r"iter=(\d+) .*overused=(\d+) ", text)
-            stage = "routing" if conflicts else "placing" if "Device utilisation" in text else "packing"
+            unrouted = re.findall(r"\| +(\d+)\| +[\d.]+ +[\d.]+\|", text)
+            stage = "routing" if conflicts or unrouted else "placing" if "Device utilisation" in text else "packing"
             if shown != (shown := (stage, seconds // _NEWS_SECONDS)):
                 detail = ", pass {}, {} wires in conflict".format(*conflicts[-1]) if conflicts else ""
+                detail = detail or "".join(f", {count} connections to go" for count in unrouted[-1:])
                 showing.close()
                 showing.enter_context(step(f"{title}, {seconds / 60:.1f} of {minutes:g} minutes: {stage}{detail}"))
 
