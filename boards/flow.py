@@ -25,7 +25,6 @@ Step = Callable[[str], AbstractContextManager[object]]
 
 _NAME, _NETLIST = "multipulse_board", "netlist.json"
 _NEWS_SECONDS = 30
-_EASY_CLOCK = 65e6
 _log = logging.getLogger("multipulse")
 
 
@@ -103,7 +102,7 @@ def build_board(
     _check_fits(name, board.capacity, resources)
     report |= {"resources": resources, "capacity": board.capacity, "routed": False}
     if board.nextpnr:
-        report |= make_bitstream(name, clock, effort, folder, step)
+        report |= make_bitstream(name, clock, effort, folder, step, 2 * resources["luts"] > board.capacity["luts"])
     elif board.part:
         report |= time_on_part(board.part, p.lanes, resources, clock, effort, folder, step)
     for leftover in (_NETLIST, f"{_NAME}.il"):
@@ -121,12 +120,14 @@ def _check_fits(name: str, capacity: dict[str, int], resources: dict[str, int], 
             )
 
 
-def make_bitstream(name: str, clock: float, effort: Effort, folder: Path, step: Step) -> dict[str, object]:
+def make_bitstream(
+    name: str, clock: float, effort: Effort, folder: Path, step: Step, crowded: bool = False
+) -> dict[str, object]:
     """Route the netlist for an ECP5 board and pack it. Return what to report, or refuse one that misses `clock`."""
     files = ["--lpf", f"{_NAME}.lpf", "--textcfg", "routed.config"]
-    # On a design this size the default placer takes several times as long. router2 is the quicker router, but its
-    # detours cost a few megahertz.
-    methods = ["--placer", "static", "--router", "router1" if clock > _EASY_CLOCK else "router2"]
+    # On a design this size the default placer takes several times as long. The detours of router2 cost a fifth of
+    # the clock, but on a crowded device it is much the quicker router.
+    methods = ["--placer", "static", "--router", "router2" if crowded else "router1"]
     attempts = _route("nextpnr-ecp5", [*find_board(name).nextpnr, *files, *methods], clock, effort, folder, step)
     if not attempts[-1].meets_clock:
         raise MultipulseError(_shortfall(name, clock, attempts))

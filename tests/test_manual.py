@@ -33,11 +33,12 @@ def test_a_figure_that_is_edited_by_hand_is_noticed(page, figure):
     assert pages.filled_in(edited) != edited
 
 
-def test_every_benchmark_has_a_result_whose_claims_held():
-    assert results.recorded() == sorted(benchmark.name for benchmark in running.benchmarks())
+def test_every_benchmark_has_a_result_whose_claims_held_or_is_said_to_have_none():
+    unmeasured = re.findall(r"`(\S+)` \| \*\*Not measured", text_of("docs/evidence/README.md"))
+    assert sorted(results.recorded() + unmeasured) == sorted(benchmark.name for benchmark in running.benchmarks())
     for name in results.recorded():
         record = results.load(name)
-        assert record.result.claims or record.transcribed, name
+        assert record.result.claims, name
         assert record.result.failed == [], name
         assert [source for source in record.sources if not (ROOT / source).exists()] == [], name
 

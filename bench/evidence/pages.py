@@ -13,6 +13,8 @@
 <!-- end -->
 
 [3](../../bench/results/faults.upsets.json#hung)      One figure, which links to its result.
+
+A benchmark that has no result is left out of a table, and its method and claims say that it is not measured.
 """
 
 import re
@@ -20,9 +22,11 @@ from itertools import groupby
 from pathlib import Path
 
 from .results import ROOT, Table, load, recorded
+from .running import benchmarks
 
 _BLOCK = re.compile(r"^<!-- (table|text|method|claims)\b(.*?) -->\n.*?^<!-- end -->$", re.MULTILINE | re.DOTALL)
 _FIGURE = re.compile(r"\[[^\[\]]*\]\((\S*bench/results/([^/\s]+)\.json#([\w.-]+))\)")
+_NOT_MEASURED = "**Not measured.**"
 
 
 def pages() -> list[Path]:
@@ -40,8 +44,17 @@ def _block(match: re.Match[str]) -> str:
     return f"<!-- {match[1]}{match[2]} -->\n{content}\n\n<!-- end -->"
 
 
+def _is_measured(name: str) -> bool:
+    if name not in recorded() and name not in (benchmark.name for benchmark in benchmarks()):
+        raise LookupError(f"there is no benchmark {name!r}")
+    return name in recorded()
+
+
 def _table(references: list[str]) -> str:
-    tables = [load(name).result.tables[key] for name, key in (reference.split("/") for reference in references)]
+    pairs = (reference.split("/") for reference in references)
+    tables = [load(name).result.tables[key] for name, key in pairs if _is_measured(name)]
+    if not tables:
+        return _NOT_MEASURED
     if any(table.headings != tables[0].headings for table in tables):
         raise ValueError(f"the tables {', '.join(references)} have different headings, so they cannot be joined")
     return Table(tables[0].headings, [row for table in tables for row in table.rows]).markdown()
@@ -54,21 +67,23 @@ def _text(references: list[str]) -> str:
 
 def _method(names: list[str]) -> str:
     """The parts of one benchmark usually share a method, which is then given once, in its longest form."""
-    texts = dict.fromkeys(load(name).result.method for name in names)
+    texts = dict.fromkeys(load(name).result.method for name in names if _is_measured(name))
     methods = [text for text in texts if not any(other.startswith(f"{text} ") for other in texts)]
     origins = [f"`{'`, `'.join(alike)}` {origin}" for origin, alike in groupby(names, _origin)]
     return "\n".join([*methods, f"To repeat, run `python -m bench` with {'; '.join(origins)}."])
 
 
 def _origin(name: str) -> str:
+    if not _is_measured(name):
+        return "(not measured)"
     record = load(name)
     return f"({'transcribed from' if record.transcribed else 'measured at'} {record.commit})"
 
 
 def _claims(names: list[str]) -> str:
-    rows = [
-        (f"`{name}`", " ".join(claim if held else f"**Failed:** {claim}" for claim, held in claims.items()))
-        for name in names or recorded()
-        for claims in [load(name).result.claims]
-    ]
+    def claimed(name: str) -> str:
+        claims = load(name).result.claims if _is_measured(name) else {_NOT_MEASURED: True}
+        return " ".join(claim if held else f"**Failed:** {claim}" for claim, held in claims.items())
+
+    rows = [(f"`{name}`", claimed(name)) for name in names or sorted(benchmark.name for benchmark in benchmarks())]
     return Table(("Benchmark", "Fails unless"), rows).markdown()
