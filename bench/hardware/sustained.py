@@ -7,15 +7,16 @@ from multipulse.model import Parameters, fit_fixed, fit_float
 
 from .arrays import ARRAYS, Array, describe
 from .paced import PACED_SOURCES, detectors, sustain
+from .work import multiplies
 
-SOURCES = (*PACED_SOURCES, "boards", "api/sizing.py", "bench/hardware/arrays.py")
+SOURCES = (*PACED_SOURCES, "boards", "api/sizing.py", "bench/hardware/arrays.py", "bench/hardware/work.py")
 PARTS = ("paper", "large", "xifu", "xifu-bright")
 
 PHOTONS = 106_000
 """Enough for 100,000 events to be left once some pulses have merged."""
 HEADINGS = (
     *("Array", "Channels, sample period, decay time", "Pulses a second a channel", "In all", "Clock", "Lanes"),
-    *("`steps`, `table_steps`, `pulses`", "Fixed minus float, rms"),
+    *("`steps`, `table_steps`, `pulses`", "Fixed minus float, rms", "Multiplies over the least"),
 )
 
 
@@ -29,6 +30,14 @@ def rounding_error(core: Parameters, array: Array) -> float:
             np.sqrt(np.mean(((fixed["height"] - floating["height"]) / floating["sigma"])[fixed["flags"] == 0] ** 2))
         )
     return max(errors)
+
+
+def extra_work(core: Parameters, array: Array) -> float:
+    """Return the multiplies that the core does, over the least that the same bins need."""
+    detector, calibration = detectors(array.period, array.decay, core.order)[0]
+    recording = detector.observe(int(500 / array.rate / array.period), array.rate, 3).recording
+    done, least = multiplies(recording, calibration, core.lane)
+    return done / least
 
 
 def measure(run: Run) -> Result:
@@ -50,11 +59,13 @@ def measure(run: Run) -> Result:
         core.lanes,
         f"{core.steps}, {core.table_steps}, {core.pulses}",
         f"{error:.3f} σ",
+        f"{extra_work(core, array):.1f}",
     )
     return Result(
         "Verilator runs one lane of the core that `size` chooses, on simulated pulses with Poisson arrivals. Samples "
         "come to the ADC port at a fixed pace and never wait. Each channel holds its own template and whitener. "
-        "Fixed minus float is from the models, at the same rate, for the worst of the four kinds of channel.",
+        "Fixed minus float is from the models, at the same rate, for the worst of the four kinds of channel. "
+        "Multiplies are counted as for the work for each sample, below.",
         claims,
         {"rates": Table(HEADINGS, [row])},
         {"clock": clock},

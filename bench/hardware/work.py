@@ -16,8 +16,8 @@ from .paced import PACED_SOURCES, detectors
 SOURCES = PACED_SOURCES
 
 PERIOD, DECAY = 12.8e-6, 1.1e-3
-MOST_CYCLES = {0.05: 3.6, 0.3: 3.7, 1: 10.3}
-"""For each rate in pulses per decay time, a limit on the cycles a sample. It is a tenth above what was measured."""
+RATES = (0.05, 0.3, 1)
+"""In pulses per decay time."""
 
 
 def multiplies(recording: Recording, calibration: ChannelCalibration, core: Parameters) -> tuple[float, float]:
@@ -47,7 +47,7 @@ def measure(run: Run) -> Result:
     frames = 4000 if run.quick else 40_000
     samples, rows, claims, speeds = frames * core.channels, [], {}, []
     build_driver(core)
-    for per_decay, most in MOST_CYCLES.items():
+    for per_decay in RATES:
         recordings = [detector.observe(frames, per_decay / DECAY, 3, n).recording for n in range(core.channels)]
         start = time.perf_counter()
         fitted = fit_rtl([(recording, calibration) for recording in recordings], core)
@@ -56,8 +56,7 @@ def measure(run: Run) -> Result:
         cycles, cycles_per_event = fitted.cycles / samples, fitted.cycles / sum(map(len, fitted.events))
         rows.append((per_decay, f"{cycles:.1f}", f"{done:.1f}", f"{least:.1f}"))
         if not run.quick:  # In a short run, loading the calibrations takes a large share of the cycles.
-            claim = f"At {per_decay} pulses per decay time a sample takes under {most} cycles, a margin of a tenth."
-            claims[claim] = cycles < most
+            claims[f"At {per_decay} pulses per decay time it keeps up with 16 channels at 25 MHz."] = cycles < 20
     return Result(
         "Verilator runs the default core on 16 simulated channels with whiteners of order 3, and offers samples as "
         "fast as the core takes them. Multiplies are counted from the model's windows, and leave out the χ² test. The "

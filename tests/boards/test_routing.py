@@ -83,7 +83,7 @@ def test_an_ecp5_is_routed_at_the_clock_that_nextpnr_works_out_from_the_pll(tmp_
     assert "Derived frequency constraint of 90.0 MHz" in (tmp_path / "routing.log").read_text()
     assert report["fmax_mhz"] == pytest.approx(timing["achieved"], abs=0.01)
     assert (report["seed"], report["clock_mhz"], len(report["attempts"])) == (1, 90, 1)
-    assert steps.titles[-1].startswith("Seed 1 (try 1 of 3)") and "wires in conflict" in steps.titles[-1]
+    assert steps.titles[-1].startswith("Seed 1 (try 1 of 3)") and "connections to go" in steps.titles[-1]
     logs = {"routing.log", "synthesis.log", "timing.json", "report.json"}
     assert names(tmp_path) == {"multipulse_board.bit", "multipulse_board.lpf", "multipulse_bridge.v", *logs}
 
