@@ -20,8 +20,8 @@ from .gateware.clocks import Ecp5Pll, Pll, XilinxPll
 if TYPE_CHECKING:
     from amaranth.build import Platform, Resource
 
-_HARDENED_SHARE = 5 / 16
-"""The share of a device's clock that a hardened core is expected to reach: 25 of 80 MHz on an ECP5."""
+_HARDENED_SHARE = 0.5
+"""The share of a device's clock that a hardened core is expected to reach, from `bench/verification/hardening.py`."""
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
-"""What hardening takes of a chip: 8 minutes a device, and 45 for `routed`, which checks that TMR outlives routing."""
+"""What hardening takes of a chip: 8 minutes a device, and 40 for `routed`, which checks that TMR outlives routing."""
 
 import json
 import re
-from collections import defaultdict
+from collections import Counter
 from dataclasses import replace
 
 from bench.evidence.results import Result, Run, Table
@@ -23,26 +23,21 @@ from multipulse.boards.estimate import in_memories
 from multipulse.boards.flow import Effort, build_board
 from multipulse.model.spec.link import BAUD
 
+from .verilog import find_all
+
 SOURCES = (*SYNTHESIS_SOURCES, "bench/hardware/arrays.py")
 PARTS = ("routed", "ulx3s-85f", "xqrku060")
 
-_COPY = re.compile(r"(.+_copies)\.copy_([012])(\[\d+\])?")
 
-
-def count_copies(netlist: dict) -> tuple[int, int, int]:
-    """Count, in an ECP5 netlist that nextpnr wrote, the bits of voted registers, those of them that have three
-    flip-flops in three places, and all other flip-flops."""
+def count_copies(netlist: dict) -> tuple[list[int], int]:
+    """In an ECP5 netlist from nextpnr, count the flip-flops of voted registers that share each set of inputs, and all
+    the others. They are known by their attribute `keep`, since synthesis renames nets."""
     (top,) = netlist["modules"].values()
-    names = {bit: (name, place) for name, net in top["netnames"].items() for place, bit in enumerate(net["bits"])}
-    places, others = defaultdict(dict), 0
-    for cell in top["cells"].values():
-        if cell["type"] == "TRELLIS_FF":
-            name, place = names.get(next(iter(cell["connections"]["Q"]), None), ("", 0))
-            if copy := _COPY.fullmatch(name):
-                places[copy[1], copy[3], place][copy[2]] = cell["attributes"]["NEXTPNR_BEL"]
-            else:
-                others += 1
-    return len(places), sum(len(set(copies.values())) == 3 for copies in places.values()), others
+    flip_flops = [cell for cell in top["cells"].values() if cell["type"] == "TRELLIS_FF"]
+    voted = [cell["connections"] for cell in flip_flops if "keep" in cell["attributes"]]
+    # Data comes to DI from the LUT beside the flip-flop, and to M from anywhere else.
+    inputs = (repr([pins.get("DI") or pins.get("M"), *(pins.get(n) for n in ("CE", "LSR", "CLK"))]) for pins in voted)
+    return list(Counter(inputs).values()), len(flip_flops) - len(voted)
 
 
 def routed(run: Run) -> Result:
@@ -52,7 +47,11 @@ def routed(run: Run) -> Result:
     effort = Effort(seeds=(1, 2), minutes=90, options=("--write", "routed.json"))
     report = build_board(array.device, core, array.clock, BAUD, effort, run.folder, SILENT.step)
     (run.folder / "report.json").write_text(json.dumps(report))
-    bits, tripled, others = count_copies(json.loads((run.folder / "routed.json").read_text()))
+    alike, others = count_copies(json.loads((run.folder / "routed.json").read_text()))
+    widths = find_all(r"_voted_\w+ #\((\d+)", (run.folder / "multipulse_bridge.v").read_text())
+    # Synthesis drops all three copies of a bit that is a constant.
+    constants = re.findall(r"Setting constant .* on (?!\$auto\$mem)", (run.folder / "synthesis.log").read_text())
+    bits, tripled = sum(map(int, widths)) - len(constants) // 3, sum(count // 3 for count in alike if count % 3 == 0)
     row = (
         f"{core.steps}, {core.table_steps}, {core.pulses}",
         *resource_cells(report["resources"], report["capacity"]),
@@ -60,11 +59,13 @@ def routed(run: Run) -> Result:
     )
     return Result(
         f"`build` makes the hardened core that `size` chooses for the paper's array on the `{array.device}`, with its "
-        f"serial bridge, using {tool_versions()}. Each flip-flop in the routed netlist is then traced to its register.",
+        f"serial bridge, using {tool_versions()}. The routed netlist's flip-flops are then grouped by their inputs.",
         {
             f"`size` expects the core to keep up at {array.clock / 1e6:g} MHz.": sizing.highest_rate >= array.rate,
             "It routes for that clock.": report["meets_clock"],
-            "Every bit of a voted register has three flip-flops, in three places.": tripled == bits > 0,
+            "Every bit of a voted register in the Verilog has three flip-flops, unless it is a constant.": tripled
+            == bits
+            > 0,
         },
         {"cost": Table(("`steps`, `table_steps`, `pulses`", *RESOURCES.values(), "Routed clock"), [row])},
         {"tripled": f"{tripled:,} of {bits:,}", "others": f"{others:,}", "clock": f"{array.clock / 1e6:g} MHz"},
