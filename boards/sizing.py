@@ -124,7 +124,9 @@ def choose(
         filled = -(-channels // (1 << lean[0].lane.channels.bit_length() - 1))
         if fabric and free_lanes and 1 < lean[0].lanes < filled <= _MOST_LANES:
             lean.append(sped_up(replace(leanest, lanes=filled), False))
-        yield from (replace(p, lut_ram_bits=bits) for p in lean for bits in (_LUT_RAM_BITS if fabric else [0]))
+        # LUT RAM can take only the small memories, so it is no help if the tables alone are too large.
+        choices = _LUT_RAM_BITS if fabric and _least_bits(leanest) <= most_bits else [0]
+        yield from (replace(p, lut_ram_bits=bits) for p in lean for bits in choices)
 
     for option in options():
         p = replace(option, **{name: fixed[name] for name in fixed.keys() & _SPEED})

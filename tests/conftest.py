@@ -1,3 +1,5 @@
+import gc
+import os
 import re
 
 import pytest
@@ -9,6 +11,10 @@ from multipulse.sim import Detector
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# The tests' simulations are short, so their time goes on compiling, and Numba's on Python's garbage collector.
+os.environ.setdefault("CXXFLAGS", "-O1")
+gc.set_threshold(100_000, 50, 50)
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)

@@ -45,7 +45,7 @@ def _block(match: re.Match[str]) -> str:
 
 
 def _is_measured(name: str) -> bool:
-    if name not in recorded() and name not in (benchmark.name for benchmark in benchmarks()):
+    if name not in recorded() and not (ROOT / "bench").joinpath(*name.split(".")[:2]).with_suffix(".py").exists():
         raise LookupError(f"there is no benchmark {name!r}")
     return name in recorded()
 

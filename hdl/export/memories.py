@@ -12,6 +12,7 @@ from ..hardening.secded import check_bits
 from ..lib.block import Block
 from ..lib.memory import Bank, CalibrationMemory
 from ..processor import Processor
+from .collector import uncollected
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Ram:
 
 
 @cache
+@uncollected()
 def memories(lane: Parameters, block: Callable[[Parameters], Block] = Processor) -> list[Ram]:
     plain = _walk(Fragment.get(block(replace(lane, harden=0)), None))
     return [replace(ram, width=ram.width + lane.harden * check_bits(ram.width)) for ram in plain]

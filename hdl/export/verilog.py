@@ -14,6 +14,7 @@ from ...model.spec.parameters import Parameters
 from ..hardening.tmr import voted_modules
 from ..lib.block import Block
 from ..processor import Processor
+from .collector import uncollected
 from .constraints import interface_attributes
 from .expressions import STATE, identifier
 from .modules import ModuleWriter, Written
@@ -25,6 +26,7 @@ _SYNCHRONISERS = (cdc.FFSynchronizer, cdc.AsyncFFSynchronizer)
 _WRAPPER = "The ports of the module below, and a register for the reset, which must last 16 cycles."
 
 
+@uncollected()
 def verilog_modules(block: Block, name: str, for_vivado: bool = False) -> dict[str, str]:
     """Return the text of each module by its name. There is one for each component, and the first is the top.
 

@@ -69,7 +69,9 @@ class Accumulator(Block):
         free = wire(m, summing & ~turning & ~(starts_bin & spacing.any()), "free")
         m.d.comb += [self.kept.payload.eq(coming), self.kept.valid.eq(self.terms.valid & free)]
         m.d.comb += self.terms.ready.eq(self.kept.ready & free)
-        m.d.sync += [spacing.eq(Cat(taken(self.terms) & starts_bin, spacing)), holding.eq(turning), turn.eq(turn + 1)]
+        # A sum must be written before the next bin reads it. A term that was held up starts that wait anew.
+        m.d.sync += spacing.eq(Cat(taken(self.terms) & (starts_bin | ~holding), spacing))
+        m.d.sync += [holding.eq(turning), turn.eq(turn + 1)]
         m.d.sync += [word.eq(word + holding), turning.eq(turning & (turn + 1 != last_turn))]
         with m.If(holding & (word == filled)):
             m.d.sync += filled.eq(filled + 1)

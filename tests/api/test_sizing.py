@@ -30,9 +30,7 @@ def test_a_large_array_gets_lanes_and_a_leaner_core_that_costs_little_accuracy()
 
 
 def test_a_given_parameter_stays_and_a_faster_clock_carries_more():
-    slow, fast = (
-        size(64, pulses=3, lanes=1, cells=2, accumulators=1, interpolators=1, clock=clock) for clock in (20e6, 40e6)
-    )
+    slow, fast = (size(64, rate=50, pulses=3, lanes=1, clock=clock) for clock in (20e6, 40e6))
     assert slow.parameters.pulses == 3
     assert fast.highest_rate > 1.5 * slow.highest_rate
 

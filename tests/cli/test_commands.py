@@ -51,7 +51,7 @@ def checked_events(result, output):
     assert summary["fixed_minus_float"]["worst_sigma"] <= 0.25
     for name in ("pileup", "mean-residual", "noise", "fixed-minus-float", "spectrum", "spectrum/spectrum"):
         assert (output / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-    assert "module multipulse_core(" in (output / "multipulse_core.v").read_text()
+    assert "module multipulse_core (" in (output / "multipulse_core.v").read_text()
     page = (output / "report.html").read_text()
     assert re.findall('<section id="(.*?)"', page) == ["verdict", "calibration", "firmware", "spectrum", "tradeoff"]
     assert "The Verilog and the bit-accurate model agree on all" in page

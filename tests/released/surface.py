@@ -98,6 +98,7 @@ def _parameters(found):
 def ports(folder):
     """The direction and width of each port of the top module that `generate` wrote into the folder."""
     top = re.search(r"^module multipulse\b.*?^endmodule", (folder / "multipulse.v").read_text(), re.M | re.S)[0]
+    top = re.sub(r"\(\* .*? \*\)", "", top)
     declared = re.findall(r"^\s*(input|output|inout)\s+(?:(?:wire|reg|signed)\s+)*(?:\[(\d+):0\]\s*)?(\w+)", top, re.M)
     return {name: {"direction": direction, "width": int(high or 0) + 1} for direction, high, name in declared}
 
