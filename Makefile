@@ -7,17 +7,20 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 # The install compiles no bytecode, as most of it would never be used. Python must then keep what it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick data lint types warm-numba warm-yosys tools
+.PHONY: demo test quick data lint types warm-numba warm-yosys warm-core tools
 
 demo: .venv/installed
 	$(BIN)/multipulse demo
 
+# The tests' simulations are short, so most of their time would go on optimising.
+test: export CXXFLAGS = -O1
+
 # Every check. What each test worker would compile for itself is compiled once, beside the type check.
 test: lint
-	@$(MAKE) --no-print-directory --jobs 3 types warm-numba warm-yosys
+	@$(MAKE) --no-print-directory --jobs 3 types warm-numba warm-yosys warm-core
 	$(PYTEST)
 
-# For daily work: about a minute, with no Verilator or Yosys build.
+# For daily work: about three minutes, with no Verilator or Yosys build.
 quick: lint warm-numba
 	$(PYTEST) -m "not slow"
 
@@ -34,6 +37,9 @@ types: .venv/installed
 
 warm-numba: .venv/installed
 	$(BIN)/python tests/warm_up.py
+
+warm-core: .venv/installed
+	$(BIN)/python -c 'from multipulse.sim.verilator import rtl; rtl.build_driver(rtl.Parameters())'
 
 # Yosys comes as WebAssembly, which is compiled on its first run.
 warm-yosys: .venv/installed

@@ -21,7 +21,7 @@ class Fabric:
     logic: dict[str, tuple[float, ...]]
     """The LUTs, flip-flops and multipliers that a unit of each of `estimate.features` takes, memory aside."""
     hardening: dict[str, float]
-    """The factor by which TMR and SECDED multiply that logic. `bench/hardware/refit.py` measures both."""
+    """The factor by which TMR and SECDED multiply that logic. `bench/hardware/refit.py` can measure both."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Family:
     """None where resources cannot be estimated, and only synthesis can count them."""
 
 
+_HARDENING = {"luts": 4.08, "flip_flops": 2.78}
+"""From the core that `bench/verification/hardening.py` routes on an ECP5. It is assumed for AMD devices."""
 _ECP5_FABRIC = Fabric(
     bits_per_lut=(64 / 6, 32 / 6),
     least_depth=16,
@@ -59,7 +61,7 @@ _ECP5_FABRIC = Fabric(
         "full_range": (141, 168, -1.0),
         "close_pairs": (231, 2260, 2.0),
     },
-    hardening={"luts": 4.97, "flip_flops": 3.5},
+    hardening=_HARDENING,
 )
 _ULTRASCALE_FABRIC = Fabric(
     bits_per_lut=(56, 32),
@@ -69,20 +71,20 @@ _ULTRASCALE_FABRIC = Fabric(
     block_cost=64,
     lut_inputs=6,
     logic={
-        "lane": (4400, 8000, 16.0),
-        "span_bits": (160, 400, 0.0),
-        "channel_bits": (80, 200, 0.0),
-        "cells": (480, 900, 4.0),
-        "taps": (320, 700, 8.0),
-        "accumulators": (120, 150, 1.0),
-        "interpolators": (320, 1000, 7.0),
-        "vectors": (160, 200, 0.0),
-        "phases": (480, 700, 0.0),
-        "smoothing": (240, 400, 0.0),
-        "full_range": (320, 300, 0.0),
-        "close_pairs": (200, 450, 2.0),
+        "lane": (4232, 7710, 11.7),
+        "span_bits": (337, 236, 0.3),
+        "channel_bits": (182, 233, 0.0),
+        "cells": (525, 694, 5.0),
+        "taps": (218, 676, 9.0),
+        "accumulators": (76, 178, 1.0),
+        "interpolators": (272, 556, 6.0),
+        "vectors": (151, 190, 0.0),
+        "phases": (428, 379, 0.0),
+        "smoothing": (241, 232, 0.0),
+        "full_range": (98, 168, 0.0),
+        "close_pairs": (494, 64, 2.0),
     },
-    hardening={"luts": 3.79, "flip_flops": 4.12},
+    hardening=_HARDENING,
 )
 
 _LATTICE_LUTS = {"LUT4": 1, "WIDEFN9": 2, "CCU2*": 2}

@@ -1,5 +1,4 @@
 import gc
-import os
 import re
 
 import pytest
@@ -12,8 +11,7 @@ from multipulse.sim import Detector
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-# The tests' simulations are short, so their time goes on compiling, and Numba's on Python's garbage collector.
-os.environ.setdefault("CXXFLAGS", "-O1")
+# Numba and Amaranth make so many objects that the garbage collector would take a third of their time.
 gc.set_threshold(100_000, 50, 50)
 
 

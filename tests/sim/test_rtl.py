@@ -74,8 +74,10 @@ def test_three_vectors_give_the_models_events_on_real_pulses_and_the_sensor(clos
     recordings = [open_recordings(real(name))[0] for name in (FAST_PULSES, SLOW_PULSES)]
     channels = [(recording, calibrate_channel(recording, **options)) for recording in recordings]
     channels.append((soft.expose(400, 262).recording, soft.calibrate(**options)))
-    for (recording, cal), rtl in zip(channels, fit_rtl(channels).events, strict=True):
-        result = ChannelResult(recording, cal, rtl, fit_fixed(recording, cal), fit_float(recording, cal))
+    # One core serves both cases, and so is built once.
+    core = Parameters(close_pairs=1, template_length=4096)
+    for (recording, cal), rtl in zip(channels, fit_rtl(channels, core).events, strict=True):
+        result = ChannelResult(recording, cal, rtl, fit_fixed(recording, cal, core), fit_float(recording, cal, core))
         assert len(result.errors) > 280
         assert np.std(rtl["amplitude_2"]) > 1
         np.testing.assert_array_equal(rtl, result.fixed)
