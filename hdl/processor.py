@@ -84,6 +84,8 @@ class Processor(Block):
         wiring.connect(m, bus.config, core.config)
         wiring.connect(m, core.activity, counters.activity)
         wiring.connect(m, core.events, packetiser.events)
+        # An empty intake shows an unwritten word. A hardened memory would check what it read at that address.
+        asked = Mux(intake.o.valid, intake.o.payload.channel, 0) if self.parameters.harden else intake.o.payload.channel
         m.d.comb += [
             intake.clock.eq(self.adc_clk),
             intake.i.valid.eq(self.adc_valid),
@@ -94,7 +96,7 @@ class Processor(Block):
             counters.channel[0].eq(bus.controls.channel),
             bus.counts.eq(counters.counts[0]),
             counters.channel[1].eq(packetiser.channel),
-            counters.asked.eq(intake.o.payload.channel),
+            counters.asked.eq(asked),
             packetiser.counts.eq(counters.counts[1]),
             packetiser.apid.eq(bus.controls.apid),
             packetiser.first_channel.eq(bus.controls.first_channel),

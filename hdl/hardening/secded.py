@@ -11,7 +11,7 @@ from amaranth.hdl import Cat, Const, Fragment, Module, Mux, Shape, Signal, Value
 from amaranth.lib import data
 from amaranth.lib.memory import Memory, ReadPort, WritePort
 
-from ..lib.arithmetic import wire
+from ..lib.arithmetic import below, wire
 from ..lib.memory import UNCHECKED, CalibrationMemory
 from ..lib.steps import Watched
 
@@ -54,6 +54,11 @@ def decode(m: Module, stored: Value, width: int) -> tuple[Value, Value, Value]:
     return wire(m, stored[:width] ^ ~spared, "corrected"), syndrome.xor(), syndrome.any() & ~syndrome.xor()
 
 
+def _inside(address: Value, depth: int) -> Value:
+    """An idle port may point beyond the memory. What a device has there was never cleared, and would seem an upset."""
+    return Mux(below(address, depth), address, 0) if depth & depth - 1 else address
+
+
 class _Read(NamedTuple):
     port: ReadPort
     word: Value
@@ -79,12 +84,13 @@ class Protection(Watched):
         attributes = {n: v for n, v in plain.attrs.items() if n != UNCHECKED or isinstance(plain, CalibrationMemory)}
         coded = Memory(shape=width + check_bits(width), depth=plain.depth, init=[], attrs=attributes)
         write, word, reads = coded.write_port(domain=given.domain), Signal(width, name="word"), []
-        m.d.comb += [write.en.eq(wire(m, given.en, "writing")), write.addr.eq(wire(m, given.addr, "write_address"))]
+        m.d.comb += write.en.eq(wire(m, given.en, "writing"))
+        m.d.comb += write.addr.eq(wire(m, _inside(given.addr, plain.depth), "write_address"))
         m.d.comb += [word.eq(wire(m, Value.cast(given.data), "written")), write.data.eq(encode(word))]
         for port in plain.read_ports:
             read = coded.read_port(domain=port.domain, transparent_for=[write] * len(port.transparent_for))
             reads.append(_Read(read, *decode(m, read.data, width)))
-            m.d.comb += [read.addr.eq(port.addr), Value.cast(port.data).eq(reads[-1].word)]
+            m.d.comb += [read.addr.eq(_inside(port.addr, plain.depth)), Value.cast(port.data).eq(reads[-1].word)]
             m.d.comb += [] if port.domain == "comb" else read.en.eq(port.en)
         if given.domain == "sync":
             self._clear_and_scrub(m, plain, write, word, reads)
@@ -101,7 +107,7 @@ class Protection(Watched):
     def _clear_and_scrub(self, m: Module, plain: Memory, write: WritePort, word: Value, reads: list[_Read]) -> None:
         orders = self._orders
         address, beyond = orders.address[: len(write.addr)], Cat(read.two_wrong for read in reads).any()
-        swept = write.addr.eq(Mux(address < plain.depth, address, 0))
+        swept = write.addr.eq(_inside(address, plain.depth))
         self.deepest = max(self.deepest, plain.depth)
         if isinstance(plain, CalibrationMemory):
             self.deepest_calibration = max(self.deepest_calibration, plain.depth)
