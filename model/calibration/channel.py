@@ -1,7 +1,7 @@
 """Calibrating one channel: its template, then its noise, whitener and trigger, then a check of the whole."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -94,6 +94,20 @@ def _blaming(recording: Recording) -> Iterator[None]:
 def _learn_template(data: Block) -> tuple[int, Block, Learned]:
     """Return the pulses' polarity, as much of the data as is worth using, and the template."""
     polarity = find_polarity(unwrapped(data))
+    try:
+        return _learn_upright(data, polarity)
+    except _TooFewPulses:
+        # A handful of pulses do not outweigh the noise's own skew, so they may go the other way.
+        with suppress(MultipulseError, ValueError, np.linalg.LinAlgError):
+            return _learn_upright(data, -polarity)
+        raise
+
+
+class _TooFewPulses(MultipulseError):
+    pass
+
+
+def _learn_upright(data: Block, polarity: int) -> tuple[int, Block, Learned]:
     samples = polarity * unwrapped(data, polarity).samples.astype(np.int64)
     found, scale = find_pulses(Block(samples, data.breaks))
     stop = found.anchors[_MOST_PULSES] if len(found.anchors) > _MOST_PULSES else None
@@ -102,13 +116,15 @@ def _learn_template(data: Block) -> tuple[int, Block, Learned]:
         Pulses(found.anchors[:_MOST_PULSES], found.heights[:_MOST_PULSES]),
     )
     try:
-        return polarity, data, learn_template(Block(samples[:stop], data.breaks), found, scale)
+        # Nothing tells one pulse from a glitch.
+        if len(found.anchors) > 1:
+            return polarity, data, learn_template(Block(samples[:stop], data.breaks), found, scale)
     except (MultipulseError, ValueError, np.linalg.LinAlgError):
         if len(found.anchors) > _HANDFUL:
             raise
-        raise MultipulseError(
-            f"too few pulses stand out from the noise to calibrate from (only {len(found.anchors)}); give a longer run"
-        ) from None
+    raise _TooFewPulses(
+        f"too few pulses stand out from the noise to calibrate from (only {len(found.anchors)}); give a longer run"
+    )
 
 
 def _measure_noise(learned: Learned, shape: Shape, data: Block, quiet: Block | None) -> MeasuredNoise:

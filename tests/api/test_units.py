@@ -96,6 +96,16 @@ def test_a_real_kinetic_inductance_detector_is_measured_in_radians(tmp_path):
     assert np.median(found["height"] / peaks) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
+def test_two_real_pulses_are_enough_to_find_which_way_they_go(tmp_path):
+    i, q = np.fromfile(real("mkid/KID1_102dBm__TDfast_TmK31.bin"), ">f8").reshape(-1, 2).T
+    np.save(tmp_path / "phase.npy", np.pi - np.arctan2(q, i) % (2 * np.pi))
+    known = calibrate(tmp_path / "phase.npy", sample_period=1e-6)
+    events = fit(tmp_path / "phase.npy", known)
+    assert known.channels[0].verdict == "doubtful"
+    assert events["sample"][events["height"] > 1] == pytest.approx([134_196, 164_432], abs=5)
+
+
 def test_corrections_and_spectra_are_the_same_in_any_units(calibration):
     events, _ = made_up_events(1500)
     drift = 40 * np.sin(np.linspace(0, 9, 1500))
