@@ -1,4 +1,4 @@
-# Each of the first four targets sets up what it needs, in .venv.
+# Each of the first five targets sets up what it needs, in .venv.
 
 PYTHON ?= python3
 BIN := .venv/bin
@@ -7,22 +7,26 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 # The install compiles no bytecode, as most of it would never be used. Python must then keep what it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick data lint types warm-numba warm-yosys warm-core tools
+.PHONY: demo test long quick data lint types warm-numba warm-yosys warm-core tools
 
 demo: .venv/installed
 	$(BIN)/multipulse demo
 
 # The tests' simulations are short, so most of their time would go on optimising.
-test: export CXXFLAGS = -O1
+test long: export MULTIPULSE_OPTIMISE = -O1
 
-# Every check. What each test worker would compile for itself is compiled once, beside the type check.
+# Every check but the long tests. What each test worker would compile for itself is compiled once, beside the type check.
 test: lint
 	@$(MAKE) --no-print-directory --jobs 3 types warm-numba warm-yosys warm-core
-	$(PYTEST)
+	$(PYTEST) -m "not long"
+
+# The tests that would take `make test` over a quarter of an hour on two cores.
+long: warm-numba
+	$(PYTEST) -m long
 
 # For daily work: about three minutes, with no Verilator or Yosys build.
 quick: lint warm-numba
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not long"
 
 # Fetches the real detector files. Without them, the tests that use them are skipped.
 data: .venv/installed

@@ -22,6 +22,7 @@ def test_a_higher_rate_unfolds_the_datapath():
     assert fast.parameters.accumulators > slow.parameters.accumulators == 1
 
 
+@pytest.mark.long
 def test_a_large_array_gets_lanes_and_a_leaner_core_that_costs_little_accuracy():
     sizing = size(4000, 8e-6, 150e-6, 1000, "xqrku060")
     assert sizing.fits and sizing.error < 0.1

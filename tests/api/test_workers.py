@@ -105,7 +105,7 @@ def test_an_interrupted_run_resumes_and_does_again_only_what_changed(monkeypatch
     assert {path.name for path in tmp_path.iterdir()} == {"data", "e.csv"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(data, known, tmp_path):
     events, killed = np.concatenate([made_up_events(200, n, channel=n)[0] for n in range(3)]), []
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}

@@ -76,7 +76,7 @@ def names(folder):
     return {path.name for path in folder.iterdir()}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_ecp5_is_routed_at_the_clock_that_nextpnr_works_out_from_the_pll(tmp_path):
     report = build("ulx3s-85f", tmp_path, Parameters(), clock=90e6, progress=(steps := Steps()))
     (timing,) = json.loads((tmp_path / "timing.json").read_text())["fmax"].values()
@@ -88,7 +88,7 @@ def test_an_ecp5_is_routed_at_the_clock_that_nextpnr_works_out_from_the_pll(tmp_
     assert names(tmp_path) == {"multipulse_board.bit", "multipulse_board.lpf", "multipulse_bridge.v", *logs}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_certus_nx_is_routed_and_the_report_says_what_is_not_timed(tmp_path):
     report = build("certus-nx", tmp_path, Parameters())
     assert report["routed"] and report["meets_clock"] and report["resources"]["multipliers"] == 2

@@ -75,7 +75,7 @@ def test_run_agrees_with_mass2_on_real_pulses(tmp_path):
     assert "<script" not in page
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_run_recovers_real_pile_up_with_no_noise_file(tmp_path):
     events = checked_events(multipulse("run", real(SLOW_PULSES), "-o", tmp_path), tmp_path)
     alone, piled = gadolinium_line(events)

@@ -32,7 +32,7 @@ UNUSUAL = Parameters(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_default_core_equals_the_model_under_random_stalls():
     assert simulate("core") == {"core": None}
 

@@ -28,7 +28,7 @@ def test_a_cocotb_bench_runs_with_four_states():
     assert simulate("delay", parameters=SMALL, simulator="icarus") == {"delay": None}
 
 
-@pytest.mark.parametrize("basis", [2, 4])
+@pytest.mark.parametrize("basis", [2, pytest.param(4, marks=pytest.mark.long)])
 @pytest.mark.slow
 def test_real_pulses_over_axi_give_the_models_events_in_packets(tmp_path, basis):
     (pulses,) = open_recordings(real(FAST_PULSES))

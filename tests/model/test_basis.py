@@ -29,7 +29,7 @@ def test_a_linear_detector_is_told_that_two_vectors_are_enough(calibration):
     assert calibration.best_basis == 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_three_vectors_bring_unseen_real_pulses_on_a_tail_nearer_their_line(tmp_path):
     paths = halves(SLOW_PULSES, tmp_path)
     papers, ours = (
@@ -63,7 +63,7 @@ def test_other_sizes_are_refused(detector, basis):
         calibrate_channel(detector.noise(1000), basis=basis)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_bright_source_on_a_nonlinear_sensor_does_not_ruin_the_template():
     cal = calibrate_channel(MANGANESE.expose(4000, 218).recording, MANGANESE.noise(300_000), order=1)
     tail = cal.template[cal.rise + int(5 * cal.decay_time / cal.sample_period) :]
