@@ -10,11 +10,13 @@ from multipulse.model import fit_fixed
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_a_benchmark_passes_with_the_engine_as_it_is(tmp_path, capsys):
     main(["accuracy.arrival", "--quick", "--folder", str(tmp_path)])
     assert "held: " in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_a_benchmark_exits_non_zero_when_the_engine_drops_the_low_bits_of_its_heights(tmp_path, monkeypatch):
     def coarse(*arguments):
         events = fit_fixed(*arguments)

@@ -120,7 +120,7 @@ def test_calibrate_and_fit_several_channels_of_an_array(tmp_path, detector):
         np.testing.assert_allclose(events["time"][events["channel"] == channel], run.arrivals * 12.8e-6, atol=2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_larger_basis_goes_from_the_calibration_into_every_table(tmp_path):
     def run(*arguments):
         result = multipulse(*arguments, cwd=tmp_path)
@@ -138,7 +138,7 @@ def test_a_larger_basis_goes_from_the_calibration_into_every_table(tmp_path):
     np.testing.assert_allclose(last["amplitude_2"], first["amplitude_2"], atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_from_samples_to_a_spectrum_through_every_table_format(folder, detector):
     np.save(folder / "long.npy", detector.observe(400_000, rate=150).recording.samples)
     for command in (

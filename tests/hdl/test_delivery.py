@@ -33,7 +33,7 @@ def contents(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*.*")}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_another_process_in_another_place_gives_the_same_bytes(delivered, tmp_path):
     command = [sys.executable, "-m", "multipulse.cli", "generate", "-c", delivered.parent / "cal.json", "-o", "again"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONHASHSEED": "123"}, check=True)

@@ -11,7 +11,7 @@ from multipulse.sim.detectors.trial import scatter_about_gain
 MANGANESE = replace(PRESETS["mn"], sensor=replace(PRESETS["mn"].sensor, sample_period=10.24e-6))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_third_vector_takes_up_the_shape_of_a_pulse_on_a_tail():
     sensor, firsts = MANGANESE.sensor, 2000.0 * np.arange(1, 41)
     arrivals = np.add.outer(firsts, [0, 1.5 * sensor.decay_time / sensor.sample_period]).ravel()

@@ -230,7 +230,7 @@ def test_tails_of_sixty_decay_times_are_subtracted_at_one_pulse_per_decay_time(e
     np.testing.assert_allclose(events["prior_level"], tails, atol=2 * sensor.height / decay + 20)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_hardware_equals_the_model_at_the_extremes_of_gain_smoothing_and_range():
     sensors = [Sensor(0.5, 20_000, baseline=0), Sensor(1000, 30_000, kernel=20, baseline=50_000)]
     sensors += [Sensor(20, 3000, 6, 100, kernel=63, smoothing=k, baseline=64_000) for k in range(1, 8)]

@@ -17,6 +17,7 @@ from multipulse.sim.verilator.rtl import fit_rtl
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_eight_interleaved_channels_with_different_calibrations():
     channels = []
     for n in range(8):
@@ -68,7 +69,8 @@ def test_full_scale_noise_overloads_nothing(calibration):
     np.testing.assert_array_equal(events, fit_fixed(recording, calibration))
 
 
-@pytest.mark.parametrize("close_pairs", [pytest.param(False, marks=pytest.mark.long), True])
+@pytest.mark.parametrize("close_pairs", [False, True])
+@pytest.mark.long
 def test_three_vectors_give_the_models_events_on_real_pulses_and_the_sensor(close_pairs):
     options, soft = {"basis": 3, "close_pairs": close_pairs}, PRESETS["soft"]
     recordings = [open_recordings(real(name))[0] for name in (FAST_PULSES, SLOW_PULSES)]
