@@ -11,6 +11,7 @@ from .synthesis import (
     percent,
     resource_cells,
     routed_clock,
+    synthesised,
     tool_versions,
 )
 
@@ -24,8 +25,10 @@ def measure(run: Run) -> Result:
     core = LEAN if run.quick else sizing.parameters
     report = build(array.device, run.folder, core, sample_period=array.period, clock=array.clock)
     used, fmax = report["resources"], report.get("fmax_mhz")
-    share = max(used[name] / most for name, most in sizing.capacity.items())
-    claims = {f"No resource is over {percent(sizing.fill)} full.": share <= sizing.fill}
+    # `size` answers for the core, and leaves out the bridge that a routed one has.
+    alone = used if fmax is None or run.quick else synthesised(array.device, core)
+    share = max(alone[name] / most for name, most in sizing.capacity.items())
+    claims = {f"The core alone fills no resource over {percent(sizing.fill)}.": share <= sizing.fill}
     if fmax is not None:
         claims[f"It routes for the {array.clock / 1e6:.0f} MHz that it is simulated at."] = fmax >= array.clock / 1e6
     events = array.channels * array.rate / used["luts"] * 1000
