@@ -27,9 +27,14 @@ _AGE = """
 _RESET = "always @* if (proof_age == 0) assume(rst); else assume(!rst);\n"
 _LEMMAS = {"judge": "(fsm_state == FSM_WAIT || summaries_valid) && summaries_ready == (fsm_state == FSM_RELEASE)"}
 """What induction cannot find for itself, in the names of the block's module. It is proved with the rest."""
-_STEPS = {"columns": 32, "judge": 20, "reporter": 20}
-"""The cycles that induction starts from, for the blocks whose pipelines take long to empty."""
-_ARITHMETIC = "t:$add t:$sub t:$shl t:$shr t:$sshr t:$neg %u %u %u %u %u r:A_WIDTH>14 %i"
+_IGNORED = {
+    "columns": "columns_body/t:$dff r:WIDTH>5 %i t:columns_history t:columns_store",
+    "judge": "judge_body/t:$dff r:WIDTH>9 %i t:judge_store t:judge_scaler",
+    "reporter": "t:reporter_scaler t:reporter_multiplier t:reporter_divider",
+}
+"""Yosys selections of data paths that would only slow a block's proof down. Their outputs may be anything."""
+_DEPTHS = (4, 12, 22, 34)
+"""The numbers of cycles to try induction over. A block needs about as many as its longest pipeline has stages."""
 _FIFOS = 19
 """The number of FIFOs with one clock. They are found by their signals' names, so fewer means that one was missed."""
 
@@ -40,25 +45,39 @@ class Proof(NamedTuple):
     top: str
     free: str = ""
     """A Yosys selection of further cells whose outputs may be anything."""
-    steps: int = 1
 
 
 def _adding(module: str, lines: str) -> str:
     return module.removesuffix("endmodule") + lines + "\nendmodule\n"
 
 
-def _held(rule: str, valid: str, ready: str, payload: list[tuple[str, str]]) -> str:
+def _asserted(name: str, claim: str) -> str:
+    """Return Verilog that asserts a claim. In the step of an induction it also assumes that it held a cycle before."""
+    return f"""
+  wire {name} = !proof_on || ({claim});
+  always @* assert({name});
+`ifdef STEP
+  reg {name}_before;
+  always @(posedge clk) {name}_before <= {name};
+  always @* assume({name}_before);
+`endif
+"""
+
+
+def _held(asserted: bool, valid: str, ready: str, payload: list[tuple[str, str]]) -> str:
     """Return Verilog that asserts or assumes that what is offered and not taken is offered again, unchanged."""
     if not payload:
         raise LookupError(f"the stream of {valid} has no payload; has a name in hdl/ changed?")
     kept = "".join(f"reg {bits}past_{name}; always @(posedge clk) past_{name} <= {name};\n" for bits, name in payload)
     same = "".join(f" && {name} == past_{name}" for _, name in payload)
     waits = f"reg waits_{valid}; always @(posedge clk) waits_{valid} <= {valid} && !{ready};\n"
-    return f"{kept}{waits}always @* if (proof_on && waits_{valid}) {rule}({valid}{same});\n"
+    claim = f"!waits_{valid} || {valid}{same}"
+    rule = _asserted(f"holds_{valid}", claim) if asserted else f"always @* if (proof_on) assume({claim});\n"
+    return kept + waits + rule
 
 
 def _always(claim: str) -> str:
-    return f"{_AGE}always @* if (proof_on) assert({claim});\n"
+    return _AGE + _asserted("proof_holds", claim)
 
 
 def _depths(modules: dict[str, str]) -> dict[str, int]:
@@ -89,7 +108,7 @@ def _block(name: str) -> Proof:
                 for flow, bits, port in ports
                 if flow == direction and port.startswith(f"{stream}_") and port != valid
             ]
-            rules += _held("assert" if direction == "output" else "assume", valid, f"{stream}_ready", payload)
+            rules += _held(direction == "output", valid, f"{stream}_ready", payload)
     if "assert(" not in rules:
         raise LookupError(f"{name} has no output stream; has a name in hdl/ changed?")
     modules[name] = _adding(modules[name], rules)
@@ -97,9 +116,7 @@ def _block(name: str) -> Proof:
     modules[f"{name}_body"] = _adding(body, _always(_LEMMAS.get(name, "1")))
     for fifo, depth in _depths(modules).items():
         modules[fifo] = _adding(modules[fifo], _always(_in_bounds(modules[fifo], depth)))
-    # These two have much arithmetic, which would only slow the proof down.
-    free = _ARITHMETIC if name in ("columns", "judge") else ""
-    return Proof(name, "\n".join(modules.values()), name, free, _STEPS.get(name, 1))
+    return Proof(name, "\n".join(modules.values()), name, _IGNORED.get(name, ""))
 
 
 def _interfaces(modules: dict[str, str]) -> Proof:
@@ -109,7 +126,7 @@ def _interfaces(modules: dict[str, str]) -> Proof:
     rules = _AGE + _RESET
     for prefix, fields in channels.items():
         payload = [(widths[prefix + field], prefix + field) for field in fields]
-        rules += _held("assert", f"{prefix}valid", f"{prefix}ready", payload)
+        rules += _held(True, f"{prefix}valid", f"{prefix}ready", payload)
     verilog = "\n".join((modules | {TOP: _adding(modules[TOP], rules)}).values())
     free = find_all(rf"^{TOP}_(?:core|intake|counters)$", "\n".join(modules))
     return Proof("the AXI outputs", verilog, TOP, " ".join(f"t:{module}" for module in free))
@@ -130,22 +147,28 @@ def _broken(proof: Proof, pattern: str, fault: str) -> Proof:
     return proof._replace(subject=f"{proof.subject}, with a fault", verilog=re.sub(pattern, fault, proof.verilog))
 
 
-def holds(proof: Proof, folder: Path) -> bool:
-    (folder / "proof.v").write_text(proof.verilog)
-    depths = f"-initsteps {proof.steps} -stepsize 4 -maxsteps 48"
+def _solved(proof: Proof, folder: Path, depth: int, step: bool) -> bool:
+    """Whether the claims hold for `depth` cycles from reset, or with `step`, in the cycle after any such run."""
     # With -noautowire, a name that the design does not have is an error and not a new wire.
     script = [
-        f"read_verilog -noautowire -formal proof.v; hierarchy -top {proof.top}; proc -norom",
+        f"read_verilog -noautowire -formal {'-DSTEP' * step} proof.v; hierarchy -top {proof.top}; proc -norom",
         *([f"cutpoint {proof.free}"] if proof.free else []),
+        *(["setattr -unset init"] if step else []),
         "flatten; opt_expr; memory_collect; cutpoint t:$mul t:$mem_v2",
         # Without its outputs, only what the assertions depend on is left.
         "delete -output; async2sync; chformal -lower; opt -keepdc -nodffe -nosdff; wreduce; opt_clean -purge",
         "select -assert-min 1 t:$assert",
-        f"tee -o proof.log sat -tempinduct -prove-asserts -set-assumes {depths}",
+        f"tee -q -o proof.log sat -prove-asserts -set-assumes -seq {depth + step} -prove-skip {depth * step}",
     ]
     run_tool("yosys", ["-q", "-p", "; ".join(script)], folder)
-    proved = "Induction step proven: SUCCESS!" in (folder / "proof.log").read_text()
-    print(f"{'proved' if proved else 'not proved'}: {proof.subject}", flush=True)
+    return "no model found: SUCCESS!" in (folder / "proof.log").read_text()
+
+
+def holds(proof: Proof, folder: Path) -> bool:
+    (folder / "proof.v").write_text(proof.verilog)
+    depth = next((depth for depth in _DEPTHS if _solved(proof, folder, depth, step=True)), None)
+    proved = depth is not None and _solved(proof, folder, depth, step=False)
+    print(f"proved over {depth} cycles: {proof.subject}" if proved else f"not proved: {proof.subject}", flush=True)
     return proved
 
 
