@@ -42,14 +42,17 @@ class Whitener(ConfigurableBlock):
         store = configured(m, self, "store", ChannelStore(p, ("order", "dc_shift"), layout))
         head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
 
-        # The next sample is loaded while this one has its turns.
+        # The next sample is loaded while this one has its turns. If that had to wait for the last turn, a gap in the
+        # stream would never close, and would cost a cycle with every sample.
         more = Signal()
         turn = data_reg(range(p.whitener_cycles), "turn")
-        loading = wire(m, advance & ~more, "loading")
-        entered = Stage(m, "sample", loading, taken(head), **fields(head.payload))
+        loading, starting = Signal(name="loading"), wire(m, advance & ~more, "starting")
+        entered = Stage(m, "load", loading, taken(head), **fields(head.payload))
         loaded = entered.then(entered.names)
-        sample = loaded.then(loaded.names, **fields(store.settings), before=store.state.as_value())
-        with m.If(loading):
+        m.d.comb += loading.eq(starting | ~loaded.valid)
+        waiting = Stage(m, "sample", starting, loaded.valid, **{name: loaded[name] for name in loaded.names})
+        sample = waiting.then(waiting.names, **fields(store.settings), before=store.state.as_value())
+        with m.If(starting):
             m.d.sync += [turn.eq(0), more.eq(loaded.valid & self._has_turn(store.settings.order, 0, later=1))]
         with m.Elif(advance):
             m.d.sync += [turn.eq(turn + 1), more.eq(self._has_turn(sample["order"], turn, later=2))]

@@ -1,8 +1,12 @@
+import numpy as np
 import pytest
 
 from multipulse import simulate
-from multipulse.model import Flag, Parameters
+from multipulse.hdl.timing import cycles_per_sample
+from multipulse.model import ArrayRecording, Flag, Parameters
 from multipulse.sim.benches.expected import Expected
+from multipulse.sim.benches.stimulus import example_channel
+from multipulse.sim.verilator.rtl import fit_rtl
 
 UNUSUAL = Parameters(
     channels=3,
@@ -62,3 +66,13 @@ def test_the_stimulus_reaches_every_flag_and_fills_a_window():
     slots = list(dict.fromkeys(write["channel"] for write in usual["config"]))
     assert {window["channel"] for window in usual["windows"] if window["noise_level"]} >= {slots[0], slots[2]}
     assert any(sample["flush"] for sample in usual["marked"])
+
+
+@pytest.mark.slow
+def test_the_core_takes_a_sample_in_as_few_cycles_as_its_sizing_assumes():
+    core, calibration = Parameters(), example_channel(0, 0, Parameters())[0]
+
+    def cycles(frames):
+        return fit_rtl([(ArrayRecording(np.full(frames, 9000), 1.0), calibration)] * core.channels, core).cycles
+
+    assert cycles(400) - cycles(200) == 200 * core.channels * cycles_per_sample(core)
