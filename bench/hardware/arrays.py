@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from multipulse import size
 from multipulse.boards.sizing import Sizing
+from multipulse.model import Calibration
+
+from .paced import detectors
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,9 @@ class Array:
     """The clock that it is sized, built and simulated for."""
 
     def sized(self) -> Sizing:
-        return size(self.channels, self.period, self.decay, self.rate, self.device, clock=self.clock)
+        """Size it from its detectors' calibrations, since the cost of coarse tables depends on their noise."""
+        known = Calibration(channels=tuple(calibration for _, calibration in detectors(self.period, self.decay, 3)))
+        return size(self.channels, self.period, None, self.rate, self.device, calibration=known, clock=self.clock)
 
 
 ARRAYS = {

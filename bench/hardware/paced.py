@@ -37,7 +37,7 @@ def detectors(sample_period: float, decay: float, order: int) -> list[tuple[Dete
         calibration = calibrate_channel(pulses, noise, order=order, trigger_length=5)
         # A fitted template can run on far into the noise. It is cut to the length that `size` assumes.
         basis = tuple(vector[: Demands.assumed(decay / sample_period).length] for vector in calibration.basis)
-        found.append((detector, calibration.model_copy(update={"basis": basis})))
+        found.append((detector, calibration.model_copy(update={"channel": kind, "basis": basis})))
     return found
 
 

@@ -3,16 +3,22 @@
 import re
 import shutil
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import chdir
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from bench.evidence.results import Result, Run, Table
+from bench.hardware.paced import model_words
+from multipulse.ground.files.telemetry import Packets
 from multipulse.hdl.export.verilog import TOP
-from multipulse.model import Parameters
+from multipulse.model import ArrayRecording, ChannelCalibration, Parameters
+from multipulse.model.spec.packets import MOST_EVENTS
+from multipulse.model.spec.stream import Ints
 from multipulse.sim.benches.runner import build_bench, run_cocotb
 from multipulse.sim.benches.stimulus import example_channel
 from multipulse.sim.verilator.paced import DRIVER, run_paced
@@ -25,6 +31,10 @@ SOURCES = (*RIG_SOURCES, "sim/benches")
 PARTS = ("processor", "hardening")
 
 CORE = Parameters(channels=4, pulses=3, cells=3, template_length=256, table_steps=16, rows=128, tails=4, time_bits=20)
+
+Span = tuple[int, int]
+_OVERLOADS = ((30, 30, (0, 0)), (60, 20, (900, 30_000)))
+"""Cycles a frame, the stream's length in 3,000 frames, and the frames between which telemetry is blocked."""
 
 REASONS = {
     "It reads a table's word while that is written, which the bus refuses for a channel that is being fitted": (
@@ -84,15 +94,46 @@ def exercise_processor(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:
         if failure := run_cocotb(bench, "multipulse.sim.benches.interfaces", test, settings, folder, False):
             raise RuntimeError(f"the {test} bench failed: {failure}")
     program = build_program(TOP, key, lambda: verilog, DRIVER, *COVERAGE, units=("verilated_cov",))
-    # Cycles a frame, the stream's length in 3,000 frames, and the frames between which telemetry is blocked.
-    paces = [(200, 2, (0, 0))] * 8 + [(30, 30, (0, 0)), (60, 20, (900, 30_000))]
-    for seed, (cycles, repeats, blocked) in enumerate(paces[:1] if quick else paces):
+
+    def paced(name: str, samples: Ints, calibrations: list[ChannelCalibration], cycles: int, blocked: Span) -> Packets:
+        received = Packets()
+        with chdir(folder):
+            received.read(run_paced(samples, calibrations, CORE, cycles, blocked, program))
+            Path("coverage.dat").rename(f"{name}.dat")
+        return received
+
+    for seed, (cycles, repeats, blocked) in enumerate(() if quick else _OVERLOADS):
         examples = [example_channel(4 * seed + channel, seed, CORE) for channel in range(CORE.channels)]
         samples = np.array([np.resize(block.samples, 3000 * repeats) for _, block in examples])
-        with chdir(folder):
-            run_paced(samples, [calibration for calibration, _ in examples], CORE, cycles, blocked, program)
-            Path("coverage.dat").rename(f"paced-{seed}.dat")
+        paced(f"overload-{seed}", samples, [calibration for calibration, _ in examples], cycles, blocked)
+    for number, (samples, calibrations) in enumerate(islice(_streams(), 1 if quick else None)):
+        received = paced(f"stream-{number}", samples, calibrations, 300, (0, 0))
+        for channel, calibration in enumerate(calibrations):
+            recording = ArrayRecording(samples[channel].astype(np.int16) if calibration.signed else samples[channel], 1)
+            expected = model_words(recording, calibration, replace(CORE, time_bits=48))
+            if received.damaged_bytes or not np.array_equal(received.words.get(channel, expected[:0]), expected):
+                raise RuntimeError(f"channel {channel} of stream {number} differs from the model")
     return verilog, counted(folder)
+
+
+def _streams() -> Iterator[tuple[Ints, list[ChannelCalibration]]]:
+    """Yield samples and their calibrations: hard streams at every scale of noise, and then a packet of each length."""
+    for seed, scale in enumerate((1, 1, 1, 1, 1, 1, 0.1, 0.03, 0.01, 30, 300)):
+        examples = [example_channel(4 * seed + channel, seed, CORE) for channel in range(CORE.channels)]
+        calibrations = [
+            known.model_copy(
+                update={
+                    "whitener": known.whitener.model_copy(update={"noise_rms": scale * known.whitener.noise_rms}),
+                    "resolution": known.resolution.model_copy(update={"sigma": scale * known.resolution.sigma}),
+                }
+            )
+            for known, _ in examples
+        ]
+        yield np.array([np.resize(block.samples, 4000) for _, block in examples]), calibrations
+    calibration, _ = example_channel(0, 0, CORE)
+    pulse = np.rint(10_000 + 5000 * np.pad(calibration.basis[0], (40, 0))).astype(np.int64)
+    for events in range(1, MOST_EVENTS + 1):
+        yield np.tile(pulse, (1, events)), [calibration]
 
 
 def exercise_hardening(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:

@@ -8,6 +8,7 @@ from amaranth.lib.wiring import In
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import wire
 from ..lib.block import Block, sink, source
+from ..lib.memory import set_flag
 from ..lib.payloads import Payloads
 
 
@@ -71,5 +72,5 @@ class Intake(Block):
             crossing.r_en.eq(self.o.ready),
         ]
         with m.If(valid):
-            m.d.adc += owing.bit_select(sample.channel, 1).eq(~crossing.w_rdy)
+            set_flag(m, "adc", owing, sample.channel, ~crossing.w_rdy)
         return m

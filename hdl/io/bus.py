@@ -12,6 +12,7 @@ from ...model.spec import registers
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import below, delayed
 from ..lib.block import READ_CYCLES, Block, source
+from ..lib.memory import set_flag
 from ..lib.payloads import Payloads
 from ..lib.pipeline import fields
 
@@ -130,7 +131,7 @@ class Bus(Block):
                     with m.Elif(whole & may_write & (self.config.ready | ~calibration)):
                         m.d.comb += self.config.valid.eq(calibration)
                         with m.If(at["enable"]):
-                            m.d.sync += enabled.bit_select(request.channel, 1).eq(request.data[0])
+                            set_flag(m, "sync", enabled, request.channel, request.data[0])
                         for name, _ in self.controls.shape():
                             with m.If(at[name]):
                                 m.d.sync += self.controls[name].eq(request.data)

@@ -11,6 +11,9 @@ from .arithmetic import data_reg, wire
 
 BANK_WORDS = 2048
 """The depth of a bank. It is the deepest shape in which a block RAM still offers all its 18 kbit."""
+_READ_BACK_COST = 3
+"""A bank that can be read back takes twice the LUTs, and often fills its block RAM well. It counts so many times."""
+_FLAG_WORD = 16
 UNCHECKED = "no_rw_check"
 """The attribute by which a memory says that it ignores what is read from a word while that is written."""
 
@@ -60,6 +63,17 @@ def read_back(m: Module, write: WritePort) -> Value:
     return port.data
 
 
+def set_flag(m: Module, domain: str, flags: Value, index: Value, value: Value) -> None:
+    """Set one bit of a register. A long one is written a word at a time, so that its bits need no LUT each."""
+    if len(flags) <= 4 * _FLAG_WORD:
+        m.d[domain] += flags.bit_select(index, 1).eq(value)
+        return
+    low = _FLAG_WORD.bit_length() - 1
+    word, changed = flags.word_select(index[low:], _FLAG_WORD), Signal(_FLAG_WORD, name="changed_flags")
+    m.d.comb += [changed.eq(word), changed.bit_select(index[:low], 1).eq(value)]
+    m.d[domain] += word.eq(changed)
+
+
 class Banks:
     """A deep memory in banks, each one block RAM deep, so that no multiplexer follows a RAM's slow output.
 
@@ -90,7 +104,8 @@ class Banks:
         self._ports: list[WritePort] = []
         words = []
         for bank, first in enumerate(range(0, depth, 1 << self._low)):
-            size, in_luts = min(depth - first, 1 << self._low), suits_luts(parameters, width * depth)
+            size = min(depth - first, 1 << self._low)
+            in_luts = suits_luts(parameters, width * size * (_READ_BACK_COST if calibration else 1))
             write, read = ram(m, f"{name}_{bank}", width, size, in_luts=in_luts, kind=kind)
             wanted = wire(m, self.wanted & (self.address[self._low :] == bank), f"{name}_{bank}_wanted")
             m.d.comb += [

@@ -48,7 +48,8 @@ _LIMITS = {
 
 OPTIONAL = {"smoothing": 0, "phases": 0, "full_range": 0, "accumulators": 18, "interpolators": 4, "minor_halvings": 0}
 """A core whose manifest or registers do not give one of these parameters has this value of it."""
-MINOR_TABLES = ("basis_1", "step", "levels")
+_MOST_HALVINGS = {"basis_1": 1, "step": 2, "levels": 2}
+"""The minor tables. A whitener makes the slope ring where the noise does, and a second halving then costs 0.5 σ."""
 _LEAST_STEPS_FOR_PHASES = 16
 """With this many, a fast pulse's bins are read to 0.02 σ between knots. With half as many the error is 0.3 σ."""
 
@@ -126,7 +127,7 @@ class Parameters:
     interpolators: int = 2
     """Datapaths that read the tables, and so the basis vectors of a tail that a cycle takes. It changes no result."""
     minor_halvings: int = 0
-    """Halves the knots, so many times, of the slope's, the baseline's and the tail level's tables. See `steps_of`."""
+    """Halves the knots, so many times, of the baseline's and the tail level's tables, and once of the slope's."""
 
     sample_bits: ClassVar[int] = 16
     """Width of an ADC sample, as LJH files and microcalorimeter readouts deliver it."""
@@ -235,7 +236,7 @@ class Parameters:
 
     def steps_of(self, table: str) -> int:
         """Return a table's knots in each octave. The minor tables' errors count for much less than the template's."""
-        return self.table_steps >> self.minor_halvings * (table in MINOR_TABLES)
+        return self.table_steps >> min(self.minor_halvings, _MOST_HALVINGS.get(table, 0))
 
     @property
     def taps_per_cycle(self) -> int:
