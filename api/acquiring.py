@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..boards.table_error import warn_of_coarse_tables
 from ..ground.files.calibration import as_calibration
 from ..ground.files.events import check_event_path, write_events
 from ..ground.files.output import Location, new_file, new_files
@@ -80,6 +81,7 @@ def acquire(
         raise MultipulseError(f"the time to acquire must be over 0, not {seconds:g} s")
     with new_file(output, inputs) as file, connect(port, baud) as board:
         board.load(known)
+        warn_of_coarse_tables(board.parameters, known)
         board.write("use_adc", 1)
         board.listen(source, len(known), period)
         try:

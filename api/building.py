@@ -9,6 +9,7 @@ from typing import Any
 from ..boards.catalogue import BOARDS, find_board
 from ..boards.event_rate import event_cost
 from ..boards.flow import Attempt, Effort, build_board
+from ..boards.table_error import warn_of_coarse_tables
 from ..ground.files.calibration import as_calibration
 from ..ground.files.output import Location, new_files
 from ..hdl.export.delivery import delivery
@@ -70,6 +71,8 @@ def generate(
             (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_bytes(text.encode())
     _log.warning("%s", note)
+    if calibration is not None:
+        warn_of_coarse_tables(parameters, calibration.channels)
     return Path(output) / f"{TOP}.v"
 
 

@@ -11,6 +11,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from ..boards.table_error import warn_of_coarse_tables
 from ..ground.files.events import check_event_path, write_event_parts
 from ..ground.files.formats import Hints
 from ..ground.files.output import Location, check_not_input, new_file
@@ -118,13 +119,15 @@ def fit_to_file(
 
             total = sum(len(recording) for recording, _ in channels)
             with connect(port, baud) as board, progress.step("Replaying through the board", total) as advance:
-                parts = board.replay(channels, advance)
+                parts, parameters = board.replay(channels, advance), board.parameters
         elif engine == "rtl":
             parts = simulate_core(channels, core.grown_for([cal for _, cal in channels]), progress).events
         else:
             parts, timeline = _fit_all(channels, engine, core, pool, folder, progress, failures)
         timeline = timeline or Timeline.of([recording for recording, _ in channels])
         calibrations = [cal for _, cal in channels]
+        if parameters is not None and engine != "float":
+            warn_of_coarse_tables(parameters, calibrations)
         labelled = (count(timeline.label(in_file_units(part, calibrations))) for part in parts)
         if file is None:
             deque(labelled, maxlen=0)

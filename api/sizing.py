@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from ..boards.catalogue import find_board
 from ..boards.demands import Demands
 from ..boards.sizing import Sizing, choose
+from ..boards.table_error import TOLERABLE
 from ..ground.files.calibration import as_calibration
 from ..ground.files.json_files import write_json
 from ..ground.files.output import Location, new_file
@@ -16,8 +17,6 @@ from ..model.spec.parameters import Parameters, check_limits
 DELIVERED_CLOCK = 100e6
 _PAPER_PERIOD, _PAPER_DECAY, _PAPER_PILE_UP = 12.8e-6, 86.0, 0.3
 _SLOWEST_CLOCK = 25e6
-_MAX_ERROR = 0.1
-"""In σ rms. It widens a line by half a per cent."""
 _FILL = 0.7
 """Flight designs keep this margin, and a fuller ECP5 may not route."""
 
@@ -73,7 +72,7 @@ def size(
         board,
         fill or _FILL,
         fixed,
-        max_error or _MAX_ERROR,
+        max_error or TOLERABLE,
     )
     if output is not None:
         with new_file(output, [calibration] if isinstance(calibration, str | os.PathLike) else []) as file:
@@ -110,6 +109,8 @@ def describe_sizing(sizing: Sizing) -> Iterator[str]:
     losses = f"losses begin near {sizing.highest_rate:.0f}" if sizing.highest_rate else "samples are lost at any rate"
     yield f"Pulses:  {sizing.rate:.4g} a second a channel, at {sizing.cycles_per_event:.0f} cycles each; {losses}"
     yield f"Error:   fixed point and the tables add about {sizing.error:.2g} sigma rms to a height at that rate"
+    if sizing.parameters.table_steps < 32:
+        yield "Caution: noise that rings can make that error ten times as large, which only a calibration (-c) shows"
     if not sizing.parameters.phases:
         yield "Caution: this core has no phases, so a pulse that rises within a few samples scatters more"
     for name, most in sizing.capacity.items():

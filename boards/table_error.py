@@ -9,15 +9,22 @@ Arrivals are random, so the mean square error is the rate times the sum of those
 the same, for an amplitude of the height times the shift in arrival.
 """
 
+import logging
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from scipy.signal import correlate
 
 from ..model.fixed.lib.curve import Curve, remaining
+from ..model.spec.calibration import ChannelCalibration
 from ..model.spec.parameters import Parameters
 from .demands import Demands
 
+TOLERABLE = 0.1
+"""An error in σ rms that widens a line by half a per cent."""
+_MODEST = 0.1
+"""Pulses per decay time. A core that is over that error at so modest a rate does not suit its detectors."""
 _ROUNDING = 0.003
 """What rounding costs a core of the usual word lengths, in σ rms."""
 _SHIFT = 0.3
@@ -29,6 +36,17 @@ def table_error(parameters: Parameters, demands: Demands, per_decay: float) -> f
     steps = tuple(parameters.steps_of(f"basis_{k}") for k in range(2))
     energy = max(_error_energy(pulse, steps) for pulse in demands.pulses)
     return float(np.sqrt(_ROUNDING**2 + per_decay / demands.decay * energy))
+
+
+def warn_of_coarse_tables(parameters: Parameters, channels: Sequence[ChannelCalibration]) -> None:
+    """Warn if a core that was not sized for these detectors would spoil their heights, which no flag would show."""
+    error = table_error(parameters, Demands.of(channels), _MODEST)
+    if error > TOLERABLE:
+        logging.getLogger("multipulse").warning(
+            "this core's tables are too coarse for the calibration: at %g pulses per decay time they add about %.2g "
+            "sigma rms to a height. 'size -c' chooses a core from the calibration",
+            *(_MODEST, error),
+        )
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Coverage of the delivered Verilog, with a reason for each line that is never reached: 30 minutes a part."""
+"""Coverage of the delivered Verilog, with a reason for each line that is never reached: 10 minutes a part."""
 
 import re
 import shutil
@@ -36,27 +36,20 @@ Span = tuple[int, int]
 _OVERLOADS = ((30, 30, (0, 0)), (60, 20, (900, 30_000)))
 """Cycles a frame, the stream's length in 3,000 frames, and the frames between which telemetry is blocked."""
 
+_EMPTY = r": (default: ;|if \(1'd1\) begin)$"
+"""What is not counted: the empty default that ends a `case`, and the missing `else` of a test that is always true."""
 REASONS = {
-    "It reads a table's word while that is written, which the bus refuses for a channel that is being fitted": (
-        r"if \(write_port__en && "
-    ),
-    "It is for a segment with an even number of columns, and that number is always odd": (
-        r"^core_chi_squared case: casez \(_nsignature__addr"
-    ),
     "It is a wait that did not arise inside the whole core. The blocks' own benches stall every stream at random": (
-        r"^core_\w+ else: .*(scales__ready|summaries__ready|unknowns__|fitted__ready|sums__valid|step\[0\]|i__valid)"
-        r"|^core_solver_cell_\d else: .*spare_valid"
+        r"^core_\w+ else: .*if \((\w+_(valid|ready)( & )?)+\)"
     ),
-    "It is the weight of a longer bin than these short templates have. The tests on real files have such bins": (
-        r"^core_columns case: casez \(bin_\d_extra"
-    ),
-    "It limits a shift to the width of its word, which no window of 16-bit samples came near": (
-        r"^core_(accumulator|reporter) cond_then: .* \? 9'h"
+    "The packetiser never has to wait there, as a header follows a pause and a packet's events are all stored": (
+        r"^packetiser else: if \((~bytes_valid|records_o_valid)\)"
     ),
     "It saturates a word, which no window came near": (
-        r"^core_reporter .*corrected\[|^core_solver_cell_\d if: if \(\(issued\[0\] &"
-        r"|^core_chi_squared cond_then: .*7ffffffff"
+        r"^core_(reporter|rounder|tail_level|chi_squared) cond_then: .*(~\(&|7ffff| > )"
+        r"|^core_columns if: .*_baseline\) &"
     ),
+    "It is for a third basis vector, which this core lacks": r"^core_reporter else: else if \(vector\)",
     "No upset fell under that check of that memory. All have the same SECDED decoder, tested for every error": (
         r"^lane_\w+ cond_then: syndrome"
     ),
@@ -107,7 +100,7 @@ def exercise_processor(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:
         samples = np.array([np.resize(block.samples, 3000 * repeats) for _, block in examples])
         paced(f"overload-{seed}", samples, [calibration for calibration, _ in examples], cycles, blocked)
     for number, (samples, calibrations) in enumerate(islice(_streams(), 1 if quick else None)):
-        received = paced(f"stream-{number}", samples, calibrations, 300, (0, 0))
+        received = paced(f"stream-{number}", samples, calibrations, 300 if len(samples) > 1 else 20, (0, 0))
         for channel, calibration in enumerate(calibrations):
             recording = ArrayRecording(samples[channel].astype(np.int16) if calibration.signed else samples[channel], 1)
             expected = model_words(recording, calibration, replace(CORE, time_bits=48))
@@ -118,7 +111,7 @@ def exercise_processor(folder: Path, quick: bool) -> tuple[str, Counter[Point]]:
 
 def _streams() -> Iterator[tuple[Ints, list[ChannelCalibration]]]:
     """Yield samples and their calibrations: hard streams at every scale of noise, and then a packet of each length."""
-    for seed, scale in enumerate((1, 1, 1, 1, 1, 1, 0.1, 0.03, 0.01, 30, 300)):
+    for seed, scale in enumerate((1, 1, 1, 1, 0.1, 0.01, 30, 300)):
         examples = [example_channel(4 * seed + channel, seed, CORE) for channel in range(CORE.channels)]
         calibrations = [
             known.model_copy(
@@ -130,9 +123,9 @@ def _streams() -> Iterator[tuple[Ints, list[ChannelCalibration]]]:
             for known, _ in examples
         ]
         yield np.array([np.resize(block.samples, 4000) for _, block in examples]), calibrations
-    calibration, _ = example_channel(0, 0, CORE)
-    pulse = np.rint(10_000 + 5000 * np.pad(calibration.basis[0], (40, 0))).astype(np.int64)
     for events in range(1, MOST_EVENTS + 1):
+        calibration, _ = example_channel(4 * events, 0, CORE)
+        pulse = np.rint(10_000 + 5000 * np.pad(calibration.basis[0], (40 + events % 16, 0))).astype(np.int64)
         yield np.tile(pulse, (1, events)), [calibration]
 
 
@@ -172,6 +165,8 @@ def measure(run: Run) -> Result:
     folder.mkdir()
     verilog, counts = exercise(folder, run.quick)
     lines = {point: count for point, count in counts.items() if point.kind != "toggle"}
+    text = verilog.splitlines()
+    lines = {point: count for point, count in lines.items() if count or not re.search(_EMPTY, _spelt_out(text, point))}
     toggles = [count > 0 for point, count in counts.items() if point.kind == "toggle"]
     reasons = explain(verilog, [point for point, count in lines.items() if not count])
     reached = len(lines) - reasons.total()
@@ -186,8 +181,10 @@ def measure(run: Run) -> Result:
     toggled = f"{sum(toggles):,} of {len(toggles):,} ({100 * np.mean(toggles):.1f} %)" if toggles else "not measured"
     return Result(
         "Verilator counts coverage of a processor with 4 channels and 3 pulses a window, under the three benches of "
-        "its interfaces and ten paced runs. What hardening adds, the watchdog and the SECDED memories, is counted "
-        "apart, in a hardened lane under double upsets. A bit's rise and its fall count as two toggles.",
+        "its interfaces, two overloads, and paced streams that are compared with the model. What hardening adds, the "
+        "watchdog and the SECDED memories, is counted apart, in a hardened lane under double upsets. A bit's rise and "
+        "its fall count as two toggles. Branches that hold no statement and cannot be taken are not counted: the "
+        "default of a `case` that lists every state, and the `else` of a test that is always true.",
         {} if run.quick else claims,  # A quick run is too short to reach most of the rarer lines.
         {
             "reached": Table(

@@ -1,17 +1,23 @@
-"""Breaks one operation in each hardware block, and expects the block's bench to notice: 5 to 10 minutes a part."""
+"""Breaks one operation in each hardware block, and expects the block's bench to notice: 2 minutes a part."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
 from bench.evidence.results import ROOT, Result, Run, Table
+from multipulse.model import Parameters
 
 SOURCES = ("hdl", "model/spec", "model/fixed", "sim/benches")
 PARTS = ("frontend", "fit")
+
+CORE = Parameters(channels=4, pulses=3, table_steps=16)
+"""With the default core's knots, the benches' short templates would have one on every sample, and need no curves."""
 
 
 class Mutation(NamedTuple):
@@ -64,7 +70,8 @@ def caught(mutation: Mutation) -> bool:
         for file in ROOT.glob("__init__.py*"):
             shutil.copy(file, package)
         (package / "hdl" / mutation.file).write_text(mutation.mutated(), "utf-8")
-        arguments = ["simulate", mutation.bench, "--channels", "4", "--pulses", "3"]
+        (Path(scratch) / "core.json").write_text(json.dumps({"parameters": asdict(CORE)}))
+        arguments = ["simulate", mutation.bench, "--core", "core.json"]
         # Builds are cached under a hash of their source, so the broken one cannot be taken for the real one.
         result = subprocess.run(
             [sys.executable, "-m", "multipulse.cli", *arguments],

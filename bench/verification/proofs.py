@@ -1,4 +1,4 @@
-"""Proofs by induction, in Yosys, of the default core's handshakes and of the bounds of its FIFOs: 5 minutes.
+"""Proofs by induction, in Yosys, of the default core's handshakes and of the bounds of its FIFOs: 3 minutes.
 
 Memories and multipliers may give any value at all, so the proofs hold for every calibration and every stream.
 """

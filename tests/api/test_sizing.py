@@ -1,9 +1,10 @@
 import json
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from multipulse import size
+from multipulse import fit, size
 from multipulse.cli.main import app
 from multipulse.model import Calibration, MultipulseError, Parameters
 from multipulse.model.fixed.io.image import load_sequence
@@ -40,6 +41,14 @@ def test_the_core_for_a_calibration_loads_every_channel(calibration):
     short = calibration.model_copy(update={"channel": 1, "basis": tuple(vector[:200] for vector in calibration.basis)})
     known = Calibration(channels=(calibration, short))
     assert load_sequence(known.channels, size(100, device="ulx3s-85f", calibration=known).parameters)
+
+
+@pytest.mark.parametrize(("table_steps", "warned"), [(4, True), (64, False)])
+def test_a_core_whose_tables_are_too_coarse_is_warned_of(detector, calibration, tmp_path, caplog, table_steps, warned):
+    np.save(tmp_path / "pulses.npy", detector.observe(5000, 100).recording.samples.astype(np.uint16))
+    core = Parameters(steps=4, table_steps=table_steps)
+    fit(tmp_path / "pulses.npy", Calibration(channels=(calibration,)), engine="fixed", parameters=core)
+    assert ("too coarse" in caplog.text) == warned
 
 
 def test_the_command_fails_if_the_array_does_not_fit_and_still_answers(tmp_path):

@@ -1,10 +1,12 @@
 import inspect
 
+import numpy as np
 import pytest
 from amaranth.hdl import Fragment, Module, Signal
 from amaranth.sim import Simulator
 
 from multipulse.hdl.lib.block import Block
+from multipulse.hdl.lib.memory import set_flag
 from multipulse.hdl.lib.pipeline import Stage
 from multipulse.hdl.processor import Processor
 from multipulse.model import Parameters
@@ -33,6 +35,27 @@ def test_a_stage_carries_only_what_it_names_and_moves_only_on_advance():
     simulator.add_testbench(bench)
     simulator.run()
     assert seen == [(0, 0), (0, 0), (1, 6)]
+
+
+@pytest.mark.parametrize("count", [5, 70])
+def test_setting_a_flag_changes_no_other(count):
+    m, flags, index, value = Module(), Signal(count), Signal(range(count)), Signal()
+    set_flag(m, "sync", flags, index, value)
+    random = np.random.default_rng(0)
+
+    async def bench(context):
+        expected = 0
+        for number, bit in random.integers(0, (count, 2), (400, 2)).tolist():
+            context.set(index, number)
+            context.set(value, bit)
+            await context.tick()
+            expected = expected & ~(1 << number) | bit << number
+            assert context.get(flags) == expected
+
+    simulator = Simulator(m)
+    simulator.add_clock(1e-6)
+    simulator.add_testbench(bench)
+    simulator.run()
 
 
 def blocks_in(fragment):
