@@ -41,7 +41,7 @@ _ECONOMIES: tuple[dict[str, int], ...] = (
     {"table_steps": 8},
     {"pulses": 3, "order": 0},
     {"pulses": 2},
-    {"minor_halvings": 2},
+    {"minor_halvings": 2, "time_bits": 32},
     {"table_steps": 4, "minor_halvings": 1},
 )
 

@@ -10,7 +10,7 @@ from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import data_reg, delayed, saturate, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import Fifo, fifo_to
-from ..lib.memory import ram
+from ..lib.memory import ram, suits_luts
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, fields
 from ..lib.products import Product, multiply
@@ -194,6 +194,8 @@ class ChiSquared(ConfigurableBlock):
             ("bins", ("data", "begun", "lead", "last"), p.rows, 512, term["bin_end"]),
         ):
             layout, slack = data.StructLayout({n: term[n].shape() for n in kept}), term.depth + 1
+            # A block RAM may as well be filled, but LUT RAM costs for every word.
+            least //= 2 if suits_luts(p, least * layout.size) else 1
             m.submodules[name] = fifo = Fifo(p, layout, -(-(most + slack + 2) // least) * least, slack)
             term.branch(name, wanted).send(fifo.i)
             ends, room = [*ends, fifo.o], room & fifo.i.ready
