@@ -50,11 +50,10 @@ REASONS = {
         r"|^core_columns if: .*_baseline\) &"
     ),
     "It is for a third basis vector, which this core lacks": r"^core_reporter else: else if \(vector\)",
-    "No upset fell under that check of that memory. All have the same SECDED decoder, tested for every error": (
-        r"^lane_\w+ cond_then: syndrome"
+    "That read port is always enabled": r"^lane_\w+ else: .*if \(read_en\)",
+    "It replaces an address beyond the end of a memory, and that port was never given one": (
+        r"^lane_\w+ cond_else: .*\) \? \{?(link|port_addr)"
     ),
-    "That read port is always enabled": r"^lane_\w+ else: if \(\w*read\w*__en\w*\)",
-    "The scrubbing address is never beyond a memory whose depth is a power of two": r"^lane_\w+ cond_else: \(orders\[",
 }
 """Why a line may be left unreached, and a pattern for such lines as `_spelt_out` gives them."""
 
