@@ -49,6 +49,9 @@ REASONS = {
         r"^core_(reporter|rounder|tail_level|chi_squared) cond_then: .*(~\(&|7ffff| > )"
         r"|^core_columns if: .*_baseline\) &"
     ),
+    "It is the weight of a bin of 12 samples. Few of these short templates have such long bins": (
+        r"^core_columns case: 4'd11: bin_\d+_weight"
+    ),
     "It is for a third basis vector, which this core lacks": r"^core_reporter else: else if \(vector\)",
     "That read port is always enabled": r"^lane_\w+ else: .*if \(read_en\)",
     "It replaces an address beyond the end of a memory, and that port was never given one": (
@@ -123,7 +126,7 @@ def _streams() -> Iterator[tuple[Ints, list[ChannelCalibration]]]:
         ]
         yield np.array([np.resize(block.samples, 4000) for _, block in examples]), calibrations
     for events in range(1, MOST_EVENTS + 1):
-        calibration, _ = example_channel(4 * events, 0, CORE)
+        calibration, _ = example_channel(0, events, CORE)
         pulse = np.rint(10_000 + 5000 * np.pad(calibration.basis[0], (40 + events % 16, 0))).astype(np.int64)
         yield np.tile(pulse, (1, events)), [calibration]
 
