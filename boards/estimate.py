@@ -12,6 +12,7 @@ import numpy as np
 from ..hdl.export.memories import Ram, memories
 from ..hdl.lib.block import Block
 from ..hdl.processor import Processor
+from ..model.spec import grid
 from ..model.spec.parameters import Parameters
 from .families import Fabric
 
@@ -54,7 +55,8 @@ def in_memories(lane: Parameters, fabric: Fabric, block: Callable[[Parameters], 
     for ram in memories(lane, block):
         depth = ceil(ram.depth / fabric.least_depth) * fabric.least_depth
         luts = ceil(ram.readers * ram.width * depth / fabric.bits_per_lut[ram.read_back])
-        if ram.in_luts or ram.at_once or luts < fabric.block_cost * _blocks(ram):
+        # Each address comes from a register, so Yosys can give even a memory that is read at once a block RAM.
+        if ram.in_luts or luts < fabric.block_cost * _blocks(ram):
             outputs = ram.width * (ram.readers + ram.read_back)
             used["luts"] += luts + outputs * ((ram.depth - 1) // fabric.bank_depth) // fabric.choices_per_lut
             used["flip_flops"] += outputs * (not ram.at_once)
@@ -71,6 +73,9 @@ def estimate(parameters: Parameters, fabric: Fabric) -> dict[str, int]:
     """Estimate the resources of all lanes together, under the names that a build's report uses."""
     used, amounts = in_memories(parameters.lane, fabric), features(parameters.lane)
     growth, logic = fabric.hardening if parameters.harden else {}, np.array([fabric.logic[name] for name in amounts])
+    # The table of the bins' weights is logic, until it is so long that Yosys gives it a block RAM.
+    weights = grid.WEIGHT_FRACTION + 1 << parameters.coarsest >> fabric.lut_inputs
+    used["block_rams"] += weights >= fabric.block_cost
     for name, cost in zip(LOGIC, [*amounts.values()] @ logic, strict=True):
         used[name] += round(growth.get(name, 1) * float(cost))
     return {name: parameters.lanes * used[name] for name in ("luts", "flip_flops", "multipliers", "block_rams")}

@@ -24,7 +24,7 @@ class Ram:
     read_back: bool
     """Whether it has one more read port, at the write address."""
     at_once: bool
-    """Whether it is read asynchronously, which block RAM cannot be."""
+    """Whether it is read asynchronously, so that as LUT RAM it has no output register."""
     in_luts: bool
     banked: bool
     """Whether it is a bank of a deep memory, with a register after each read port."""
