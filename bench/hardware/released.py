@@ -27,9 +27,10 @@ assert cli.__file__.startswith(package), cli.__file__
 _CALIBRATE = "cli.calibrate('pulses.npy', 'noise.npy', arguments[0], sample_period=float(period), workers=1)"
 _FIT = """
 calibration, engine = arguments
+workers = None if engine == "rtl" else 1
 for data in ("short.npy", f"{engine}.npy"):
     start = time.perf_counter()
-    events = cli.fit(data, calibration, engine=engine, sample_period=float(period), workers=1)
+    events = cli.fit(data, calibration, engine=engine, sample_period=float(period), workers=workers)
 print(time.perf_counter() - start, len(events))
 """
 
