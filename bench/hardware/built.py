@@ -4,6 +4,7 @@ from bench.evidence.results import Result, Run, Table
 from multipulse import build
 
 from .arrays import ARRAYS
+from .paced import PACED_SOURCES
 from .synthesis import (
     LEAN,
     RESOURCES,
@@ -15,7 +16,7 @@ from .synthesis import (
     tool_versions,
 )
 
-SOURCES = (*SYNTHESIS_SOURCES, "bench/hardware/arrays.py")
+SOURCES = (*PACED_SOURCES, *SYNTHESIS_SOURCES, "bench/hardware/arrays.py")
 PARTS = ("paper", "large", "xifu", "xifu-bright")
 
 
