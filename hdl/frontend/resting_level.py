@@ -119,7 +119,7 @@ def _follow(m: Module, p: Parameters, beats: Beats, before: Stage, now: Stage, c
     slow = chosen("slow", estimate.shift_left(finer))
     doubts = wire(m, Mux(follows | jumps, 0, old["doubts"] + (far & ~high))[: len(old["doubts"])], "next_doubts")
     counted = (old["plateau"] + far)[: len(old["plateau"])]  # A jump takes this round to 0.
-    plateau = wire(m, Mux(now["ends"] & ~high, 0, counted), "next_plateau")
+    plateau = wire(m, Mux(now["ends"] & now["has_earlier"] & ~high, 0, counted), "next_plateau")
     beats.save(store, {"fast": chosen("fast", estimate), "slow": slow, "doubts": doubts, "plateau": plateau})
     return now.then(
         carry,

@@ -28,10 +28,10 @@ LINEARISER = Lineariser(
 TIME = np.arange(6000)
 
 
-def through(samples, lineariser=LINEARISER):
+def through(samples, lineariser=LINEARISER, breaks=TIME == 0):
     """Return the output, which samples are clipped, and which are breaks."""
     marked = Trigger(PLAIN.model_copy(update={"lineariser": lineariser})).push(
-        Block(np.rint(samples).astype(int), TIME == 0)
+        Block(np.rint(samples).astype(int), breaks)
     )
     return marked.values[-len(TIME) :], marked.notes[-len(TIME) :] & 1 != 0, marked.marks & 1 != 0
 
@@ -129,3 +129,10 @@ def test_a_saturated_sensor_is_not_taken_for_a_jump_but_a_level_that_stays_as_hi
     values, clipped, breaks = through(REST + 15_000 * (TIME > 500))
     assert breaks[1:].sum() == 1 and abs(values[-1] - REST - 15_000) <= 1
     assert clipped[540 : np.flatnonzero(breaks)[-1]].all() and not clipped[1000:].any()
+
+
+def test_a_high_jump_is_followed_in_records_that_are_too_short_to_show_it_alone():
+    records = sum(pulse(onset, 3000) * (TIME // 200 == onset // 200) for onset in range(80, len(TIME), 200))
+    values, clipped, _ = through(REST + 12_000 * (TIME >= 1000) + records, breaks=TIME % 200 == 0)
+    assert clipped[1100] and not clipped[2400:].any()
+    assert abs(values[-150] - REST - 12_000) <= 1

@@ -76,7 +76,7 @@ def _end_block(state: _State) -> bool:
     last, mean = state.mean, state.total << _MEAN >> state.rest_block
     step, coarse = mean - last, _MEAN + HIGH_BITS
     is_high = state.calm > 0 and last >> coarse > (state.fast >> coarse) + HIGH_STEPS
-    state.plateau *= is_high
+    state.plateau *= is_high or state.calm == 0
     state.total, state.count, state.mean = 0, 0, mean
     state.calm = state.calm + 1 if max(step, ~step) <= state.rest_step else 1
     if state.calm <= STEADY_STEPS:

@@ -15,7 +15,8 @@ them, and that sample becomes a break. Until the doubt is settled, and from the 
 samples are marked as clipped. Breaks leave the averages alone, so triggered records build on each other.
 
 A sensor that pile-up has saturated is steady too. So estimates that are *high*, about 9,000 counts up, make a jump
-only once there have been 32 of them with no lower block between. Samples are marked as clipped meanwhile.
+only once there have been 32 of them with no lower block between, whatever breaks they span. Samples are marked as
+clipped meanwhile.
 
 Nothing here depends on the fit, so the result does not depend on how long a fit takes.
 """
@@ -67,7 +68,7 @@ def follow_rest(samples: Iterable[Unwrapped], s: Settings, p: Parameters) -> Ite
             estimate = _estimate(means, s, p)
             coarse = p.mean_fraction + HIGH_BITS
             is_high = len(means) > 1 and means[-2] >> coarse > (fast >> coarse) + HIGH_STEPS
-            plateau *= is_high
+            plateau *= is_high or len(means) == 1
             if estimate is None:
                 pass
             elif magnitude(estimate - fast) <= s.rest_jump << p.mean_fraction:
