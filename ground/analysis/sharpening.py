@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ...model.spec.events import Table, extras_of
-from ...model.spec.stream import Floats, Ints
+from ...model.spec.stream import Floats, Ints, Marks
 from ..files.labels import distinct
 from .baseline import split_baselines
 from .corrections import ADDED, AMPLITUDE_TERMS, DRIFTS, PAPER_TERMS, RETIRED, TERMS, ChannelCorrection, of_next
@@ -175,6 +175,7 @@ def _learn_terms(channel: int, events: Table, every: Floats, names: list[str], p
     skipped |= dict.fromkeys(sorted(set(names) - set(form)), NO_GAIN)
     skipped |= dict.fromkeys(search.prune(widths[-1]), NO_GAIN)
     search.anneal(list(search.found), [widths[-1] / 2])
+    search.widen_on_tails(tail_levels > _TAIL_SHARE, widths[-1] / 2, sigma)
     coefficients = {name: tuple(values.tolist()) for name, values in search.found.items()}
     return choice.model_copy(update={"coefficients": coefficients, "skipped": skipped})
 
@@ -223,13 +224,32 @@ class _Search:
         while True:
             self.found, self.value = self.solve(names, width)
             widths.append(width)
-            corrected = sum((self._moves[name] @ values for name, values in self.found.items()), start=self._heights)
+            corrected = self._corrected(self.found)
             # A kernel narrower than the lines finds evidence in chance clumps, so it needs clear structure within them.
             narrowest = min((peak.width for peak in find_peaks(corrected, sigma)[:2]), default=sigma)
             gain = (entropy(corrected, width)[0] - entropy(corrected, width / 2)[0]) * len(corrected)
             if width / 2 < sigma or gain <= (_STRUCTURE if width / 2 < narrowest else 0):
                 return widths
             width /= 2
+
+    def widen_on_tails(self, on_tail: Marks, width: float, sigma: float) -> None:
+        """Solve again for the corrections that act only on a tail, with a kernel as much wider as those pulses scatter.
+
+        The `width` suits lone pulses. It would put a chance clump of the others on the line, and neglect the rest.
+        """
+        names = [name for name in self.found if name in _NEEDS and _NEEDS[name][0] == _ON_TAIL]
+        corrected = self._corrected(self.found)
+        if not names or not (peaks := find_peaks(corrected, sigma)):
+            return
+        misses = np.abs(corrected / peaks[0].centre - 1)
+        piled, lone = (misses[which & (misses < _FIRST_KERNEL)] for which in (on_tail, ~on_tail))
+        if min(len(piled), len(lone)) >= _NEEDS["prior_level"][1] and np.median(piled) > np.median(lone) > 0:
+            again = _Search(self._corrected(self.found.keys() - set(names)), self._moves)
+            again.found = {name: self.found[name] for name in names}
+            self.found |= again.solve(names, width * float(np.median(piled) / np.median(lone)))[0]
+
+    def _corrected(self, names: Collection[str]) -> Floats:
+        return sum((self._moves[name] @ self.found[name] for name in sorted(names)), start=self._heights)
 
     def prune(self, width: float) -> list[str]:
         """Drop the corrections for which there is too little evidence, the paper's last, and return their names."""
