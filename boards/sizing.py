@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from math import inf
 
-from ..hdl.timing import LINEARISER_CYCLES, slowest_clock
+from ..hdl.frontend.lineariser import FOLDED_CYCLES
+from ..hdl.timing import slowest_clock
 from ..model.engines.cost import Cost, Limits
 from ..model.spec import packets
 from ..model.spec.parameters import Parameters
@@ -20,7 +21,7 @@ _BUSIEST = 0.9
 _NEAREST = 0.95
 """The pulse rate may be this share of the rate at which losses begin."""
 _MOST_LANES = 64
-_FOLDINGS = ((1, 1, 2), (2, 1, 2), (2, 1, 3), (2, 2, 3), (3, 2, 3), (4, 2, 4), (6, 4, 6), (9, 4, 9))
+_FOLDINGS = ((1, 1, 1), (1, 1, 2), (2, 1, 2), (2, 1, 3), (2, 2, 3), (3, 2, 3), (4, 2, 4), (6, 4, 6), (9, 4, 9))
 """The `accumulators`, `interpolators` and `cells` to try, from the smallest core to the fastest."""
 _SPEED = ("sample_cycles", "accumulators", "interpolators", "cells", "lut_ram_bits")
 """The parameters that change no result."""
@@ -164,7 +165,8 @@ def _fast_enough(
     per_decay, p = rate * period * demands.decay, core
     for count in range(1, min(core.channels, _MOST_LANES) + 1) if lanes else [core.lanes]:
         room = clock / replace(core, lanes=count).lane.channels
-        cycles = max(min(int(_BUSIEST * room * period), core.sample_cycles, core.order), 1)
+        useful = max(core.order, FOLDED_CYCLES * core.lineariser)
+        cycles = max(min(int(_BUSIEST * room * period), core.sample_cycles, useful), 1)
         ladder = [
             replace(
                 core,
@@ -181,6 +183,6 @@ def _fast_enough(
             return rate * event_cost(option, demands, per_decay).needed <= _NEAREST * room
 
         p = ladder[-1]
-        if _BUSIEST * room * period >= (LINEARISER_CYCLES if p.lineariser else 1) and keeps_up(p):
+        if _BUSIEST * room * period >= 1 and keeps_up(p):
             return next(filter(keeps_up, ladder))
     return p

@@ -8,7 +8,7 @@ from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
 from ..model.spec.stream import Ints
 from .fit.accumulator import LEAST_BIN_CYCLES, turns_of
-from .frontend.lineariser import CYCLES as LINEARISER_CYCLES
+from .frontend.lineariser import lineariser_cycles
 
 _LOOP = 14
 """The most cycles, beyond a sample's own, that must pass before the same channel's next sample can enter."""
@@ -17,7 +17,8 @@ _LOOP = 14
 def cycles_per_sample(parameters: Parameters) -> int:
     """The cycles that a lane needs for each sample, with its channels in turn, at the highest whitener order."""
     cycles = parameters.whitener_cycles
-    return max(cycles, LINEARISER_CYCLES * parameters.lineariser, -(-(cycles + _LOOP) // parameters.lane.channels))
+    linearising = parameters.lineariser * lineariser_cycles(parameters)
+    return max(cycles, linearising, -(-(cycles + _LOOP) // parameters.lane.channels))
 
 
 class Work(NamedTuple):

@@ -1,6 +1,7 @@
 """Pipelines that take an item a cycle."""
 
 from collections.abc import Sequence
+from typing import Self
 
 from amaranth.hdl import Cat, Module, Signal, Value
 from amaranth.lib import data, stream
@@ -32,7 +33,7 @@ class Stage:
     def names(self) -> tuple[str, ...]:
         return tuple(self._values)
 
-    def then(self, carry: Sequence[str] = (), valid: Value | None = None, **computed: Value) -> "Stage":
+    def then(self, carry: Sequence[str] = (), valid: Value | None = None, **computed: Value) -> Self:
         """Add the next stage. It has a register for each `computed` value, and for each of this stage's in `carry`.
 
         It is valid a step after this stage, or after `valid` if that is given.
@@ -40,18 +41,18 @@ class Stage:
         m, prefix = self._m, f"{self._pipeline}_{self.depth + 1}"
         inputs = {name: self[name] for name in carry} | computed
         registers = {name: data_reg(Value.cast(value).shape(), f"{prefix}_{name}") for name, value in inputs.items()}
-        stage = Stage(m, self._pipeline, self.advance, Signal(name=f"{prefix}_valid"), **registers)
+        stage = type(self)(m, self._pipeline, self.advance, Signal(name=f"{prefix}_valid"), **registers)
         stage.depth, stage._before = self.depth + 1, self
         with m.If(self.advance):
             m.d.sync += stage.valid.eq(self.valid if valid is None else valid)
             m.d.sync += [registers[name].eq(value) for name, value in inputs.items()]
         return stage
 
-    def then_unless(self, skipped: bool, carry: Sequence[str] = (), **computed: Value) -> "Stage":
+    def then_unless(self, skipped: bool, carry: Sequence[str] = (), **computed: Value) -> Self:
         """Add a stage that only shortens a path. If it is `skipped`, its values are wires in this stage's cycle."""
         if not skipped:
             return self.then(carry, **computed)
-        stage = Stage(self._m, self._pipeline, self.advance, self.valid, **{name: self[name] for name in carry})
+        stage = type(self)(self._m, self._pipeline, self.advance, self.valid, **{name: self[name] for name in carry})
         stage.depth, stage._before = self.depth, self
         stage.has(**computed)
         return stage

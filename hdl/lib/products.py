@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from amaranth.hdl import Cat, Const, Value
 
 from .pipeline import Stage
+
+_Stage = TypeVar("_Stage", bound=Stage)
 
 PIECE_BITS = 18
 """The width of a hard multiplier's inputs, in every family that `build` knows."""
@@ -61,8 +63,8 @@ def _added_in_pairs(rows: list[_Row]) -> list[_Row]:
 
 
 def multiply(
-    stage: Stage, carry: Sequence[str], shallow: bool, bits: int | None = None, /, **sums: Sequence[Product]
-) -> Stage:
+    stage: _Stage, carry: Sequence[str], shallow: bool, bits: int | None = None, /, **sums: Sequence[Product]
+) -> _Stage:
     """Add stages that form each of the `sums` of products, and return the last, which has them by name.
 
     The first stage has the hard multipliers, and each further one has adders of two operands. The operands must come

@@ -25,10 +25,11 @@ _OUTLYING = 6
 def sharpened_heads(cal: ChannelCalibration, learned: Learned, start: float, data: Block) -> Floats:
     """Return the calibration's `heads`, corrected near the corner. Its template starts at `start` on the spline."""
     heads = np.array(cal.heads).reshape(2, -1, PHASES)
-    marked = Trigger(cal).push(data)
-    fired = np.flatnonzero(marked.fires)
     # A lineariser spreads a corner over several samples, by a shape that changes within one phase.
-    if learned.is_nonlinear or cal.lineariser or len(fired) < _FEWEST * PHASES:
+    if learned.is_nonlinear or cal.lineariser:
+        return heads.reshape(2, -1)
+    marked = Trigger(cal).push(data)
+    if len(fired := np.flatnonzero(marked.fires)) < _FEWEST * PHASES:
         return heads.reshape(2, -1)
     own = fired[nearest(fired - cal.trigger.delay, learned.times + start)]
     onsets, phases = own - cal.trigger.delay, (marked.marks[own] >> PHASE).astype(int)
@@ -53,9 +54,10 @@ def _refitted(smooth: Floats, columns: Floats, values: Floats) -> Floats:
     """Return the template and its slope at one sample. They stay the `smooth` ones unless the pulses demand it."""
     # Each pulse counts by its shape alone at first, so that a few tall ones of another shape cannot lead the fit.
     fitted = np.linalg.lstsq(columns / columns[:, :1], values / columns[:, 0])[0]
+    kept = np.ones(len(values), bool)
     for _ in range(3):
         misses = np.abs(values - columns @ fitted)
         kept = misses <= _OUTLYING * np.median(misses)
         fitted = np.linalg.lstsq(columns[kept], values[kept])[0]
-    before, after = (np.sum((values - columns @ each)[kept] ** 2) for each in (smooth, fitted))  # pyright: ignore[reportPossiblyUnboundVariable]
-    return fitted if before - after > after * max(_SIGNIFICANT / (kept.sum() - 2), 1) else smooth  # pyright: ignore[reportPossiblyUnboundVariable]
+    before, after = (np.sum((values - columns @ each)[kept] ** 2) for each in (smooth, fitted))
+    return fitted if before - after > after * max(_SIGNIFICANT / (kept.sum() - 2), 1) else smooth

@@ -66,7 +66,7 @@ def choose_faint(
     options = sorted((option for option in options if option[0] <= enough), key=lambda o: (o[1].delay, o[0]))
     quickest = {faint.tail: (half, faint) for half, faint in reversed(options)}
     half, faint = min(quickest.values(), key=lambda option: option[1].quiet)
-    excess = min(excess_noise(noise, faint_response(faint.high, faint.low, faint.tail), residual), 2)
+    excess = min(excess_noise(noise, faint_response(*faint.filters), residual), 2)
     if half * excess > _WORTHWHILE * _fast_half(cal):
         return None
     return faint.model_copy(update={"threshold": faint.threshold * excess})
@@ -81,7 +81,7 @@ def widened_for_faint(cal: ChannelCalibration, noise: MeasuredNoise) -> float:
     """Return a `max_shift` that passes a pulse of twice the faint threshold, or as near to that as a doubling comes."""
     if not (faint := cal.trigger.faint):
         return cal.max_shift
-    weights = faint_response(faint.high, faint.low, faint.tail)
+    weights = faint_response(*faint.filters)
     response, near = fftconvolve(cal.template, weights), max(faint.peak // 4, 1)
     bend = (2 - (response[faint.peak - near] + response[faint.peak + near]) / response[faint.peak]) / near**2
     jitter = np.sqrt(noise.variance(np.diff(weights, prepend=0, append=0))) / (2 * faint.threshold * bend)
@@ -92,7 +92,7 @@ def measure_efficiency(cal: ChannelCalibration) -> Efficiency:
     """Put lone pulses of several heights on noise like the detector's, and count those that fire a trigger."""
     faint, half = cal.trigger.faint, _fast_half(cal)
     if faint:
-        half = faint.threshold / fftconvolve(cal.template, faint_response(faint.high, faint.low, faint.tail)).max()
+        half = faint.threshold / fftconvolve(cal.template, faint_response(*faint.filters)).max()
     gap = cal.window.reach + (faint.quiet if faint else 0) + 2 * cal.trigger.delay + cal.trigger.length
     heights, count = half * _STEPS, len(_STEPS) * _EACH
     signal = np.zeros((count + 1, gap))

@@ -14,15 +14,15 @@ from ..spec.parameters import Parameters
 from ..spec.stream import Block, Ints
 from .frontend.delay import Delay, Delayed
 from .frontend.marks import BREAK, CLIP, PHASE, PULSE
-from .frontend.trigger import Trigger
+from .frontend.trigger import Marked, Trigger
 from .frontend.windower import Windower, Windows
 
 
 class Channel(ABC):
     """Fits one channel, block by block. If `onsets` are given, they replace the trigger, at the middle phase.
 
-    An onset is the position of a template's first sample. `mark` and `fit` share no state, so one thread can mark a
-    block while another fits the one before.
+    An onset is the position of a template's first sample. The steps of `push` share no state, so each can have a
+    thread of its own.
     """
 
     exact: ClassVar[bool] = False
@@ -40,15 +40,15 @@ class Channel(ABC):
 
     def push(self, block: Block) -> Table:
         """Return the events that this block completes."""
-        return self.fit(self.mark(block))
+        return self.fit(self.mark(self.trigger.fire_fast(block)))
 
-    def mark(self, block: Block) -> Delayed:
-        marked = self.trigger.push(block)
+    def mark(self, fast: Marked) -> Delayed:
+        marked = self.trigger.add_faint(fast)
         if self._given is not None:
-            given = np.isin(self._position + np.arange(len(block.samples)), self._given)
+            given = np.isin(self._position + np.arange(len(marked.marks)), self._given)
             onsets = np.uint16(PULSE | MIDDLE_PHASE << PHASE) * (given & (marked.marks != BREAK))
             marked = replace(marked, marks=marked.marks & (BREAK | CLIP) | onsets)
-        self._position += len(block.samples)
+        self._position += len(marked.marks)
         return self.delay.push(marked)
 
     def fit(self, delayed: Delayed) -> Table:

@@ -91,8 +91,11 @@ class FloatChannel(Channel):
         super().__init__(calibration, parameters, onsets)
         cal, whitener, p = self.calibration, calibration.whitener, parameters
         gain, longest = sum(whitener.ar) / sum(whitener.ma), 1 << grid.coarsest(cal.length, p.steps)
-        self._taps = (whitener.ar[1:], whitener.ma[1:], (0.0,) * whitener.order)
-        self._inputs, self._outputs = np.zeros(whitener.order + _CHUNK), self._taps[2]
+        # With both sides multiplied by ma(-z), only every second output is fed back, so two can be worked on at once.
+        mirrored = np.array(whitener.ma) * (-1) ** np.arange(whitener.order + 1)
+        ar, ma = np.convolve(whitener.ar, mirrored)[1:], np.convolve(whitener.ma, mirrored)[2::2]
+        self._taps = (tuple(ar.tolist()), tuple(ma.tolist()), (0.0,) * len(ar))
+        self._inputs, self._outputs = np.zeros(len(ar) + _CHUNK), self._taps[2]
         self._whitened, self.evidence = np.empty(0, np.int64), np.empty(0, EVIDENCE)
         self._tables = (
             remaining(whitener.apply(cal.bases)),
@@ -152,7 +155,7 @@ def _whiten(
     """Fill `whitened` from `levels` × `scale`, starting afresh at each index in `breaks`. Return the last `outputs`.
 
     `inputs` starts with the last levels, oldest first, and has room for a chunk after them. The forward taps work on a
-    chunk at a time, as vectors. Taps are tuples, so each order gets its own unrolled loops.
+    chunk at a time, as vectors. `ma` has the taps at even lags. Taps are tuples, so each order gets its own loops.
     """
     driven, order, n = np.empty(_CHUNK), len(ar), 0
     for mark in range(len(breaks) + 1):
@@ -169,8 +172,8 @@ def _whiten(
                 driven[j] = total
             for j in range(count):
                 total = driven[j]
-                for i in range(order - 1, -1, -1):
-                    total -= ma[i] * outputs[i]
+                for i in range(len(ma) - 1, -1, -1):
+                    total -= ma[i] * outputs[2 * i + 1]
                 outputs, done[j] = (total,) + outputs[:-1], total  # noqa: RUF005
             for i in range(order):
                 inputs[i] = inputs[count + i]

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from ..spec.parameters import Parameters
 from ..spec.stream import Advance, Block, Ints, Recording, closing_block
 from .fixed import FixedChannel
 from .floating import FloatChannel
-from .frontend.delay import Delayed
 
 _BATCH = 1 << 13
+_Block = TypeVar("_Block")
 
 
 def feed(recording: Recording, calibration: ChannelCalibration, advance: Advance | None = None) -> Iterator[Block]:
@@ -45,11 +46,13 @@ def stream_events(
     advance: Advance | None = None,
     ahead: bool = True,
 ) -> Iterator[Table]:
-    """Yield the events in batches. With `ahead`, a second thread reads and triggers the next block meanwhile."""
+    """Yield the events in batches. With `ahead`, two more threads read and trigger the next blocks meanwhile."""
     p = (parameters or Parameters()).grown_for([calibration])
     onsets = None if arrivals is None else np.asarray(arrivals) - calibration.arrival
     engine = FixedChannel(calibration, p) if fixed else FloatChannel(calibration, p, onsets)
-    blocks, waiting, count, position = map(engine.mark, feed(recording, calibration, advance)), [], 0, 0.0
+    apart = _read_ahead if ahead else iter
+    blocks = apart(map(engine.mark, apart(map(engine.trigger.fire_fast, feed(recording, calibration, advance)))))
+    waiting, count, position = [], 0, 0.0
 
     def hand_over() -> Table:
         nonlocal position
@@ -57,7 +60,7 @@ def stream_events(
         position = fits["position"][-1] if len(fits) else position
         return to_events(fits, recording)
 
-    for delayed in _read_ahead(blocks) if ahead else blocks:
+    for delayed in blocks:
         if count >= _BATCH:
             yield hand_over()
             waiting, count = [], 0
@@ -68,7 +71,7 @@ def stream_events(
     yield hand_over()
 
 
-def _read_ahead(blocks: Iterator[Delayed]) -> Iterator[Delayed]:
+def _read_ahead(blocks: Iterator[_Block]) -> Iterator[_Block]:
     with ThreadPoolExecutor(1) as thread:
         coming = deque(thread.submit(next, blocks, None) for _ in range(2))
         while (block := coming.popleft().result()) is not None:

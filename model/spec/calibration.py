@@ -90,6 +90,10 @@ class FaintTrigger(Record):
     quiet: _Count
 
     @property
+    def filters(self) -> tuple[int, int, int]:
+        return self.high, self.low, self.tail
+
+    @property
     def delay(self) -> int:
         return self.peak + self.hold
 

@@ -64,7 +64,7 @@ HIGHEST_PILE = (1 << PILE_BITS) - 1 << PILE_STEP_BITS
 LONE_BITS = 7
 """In that test, a pulse is lone if its tail level is at most 2**-LONE_BITS of the limit."""
 
-SUSPECT_DAMPING = 62
+SUSPECT_DAMPING = 61
 """The damping of a suspect's rise in a second look. With more weight the rise biases the suspect's tail, which in a
 crowd adds up to a drift under its neighbours. With none, its height and time would become one unknown."""
 LONE_RISE_BITS = 4

@@ -156,7 +156,8 @@ class Parameters:
     minor_halvings: int = 0
     """Halves the knots, so many times, of the baseline's and the tail level's tables, and once of the slope's."""
     lineariser: int = 0
-    """1 adds the lineariser, which makes a nonlinear sensor's pulses add. It takes 6 cycles a sample."""
+    """1 adds the lineariser, which makes a nonlinear sensor's pulses add. With under 6 `sample_cycles` it is
+    several times the size."""
     thorough: int = 1
     """1 adds the faint trigger, the retrigger correction, the second look and the flag for a converter's rail."""
     compact: int = 0

@@ -16,10 +16,13 @@ from ...spec.constants import (
 from ...spec.parameters import Parameters
 from ...spec.stream import Ints
 from ..lib.compiled import Records, compiled, record
-from .marks import BREAK, CLIP, NOISE_LEVEL, PHASE, PULSE
+from .marks import BREAK, CLIP, NOISE_LEVEL, PHASE, PULSE, marked
+from .thresholds import count_quiet, raised
 
 _MOST_NOISE_COUNT = (1 << FAINT_COUNT_FRACTION + Parameters.loudness_bits) - 1
 _LEVEL_BITS = Parameters.sample_bits + 1
+_DROP = FAINT_FRACTION - FAINT_OUTPUT_FRACTION
+_CHUNK = 2048
 
 
 class _State:
@@ -50,11 +53,67 @@ class Faint:
     def __init__(self, settings: TriggerSettings) -> None:
         words = faint_settings(settings.faint, settings.fast_delay)
         self._state = record(_State, **words)
-        self._held = np.zeros(1 << words["faint_lag"].bit_length(), np.uint16)
+        self._held = np.zeros(words["faint_lag"], np.uint16)
 
     def push(self, values: Ints, marks: Ints) -> None:
         """Hold back the fast trigger's firings in `marks`, and add this one's."""
-        _fire(values, marks, self._held, self._state)
+        places = marked(marks)
+        given = marks[places]
+        marks[places] &= BREAK | CLIP
+        _fire(values, marks, places, given, self._state)
+        _hold_back(marks, places, given, self._held)
+
+
+@compiled
+def _hold_back(marks: Ints, places: Ints, given: Ints, held: Ints) -> None:
+    """Put each firing of those `given` at `places` later by the length of `held`, unless a break comes first.
+
+    `held` has the firings that are due in the first samples, and is left with those for the next block's.
+    """
+    lag, due, end = len(held), held.copy(), len(marks) + len(held)
+    held[:] = 0
+
+    def put(n: int, firing: int) -> None:
+        if n < len(marks):
+            marks[n] = marks[n] & (BREAK | CLIP) | firing
+        else:
+            held[n - len(marks)] = firing
+
+    for k in range(len(places) - 1, -1, -1):
+        if given[k] & PULSE and places[k] + lag < end:
+            put(places[k] + lag, given[k] & ~(BREAK | CLIP))
+        end = places[k] if given[k] & BREAK else end
+    for n in np.flatnonzero(due[:end]):
+        put(n, due[n])
+
+
+@compiled
+def _fire(values: Ints, marks: Ints, places: Ints, given: Ints, states: Records[_State]) -> None:
+    """Add this trigger's firings to `marks`. It works in chunks, which end at each of the `places`."""
+    s, buffer, n, place = states[0], np.empty(_CHUNK, np.int32), 0, 0
+    while n < len(marks):
+        if place < len(places) and places[place] == n:
+            if given[place] & BREAK:
+                s.a, s.b, s.y, s.last, s.age = 0, 0, 0, values[n], 0
+            if given[place] & (BREAK | PULSE):
+                s.best, s.armed, s.silent = 0, 0, s.faint_quiet + 1  # This sample is silent too.
+            place += 1
+        stop = min(n + _CHUNK, places[place] if place < len(places) else len(marks))
+        part, output = values[n:stop], buffer[: stop - n]
+        _filter(part, s, output, _could_wrap(part, s))
+        _find_peaks(output, marks[n:stop], s)
+        s.age, n = s.age + len(part), stop
+
+
+@compiled
+def _could_wrap(values: Ints, s: _State) -> bool:
+    """Whether the filters could leave their words. Each high-pass stage at most doubles what it is given."""
+    low = high = np.int32(s.last)
+    for n in range(len(values)):
+        low, high = min(low, values[n]), max(high, values[n])
+    a = abs(s.a) + (int(high) - int(low) + 2 << FAINT_FRACTION)
+    b = abs(s.b) + 2 * a + (2 * a << s.faint_high >> (s.faint_tail >> 2))
+    return int(high) - int(low) >> _LEVEL_BITS - 1 != 0 or b >> FAINT_BITS - 1 != 0
 
 
 @compiled
@@ -63,49 +122,56 @@ def _wrap(value: int, bits: int) -> int:
 
 
 @compiled
-def _fire(values: Ints, marks: Ints, held: Ints, states: Records[_State]) -> None:
+def _filter(values: Ints, s: _State, output: Ints, wraps: bool) -> None:
     """The state is in local names meanwhile, which the compiler can keep in registers."""
-    s, mask = states[0], len(held) - 1
-    high, low, lag, last, a, b, y = s.faint_high, s.faint_low, s.faint_lag, s.last, s.a, s.b, s.y
-    age, best, waited, armed, silent, count = s.age, s.best, s.waited, s.armed, s.silent, s.noise_count
-    halvings, half, quarter = s.faint_tail >> 2, s.faint_tail >> 1 & 1, s.faint_tail & 1
-    for n in range(len(marks)):
-        mark, value, found = np.int64(marks[n]), int(np.int64(values[n])), 0
-        if mark & BREAK:
-            a, b, y, last, age = 0, 0, 0, value, 0
-        output, level = y >> FAINT_FRACTION - FAINT_OUTPUT_FRACTION, count >> FAINT_COUNT_FRACTION
-        step = (_wrap(value - last, _LEVEL_BITS) << FAINT_FRACTION) - (a >> high)
-        tail = a + half * (a >> 1) + quarter * (a >> 2) >> halvings
-        y = _wrap(y + (b - y >> low), FAINT_BITS)
-        a, b, last = _wrap(a + step, FAINT_BITS), _wrap(b + step + tail - (b >> high), FAINT_BITS), value
-        if mark & (BREAK | PULSE):
-            best, armed, silent = 0, 0, s.faint_quiet
-        elif silent:
-            silent -= 1
+    high, low, last, a, b, y = s.faint_high & 7, s.faint_low & 7, s.last, s.a, s.b, s.y
+    halvings, half, quarter = s.faint_tail >> 2 & 15, -(s.faint_tail >> 1 & 1), -(s.faint_tail & 1)
+    for n in range(len(values)):
+        output[n], change, last = y, int(values[n]) - last, int(values[n])
+        step = ((_wrap(change, _LEVEL_BITS) if wraps else change) << FAINT_FRACTION) - (a >> high)
+        tail = a + (half & a >> 1) + (quarter & a >> 2) >> halvings
+        a, b, y = a + step, b + step + tail - (b >> high), y + (b - y >> low)
+        if wraps:
+            a, b = _wrap(a, FAINT_BITS), _wrap(b, FAINT_BITS)
+    s.last, s.a, s.b, s.y = last, a, b, y
+
+
+@compiled
+def _find_peaks(ys: Ints, marks: Ints, s: _State) -> None:
+    """Apply the trigger's rule to each of the filters' outputs, which still have all their fraction bits."""
+    n = 0
+    while n < len(ys):
+        silent = min(s.silent, len(ys) - n)
+        s.silent, n = s.silent - silent, n + silent
+        if s.armed and not s.best:
+            quiet = count_quiet(ys[n:], s.faint_threshold << _DROP)
+            _listen(ys[n : n + quiet], s.age + n, s)
+            n += quiet
+        if n == len(ys):
+            break
+        output, level = ys[n] >> _DROP, s.noise_count >> FAINT_COUNT_FRACTION
+        if not s.armed:
+            s.armed = 2 * output < raised(s.faint_threshold, level)
+        elif not s.best:
+            _listen(ys[n : n + 1], s.age + n, s)
+            s.best, s.waited = output * (output > raised(s.faint_threshold, level)), 0
+        elif output > s.best:
+            s.best, s.waited = output, 0
         else:
-            threshold = s.faint_threshold + (level & 1) * (s.faint_threshold >> 1) << (level >> 1)
-            if not armed:
-                armed = int(2 * output < threshold)
-            elif not best:
-                if age & LISTEN_EVERY - 1 == LISTEN_EVERY - 1:
-                    count = max(
-                        min(count + (NOISE_COUNT_RISE if output > threshold >> 2 else -1), _MOST_NOISE_COUNT), 0
-                    )
-                if output > threshold:
-                    best, waited = output, 0
-            elif output > best:
-                best, waited = output, 0
-            else:
-                waited += 1
-                if waited == s.faint_hold:
-                    found, best, armed, silent = (
-                        PULSE | level << NOISE_LEVEL | MIDDLE_PHASE << PHASE,
-                        0,
-                        0,
-                        s.faint_quiet,
-                    )
-        held[np.uint64(age & mask)] = mark & ~(BREAK | CLIP)
-        due = np.int64(held[np.uint64(age - lag & mask)]) if age >= lag else 0
-        marks[n], age = mark & (BREAK | CLIP) | (due or found), age + 1
-    s.last, s.a, s.b, s.y, s.age = last, a, b, y, age
-    s.best, s.waited, s.armed, s.silent, s.noise_count = best, waited, armed, silent, count
+            s.waited += 1
+            if s.waited == s.faint_hold:
+                marks[n] |= PULSE | level << NOISE_LEVEL | MIDDLE_PHASE << PHASE
+                s.best, s.armed, s.silent = 0, 0, s.faint_quiet
+        n += 1
+
+
+@compiled
+def _listen(ys: Ints, age: int, s: _State) -> None:
+    """Follow the noise in outputs that start `age` samples after a break."""
+    count, level, loud = s.noise_count, -1, 0
+    for n in range(~age & LISTEN_EVERY - 1, len(ys), LISTEN_EVERY):
+        if count >> FAINT_COUNT_FRACTION != level:
+            level = count >> FAINT_COUNT_FRACTION
+            loud = raised(s.faint_threshold, level) >> 2
+        count = max(min(count + (NOISE_COUNT_RISE if ys[np.uint64(n)] >> _DROP > loud else -1), _MOST_NOISE_COUNT), 0)
+    s.noise_count = count

@@ -23,6 +23,7 @@ from ..lib.compiled import Records, compiled, record
 from .faint import Faint
 from .lineariser import StreamLineariser
 from .marks import BREAK, NOISE_LEVEL, PHASE, PULSE, marked
+from .thresholds import count_quiet, raised
 from .unwrap import Unwrapper
 
 _NOISE_FRACTION = NOISE_COUNT_FRACTION + MOST_SMOOTHING - BRISK_SMOOTHING
@@ -62,6 +63,8 @@ class Marked:
     marks: Ints
     """The bits of `model.engines.frontend.marks`."""
     skipped: int
+    seen: Ints
+    """The values as the triggers see them, one for each mark."""
 
     @property
     def fires(self) -> Marks:
@@ -91,20 +94,27 @@ class Trigger:
         self._faint = settings.faint and Faint(settings)
 
     def push(self, block: Block) -> Marked:
+        return self.add_faint(self.fire_fast(block))
+
+    def fire_fast(self, block: Block) -> Marked:
+        """Return the block with the fast trigger's firings. This shares no state with `add_faint`."""
         held = len(self._recent[0])
         values, notes = np.empty(held + len(block.samples), np.int32), np.zeros(held + len(block.samples), np.uint8)
         values[:held], notes[:held] = self._recent
         marks = self._unwrapper.push(block, values[held:], notes[held:])
         exact = self._lineariser and self._lineariser.push(values[held:], notes[held:], marks)
         _fire(values, marks, self._bends, self._response, self._state, self._words)
-        if self._faint:
-            self._faint.push(values[held:], marks)
         self._recent = values[-held:].copy(), notes[-held:].copy()
         passed_on = values[held - self._delay :]
         if exact is not None:
             passed_on = np.append(self._recent_exact, exact)
             self._recent_exact = passed_on[-self._delay :].copy()
-        return Marked(passed_on, notes[held - self._delay :], marks, block.skipped)
+        return Marked(passed_on, notes[held - self._delay :], marks, block.skipped, values[held:])
+
+    def add_faint(self, fast: Marked) -> Marked:
+        if self._faint:
+            self._faint.push(fast.seen, fast.marks)
+        return fast
 
 
 @compiled
@@ -167,7 +177,7 @@ def _find_peaks(output: Ints, marks: Ints, response: Ints, state: TriggerState, 
     n = 0
     while n < len(output):
         if state.best == 0 and not state.disarmed and not state.correcting:
-            quiet = _count_quiet(output[n:], words.threshold)
+            quiet = count_quiet(output[n:], words.threshold)
             _skip_quiet(output[n : n + quiet], state, words)
             n += quiet
             state.last = output[n - 1] if quiet else state.last
@@ -178,7 +188,7 @@ def _find_peaks(output: Ints, marks: Ints, response: Ints, state: TriggerState, 
             expected = int(state.peak * response[-state.correcting]) >> _RETRIGGER_FRACTION
             value = saturate(value - expected, PEAK_BITS + 1)[0]
             state.correcting -= 1
-        threshold = _raised_threshold(words.threshold, state.noise_count)
+        threshold = raised(words.threshold, state.noise_count >> _NOISE_FRACTION)
         if state.best > 0:
             if value > state.best:
                 state.best, state.waited, state.rise = value, 0, value - state.last
@@ -214,13 +224,6 @@ def _phase(rise: int, fall: int) -> int:
 
 
 @compiled
-def _raised_threshold(threshold: int, noise_count: int) -> int:
-    """Return the threshold times 1, 1½, 2, 3, 4, 6, 8 or 12, according to the noise level."""
-    noise_level = noise_count >> _NOISE_FRACTION
-    return threshold + (noise_level & 1) * (threshold >> 1) << (noise_level >> 1)
-
-
-@compiled
 def _noise_step(words: TriggerWords) -> int:
     return 1 << MOST_SMOOTHING - max(words.smoothing, BRISK_SMOOTHING)
 
@@ -240,25 +243,9 @@ def _skip_quiet(output: Ints, state: TriggerState, words: TriggerWords) -> None:
         while look < stop:
             if noise_count >> _NOISE_FRACTION != noise_level:
                 noise_level = noise_count >> _NOISE_FRACTION
-                high = (_raised_threshold(words.threshold, noise_count) >> 2) + state.shadow
+                high = (raised(words.threshold, noise_level) >> 2) + state.shadow
             noise_count, look = _count_noise(noise_count, output[np.uint64(look)] > high, step), look + LISTEN_EVERY
         state.faded, n = state.faded + stop - n, stop
         if state.faded == words.fade:
             state.shadow, state.faded = state.shadow // 2, 0
     state.noise_count = noise_count
-
-
-@compiled
-def _count_quiet(output: Ints, threshold: int) -> int:
-    """Count the samples before the first output over the threshold. Whole runs are tested as vectors."""
-    n, run, limit = 0, 64, np.int32(min(threshold, 0x7FFFFFFF))
-    while n + run <= len(output):
-        values, found = output[n : n + run], False
-        for i in range(len(values)):
-            found |= values[i] > limit
-        if found:
-            break
-        n += run
-    while n < len(output) and output[n] <= limit:
-        n += 1
-    return n

@@ -156,7 +156,7 @@ def faint_height(calibration: ChannelCalibration) -> int:
     """Return the same for the faint trigger, or 0. It holds for lone pulses, and not in a burst of false firings."""
     if not (faint := calibration.trigger.faint):
         return 0
-    response = np.convolve(calibration.template, faint_response(faint.high, faint.low, faint.tail)).max()
+    response = np.convolve(calibration.template, faint_response(*faint.filters)).max()
     return int(np.clip(_LEAST_SHARE * faint.threshold / response, 1, 4095))
 
 
