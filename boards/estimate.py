@@ -10,6 +10,7 @@ from math import ceil
 import numpy as np
 
 from ..hdl.export.memories import Ram, memories
+from ..hdl.frontend.lineariser import lineariser_cycles
 from ..hdl.lib.block import Block
 from ..hdl.processor import processor_of
 from ..model.spec import grid
@@ -34,6 +35,7 @@ def features(lane: Parameters) -> dict[str, int]:
         "phases": lane.has_phases,
         **{name: getattr(lane, name) for name in ("smoothing", "full_range", "lineariser", "thorough", "flight")},
         "close_pairs": lane.has_echo,
+        "unfolded": lane.lineariser and lineariser_cycles(lane) == 1,
     }
 
 

@@ -48,6 +48,8 @@ class Family:
     """For each resource, how much of it each type of cell takes. Types are given as shell patterns."""
     multiplier_map: str = ""
     """Verilog for a signed 24 × 18 `$__MULTIPLY`, where Yosys has no mapping of its own onto the DSP block."""
+    subtracts: bool = False
+    """Whether to turn each comparison into the sign of a difference. Yosys would often add a test for equality."""
     fabric: Fabric | None = None
     """None where resources cannot be estimated, and only synthesis can count them."""
 
@@ -75,6 +77,7 @@ _ECP5_FABRIC = Fabric(
         "full_range": (141, 168, -1.0),
         "close_pairs": (231, 2260, 2.0),
         "lineariser": (1500, 5400, 23.0),
+        "unfolded": (2500, 8000, 60.0),
         "thorough": (1500, 2000, 1.0),
         "flight": (2550, 2530, 0.0),
     },
@@ -101,6 +104,7 @@ _ULTRASCALE_FABRIC = Fabric(
         "full_range": (98, 168, 0.0),
         "close_pairs": (494, 64, 2.0),
         "lineariser": (1500, 5400, 23.0),
+        "unfolded": (2500, 8000, 60.0),
         "thorough": (1500, 2000, 1.0),
         "flight": (2550, 2530, 0.0),
     },
@@ -141,13 +145,14 @@ _XILINX_CELLS: dict[str, dict[str, float]] = {
 SERIES_7 = Family("synth_xilinx -family xc7 -flatten", _XILINX_CELLS, fabric=_ULTRASCALE_FABRIC)
 ULTRASCALE = Family("synth_xilinx -family xcu -flatten", _XILINX_CELLS, fabric=_ULTRASCALE_FABRIC)
 ECP5 = Family(
-    "synth_ecp5 -nowidelut",
+    "synth_ecp5 -nowidelut -cmp2softlogic",
     {
         "luts": {**_LATTICE_LUTS, "TRELLIS_DPR16X4": 6},
         "flip_flops": {"TRELLIS_FF": 1},
         "multipliers": {"MULT18X18D": 1},
         "block_rams": {"DP16KD": 1, "PDPW16KD": 1},
     },
+    subtracts=True,
     fabric=_ECP5_FABRIC,
 )
 NEXUS = Family(

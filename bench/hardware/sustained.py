@@ -26,7 +26,7 @@ def beside_default(core: Parameters, array: Array) -> tuple[float, float, float]
     They are the ratio of the scatters, and how much greater the share wrong is and how much smaller the share right.
     """
     found = []
-    for detector, cal in detectors(array.period, array.decay, core.order):
+    for detector, cal in detectors(array.period, array.decay, core.order, core.lineariser):
         truth = detector.observe(int(10_000 / array.rate / array.period), array.rate, 3)
         ours, usual = (
             grade(fit_fixed(truth.recording, cal, p), truth.arrivals, truth.heights, cal.resolution.sigma)[0]

@@ -30,19 +30,22 @@ def _average(p: Parameters, beats: Beats, now: Step) -> Step:
     """Sum the sample into its block. Find whether that ends a `steady` one, with its `step` from the `earlier`."""
     mean_bits = p.level_bits + p.mean_fraction
     layout = {
-        "total": p.level_bits + LONGEST_BLOCK,
+        "total": p.level_bits + LONGEST_BLOCK,  # Scaled to that of the longest block.
         "count": LONGEST_BLOCK,
         "mean": mean_bits,  # Of the last block.
         "calm": range(STEADY_STEPS + 1),  # The blocks in the latest run whose steps are all small.
     }
     store = beats.store("blocks", now, (), layout)
     cleared = {name: Mux(now["restart"], 0, now[name]) for name in ("total", "count", "calm")}
-    old = now.then_unless(p.shallow, **cleared, earlier=now["mean"])
-    final = Cat(bit < old["rest_block"] for bit in range(LONGEST_BLOCK))
-    summed = old.then(total=(old["total"] + old["raw"])[: layout["total"]], ends=old["count"] == final)
-    mean = summed["total"].shift_left(p.mean_fraction) >> summed["rest_block"]
-    divided = summed.then_unless(p.shallow, mean=mean[:mean_bits])
-    stepped = divided.then(step=divided["mean"] - divided["earlier"])
+    # A multiplier scales each sample, which spares a shifter for the mean.
+    scale = Cat(now["rest_block"] == LONGEST_BLOCK - bit for bit in range(LONGEST_BLOCK + 1))
+    old = now.then_unless(p.shallow, **cleared, earlier=now["mean"], scale=scale)
+    scaled = old.then(scaled=(old["raw"] * old["scale"])[: layout["total"]])
+    final = Cat(bit < scaled["rest_block"] for bit in range(LONGEST_BLOCK))
+    total = (scaled["total"] + scaled["scaled"])[: layout["total"]]
+    summed = scaled.then_unless(p.shallow, total=total, ends=scaled["count"] == final)
+    summed.has(mean=summed["total"][LONGEST_BLOCK - p.mean_fraction :])
+    stepped = summed.then(step=summed["mean"] - summed["earlier"])
     last = stepped.then_unless(p.shallow, small=magnitude(stepped["step"]) <= stepped["rest_step"])
 
     ends, was_steady = last["ends"], last["calm"] == STEADY_STEPS

@@ -290,7 +290,8 @@ def _with_echo(cal: ChannelCalibration, data: Block, forced: bool) -> ChannelCal
     weights, marked = impulse_response(cal.trigger.length, cal.trigger.smoothing), Trigger(cal).push(data)
     output = fftconvolve(marked.values[cal.trigger.delay :], weights)[: len(data.samples)]
     fired = np.flatnonzero(marked.fires)
-    echo = choose_echo(cal.template, cal.trigger, output, fired)
+    # A full window ends at the next onset. With fewer samples of its last pulse, it would be singular.
+    echo = choose_echo(cal.template, cal.trigger, output, fired, least_gap=cal.arrival + 3)
     keen = _changed(cal, trigger=cal.trigger.model_copy(update={"echo": echo}), close_pairs=forced)
     return keen if forced or is_plausible(echo, fired, int(Trigger(keen).push(data).fires.sum())) else cal
 

@@ -9,6 +9,8 @@ from ..spec.parameters import Parameters
 from ..spec.stream import Floats, Ints, place
 
 _WORDS = Parameters.echo_length - 1
+_LOWEST, _HIGHEST = -0.9, 1.9
+"""The range of the correction, as shares of a peak."""
 _JITTER = 0.75
 """Samples by which a pulse may be later or earlier than its peak says."""
 _MARGIN = 0.25
@@ -23,11 +25,16 @@ fifth of them may hide a second pulse, so a quantile stands for the largest resp
 
 
 def choose_echo(
-    template: Floats, trigger: TriggerSettings, output: Floats | None = None, fired: Ints | None = None
+    template: Floats,
+    trigger: TriggerSettings,
+    output: Floats | None = None,
+    fired: Ints | None = None,
+    least_gap: int = 0,
 ) -> Echo:
     """Compute the correction from the template, and raise it to the measured `output` after the samples that `fired`.
 
-    Past its positive lobe it is never above 0, so the trigger still sees all that it would see without it.
+    Past its positive lobe it is never above 0, so the trigger still sees all that it would see without it. It also keeps
+    firings `least_gap` samples apart, unless the second pulse is much the larger.
     """
     response = np.convolve(template, impulse_response(trigger.length, trigger.smoothing))[: len(template)]
     curve, lags = CubicSpline(np.arange(len(response)), response), np.arange(trigger.fast_delay + 1, len(response) - 1)
@@ -39,10 +46,11 @@ def choose_echo(
     if output is not None and fired is not None:
         upper = np.maximum(upper, _measured(output, fired, trigger, span))
     upper += _MARGIN * np.abs(upper)
+    upper[: max(least_gap - trigger.hold - 1, 0)] = _HIGHEST
     lobe = int(np.argmax(np.append(upper, 0) <= 0))
     upper[lobe:] = np.minimum(upper[lobe:], 0)
     stride = ((span - 1) // _WORDS).bit_length()
-    words = place(upper, 0, _WORDS << stride).reshape(_WORDS, -1).max(axis=1).clip(-0.9, 1.9)
+    words = place(upper, 0, _WORDS << stride).reshape(_WORDS, -1).max(axis=1).clip(_LOWEST, _HIGHEST)
     return Echo(stride=stride, values=tuple(np.trim_zeros(words.round(4), "b").tolist()))
 
 

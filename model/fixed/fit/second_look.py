@@ -2,7 +2,7 @@
 
 Such a *suspect* is most often two pulses that the trigger took for one. The rise rules a fit, so its height is wrong,
 and with it the tail under every later pulse and the baseline under the earlier ones. But past their rise the two have
-the tail of one. So the bins that start within `second_look` samples of a suspect's onset are damped to 1/32 of
+the tail of one. So the bins that start within `second_look` samples of a suspect's onset are damped to 3/64 of
 their weight. The suspect is flagged whatever the second fit finds, and its neighbours are judged by that fit alone.
 The second fit carries no baseline, since in a crowd one window after another would hand on an error.
 
