@@ -41,6 +41,8 @@ _FEWEST_EVENTS, _MORE_MISFITS = 20, 0.3
 """Data no longer match their calibration if this share of the lone events that would pass the χ² test now fail it."""
 _LONE = 0.02
 """An event is lone if its tail level is under this share of a typical pulse. At high rates the others hide pairs."""
+_CLOSE = 2
+"""Events within so many trigger delays of the last are about as common as misfits that unresolved pairs cause."""
 _CHECKED_SAMPLES = 1 << 20
 
 _log = logging.getLogger("multipulse")
@@ -97,17 +99,19 @@ def fit_to_file(
     """
     counts, tallies = Counts(), defaultdict[int, Counter[str]](Counter)
     bands: dict[int, FlagsByHeight] = {}
-    lone_below: dict[int, float] = {}
+    known: dict[int, ChannelCalibration] = {}
 
     def count(part: Table) -> Table:
         counts.events += len(part)
         counts.flagged += int(np.count_nonzero(part["flags"]))
         for channel in np.unique(part["channel"]).tolist():
-            own = part[["height", "flags", "prior_level"]][part["channel"] == channel]
+            own = part[["sample", "height", "flags", "prior_level"]][part["channel"] == channel]
             bands[channel].add(own)
             misfits = own["flags"] & (Flag.MISFIT | Flag.CLIPPED) == Flag.MISFIT
-            lone = np.abs(own["prior_level"]) < lone_below[channel]
-            tallies[channel].update(events=len(own), misfits=int(misfits.sum()))
+            cal = known[channel]
+            lone = np.abs(own["prior_level"]) < _LONE * cal.typical_height * cal.step
+            close = np.diff(own["sample"]) < _CLOSE * cal.trigger.fast_delay
+            tallies[channel].update(events=len(own), misfits=int(misfits.sum()), close=int(close.sum()))
             tallies[channel].update(lone=int(lone.sum()), lone_misfits=int(misfits[lone].sum()))
         if watch is not None:
             watch(part)
@@ -143,7 +147,7 @@ def fit_to_file(
         timeline = timeline or Timeline.of([recording for recording, _ in channels])
         calibrations = [cal for _, cal in channels]
         bands |= {recording.channel: FlagsByHeight(cal.typical_height * cal.step) for recording, cal in channels}
-        lone_below |= {recording.channel: _LONE * cal.typical_height * cal.step for recording, cal in channels}
+        known |= {recording.channel: cal for recording, cal in channels}
         if parameters is not None and engine != "float":
             warn_if_too_coarse(parameters, calibrations)
         flagged = with_coincidences(parts, calibrations, coincidence)
@@ -163,7 +167,8 @@ def _warn_of_mismatch(name: str, cal: ChannelCalibration, tally: Counter[str]) -
     usual = cal.misfit_share or 0
     most = usual + _MORE_MISFITS * (1 - usual)
     overall, lone = tally["misfits"] / max(tally["events"], 1), tally["lone_misfits"] / max(tally["lone"], 1)
-    if overall > most and tally["lone"] >= _FEWEST_EVENTS and lone > most + tally["lone"] ** -0.5:
+    most_lone = most + (1 - most) * tally["close"] / max(tally["events"], 1)
+    if overall > most and tally["lone"] >= _FEWEST_EVENTS and lone > most_lone + tally["lone"] ** -0.5:
         _log.warning(
             "%s: %.0f%% of the events fail the χ² test, and lone pulses do too, so these data no longer match their "
             "calibration. The detector or its noise has changed: calibrate again, on these data",

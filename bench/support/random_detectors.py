@@ -91,7 +91,9 @@ class RandomDetector:
 
     @cached_property
     def recording(self):
-        times, heights = self.truth
+        return self.record(*self.truth)
+
+    def record(self, times, heights):
         lags = np.arange(int(_SPAN * self.decay))
         pulses = np.zeros(int(times[-1]) + len(lags))
         for time, height in zip(times, heights, strict=True):

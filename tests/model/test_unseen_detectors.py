@@ -13,12 +13,14 @@ from multipulse.ground import open_recordings, read_calibration
 from multipulse.model import (
     ArrayRecording,
     Calibration,
+    Flag,
     MultipulseError,
     Parameters,
     calibrate_channel,
     fit_fixed,
     fit_float,
 )
+from multipulse.model.engines.cost import grade
 from multipulse.sim import Detector
 
 PLAIN = RandomDetector(decay=30, rise=3, pulses=300)
@@ -128,3 +130,16 @@ def test_a_decay_that_no_core_holds_is_named_as_the_only_fault():
     cal = calibrate_channel(slow.observe(2_000_000, 7).recording, slow.noise(500_000))
     assert cal.verdict == "doubtful" and not cal.advice
     assert [reason[:43] for reason in cal.reasons] == ["The pulses take too many samples to die out"]
+
+
+@pytest.mark.slow
+def test_a_crowd_of_fast_pulses_has_honest_errors_and_no_singular_window(tmp_path, caplog):
+    detector = replace(PLAIN, tail="undershoot", decay=24, rise=1.5, clarity=2000, rate=0.05)
+    cal, random = detector.calibrate(), np.random.default_rng(0)
+    times, heights = 500 + np.cumsum(random.exponential(12, 3000)), random.uniform(1500, 7000, 3000)
+    np.save(tmp_path / "crowd.npy", detector.record(times, heights).samples)
+    events = fit(tmp_path / "crowd.npy", Calibration(channels=(cal,)), engine="fixed")
+    found, errors = grade(events, times, heights, cal.resolution.sigma)
+    assert np.mean(events["flags"] & Flag.SINGULAR != 0) < 0.005
+    assert found.wrong < 0.01 and np.ptp(np.nanquantile(errors, [0.1587, 0.8413])) / 2 < 1.5
+    assert "no longer match" not in caplog.text
