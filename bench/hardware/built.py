@@ -1,4 +1,4 @@
-"""What each array's core takes of its chip: 8 minutes for one that is routed, and 2 for any other."""
+"""What each array's core takes of its chip: 8 minutes for one that is routed or hardened, and 2 for any other."""
 
 from bench.evidence.results import Result, Run, Table
 from multipulse import build
@@ -17,7 +17,7 @@ from .synthesis import (
 )
 
 SOURCES = (*PACED_SOURCES, *SYNTHESIS_SOURCES, "bench/hardware/arrays.py")
-PARTS = ("large", "xifu-bright")
+PARTS = ("large", "xifu-bright", "xifu-hardened")
 
 
 def measure(run: Run) -> Result:

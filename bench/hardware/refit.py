@@ -34,6 +34,7 @@ CHANGES = {
     "full_range": ({"full_range": 0}, ["trigger"]),
     "close_pairs": ({"close_pairs": 1}, ["trigger"]),
     "lineariser": ({"lineariser": 1}, ["core"]),
+    "unfolded": ({"lineariser": 1, "sample_cycles": 1}, ["lineariser"]),
     "thorough": ({"thorough": 0}, ["core"]),
     "flight": ({"flight": 1}, ["processor"]),
 }
@@ -57,11 +58,11 @@ def fit_logic(device: str) -> dict[str, tuple[float, ...]]:
     """Return what a unit of each feature takes of each resource in `LOGIC`, for `Fabric.logic`."""
     logic, costs = partial(_logic, device), {}
     for name, (change, blocks) in CHANGES.items():
-        other = replace(BASE, **change)
+        other, base = replace(BASE, **change), replace(BASE, lineariser=int(name == "unfolded"))
         difference = sum(
-            logic(kind, other) - logic(kind, BASE) for kind in (BLOCKS.get(b, processor_of) for b in blocks)
+            logic(kind, other) - logic(kind, base) for kind in (BLOCKS.get(b, processor_of) for b in blocks)
         )
-        costs[name] = difference / (features(other)[name] - features(BASE)[name])
+        costs[name] = difference / (features(other)[name] - features(base)[name])
     others = [name for name in features(BASE) if name not in costs]
     rest = [logic(Processor, p) - sum(features(p)[name] * cost for name, cost in costs.items()) for p in LANES]
     costs |= dict(zip(others, np.linalg.solve([[features(p)[n] for n in others] for p in LANES], rest), strict=True))

@@ -10,10 +10,10 @@ from .arrays import ARRAYS, Array, describe
 from .paced import PACED_SOURCES, detectors, sustain
 
 SOURCES = (*PACED_SOURCES, "boards", "api/sizing.py", "bench/hardware/arrays.py")
-PARTS = ("large", "xifu-bright")
+PARTS = ("large", "xifu-bright", "xifu-hardened")
 
-PHOTONS = 106_000
-"""Enough for 100,000 events to be left once some pulses have merged."""
+EVENTS, HARDENED_EVENTS, _SPARE = 100_000, 5000, 1.06
+"""A hardened core is slow to simulate. The spare photons make up for those that merge."""
 HEADINGS = (
     *("Array", "Channels, sample period, decay time", "Pulses a second a channel", "In all", "Clock", "Lanes"),
     *("`steps`, `table_steps`, `pulses`", "Scatter, over the default core's", "More wrong", "Fewer right"),
@@ -39,10 +39,12 @@ def beside_default(core: Parameters, array: Array) -> tuple[float, float, float]
 def measure(run: Run) -> Result:
     array = ARRAYS[run.part]
     core = array.sized().parameters
-    outcome = sustain(core, array.period, array.decay, array.rate, array.clock, 2000 if run.quick else PHOTONS)
+    events = HARDENED_EVENTS if core.harden else EVENTS
+    photons = events // 50 if run.quick else int(_SPARE * events)
+    outcome = sustain(core, array.period, array.decay, array.rate, array.clock, photons)
     claims = outcome.claims()
     if not run.quick:
-        claims["There are over 100,000 events."] = outcome.events > 100_000
+        claims[f"There are over {events:,} events."] = outcome.events > events
     scatter, wrong, right = beside_default(core, array)
     claims["Its scatter is within 1.15 times the default core's, and its share wrong within 0.5 points."] = (
         scatter <= 1.15 and wrong <= 0.005
@@ -63,6 +65,7 @@ def measure(run: Run) -> Result:
         "Verilator runs one lane of the core that `size` chooses, on simulated pulses with Poisson arrivals. Samples "
         "come to the ADC port at a fixed pace and never wait. Each channel holds its own template and whitener. "
         "There are four kinds of channel, whose time constants vary by a fifth, and two of them rise in 2 samples. "
+        "They are linear, but for the hardened core's, which are sensors with a lineariser under manganese's lines. "
         "Accuracy is that of the bit-accurate model against the truth of 10,000 photons, in the worst kind.",
         claims,
         {"rates": Table(HEADINGS, [row])},
