@@ -30,7 +30,7 @@ OPTIONAL_PORT(amplitude_3)
 class Bench {
  public:
   explicit Bench(VerilatedContext* context) : core_(context) {
-    core_.config_valid = core_.samples_valid = core_.events_ready = core_.samples_shed = core_.samples_skipped = 0;
+    core_.config_valid = core_.samples_valid = core_.events_ready = 0;
     core_.rst = 1;
     for (int i = 0; i < 16; i++) tick(core_.rst);
     core_.rst = 0;

@@ -20,6 +20,10 @@ from .toolchain import build_program, cached, design_key, run_program
 TOP = "multipulse_core"
 _DRIVER = Path(__file__).with_name("driver.cpp")
 _FRAMES = 4096
+_SOCKET = "socket"
+_USED = ("clk", "rst", "idle", "config_", "events_")
+_USED += tuple(f"samples_{name}" for name in ("channel", "sample", "break", "valid", "ready"))
+"""How the names start of the ports that the driver uses."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,18 @@ def verilog_file(parameters: Parameters) -> Path:
 def build_driver(parameters: Parameters) -> Path:
     """Return the simulation program, from the cache if it was built before."""
     parameters = replace(parameters, flight=0)  # What a flight core adds changes no event.
-    return build_program(TOP, design_key(parameters), lambda: verilog_file(parameters).read_text(), _DRIVER)
+    key = design_key(parameters, _USED)
+    return build_program(_SOCKET, key, lambda: _in_socket(verilog_file(parameters).read_text()), _DRIVER)
+
+
+def _in_socket(core: str) -> str:
+    """Add a module round the core's Verilog that has only the ports in use. Verilator then leaves out the read-back."""
+    header = core.partition(f"module {TOP} (\n")[2].partition("\n);")[0]
+    ports = {line.split()[-1]: line for line in header.split(",\n")}
+    used = [name for name in ports if name.startswith(_USED)]
+    tied = [f".{name}(0)" for name, line in ports.items() if name not in used and "input" in line.split()]
+    declared, joined = ", ".join(ports[name] for name in used), ", ".join([*(f".{n}({n})" for n in used), *tied])
+    return f"{core}\nmodule {_SOCKET} ({declared});\n  {TOP} core ({joined});\nendmodule\n"
 
 
 def fit_rtl(

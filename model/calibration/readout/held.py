@@ -58,6 +58,10 @@ def constant_runs(data: Block) -> Marks:
 
 def suppression(data: Block) -> str:
     """Say so if much of the data is constant, other than at the ends of their range in the middle of a pulse."""
+    # A third or more of a constant run's samples equal the two before them, which is much quicker to count.
+    repeats = data.samples[1:] == data.samples[:-1]
+    if 3 * np.count_nonzero(repeats[1:] & repeats[:-1]) < _SUPPRESSED * len(data.samples):
+        return ""
     constant = constant_runs(data)
     values, counts = np.unique(data.samples[constant], return_counts=True)
     if not len(values) or (share := counts.max() / len(constant)) < _SUPPRESSED:

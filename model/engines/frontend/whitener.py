@@ -47,6 +47,7 @@ def _recurse(
         if breaks[n] or still == order:
             inputs, outputs, still = zeros, zeros, 0
             level = levels[n] if breaks[n] else level
+            whitened[-1] = 0  # A store keeps this rare case a branch, for which the recursion need not wait.
         inputs, level = (levels[n] - level,) + inputs[:-1], levels[n]  # noqa: RUF005
         # Single products can wrap around 64 bits. Their sum cannot, so it comes out right.
         total = 1 << (fraction - 1)
