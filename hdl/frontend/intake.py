@@ -6,7 +6,7 @@ from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import wire
+from ..lib.arithmetic import data_reg, wire
 from ..lib.block import Block, sink, source
 from ..lib.memory import set_flag
 from ..lib.payloads import Payloads
@@ -71,9 +71,15 @@ class Intake(Block):
             write_port.en.eq(valid),
             crossing.w_data.eq(sample),
             crossing.w_en.eq(valid),
-            self.o.payload.eq(crossing.r_data),
         ]
-        self._align(m, crossing.r_rdy, crossing.r_en)
+        # The FIFO's block RAM leaves no time for logic after it.
+        head, has_sample, removes = data_reg(layout, "head"), Signal(name="has_sample"), Signal(name="removes")
+        m.d.comb += self.o.payload.eq(head)
+        m.d.comb += crossing.r_en.eq(~has_sample | removes)
+        with m.If(crossing.r_en):
+            m.d.sync += head.eq(crossing.r_data)
+            m.d.sync += has_sample.eq(crossing.r_rdy)
+        self._align(m, has_sample, removes)
         with m.If(valid):
             set_flag(m, "adc", owing, sample.channel, ~crossing.w_rdy)
         return m
@@ -85,7 +91,7 @@ class Intake(Block):
         last_taken = Signal(len(channel), name="last_taken", init=highest)
         last_seen = Signal(len(channel), name="last_seen", init=highest)
         aligned = Signal(name="aligned")
-        # The FIFO's output is slow, so a sample is judged in one cycle, and offered or discarded from the next.
+        # To keep the path short, a sample is judged in one cycle, and offered or discarded from the next.
         discards = Signal(name="discards")
         is_after, was_before, wraps = channel > last_taken, last_seen <= last_taken, channel <= last_seen
         passes = Mux(wraps, is_after | was_before, is_after & was_before)
