@@ -19,6 +19,8 @@ LEAST_JUMP = 256.0
 """The least step, in ADC counts, that is a flux jump. A quantum is usually 4,096, and drift between pulses far less."""
 _NEIGHBOURS, _AGREEING = 21, 5
 """The running mode looks at `_NEIGHBOURS` baselines, and finds the `_AGREEING` that lie closest together."""
+_AROUND = np.append(np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1, 3), -1)
+"""Where an event looks for its quantum, in quiet events. A short stretch between two jumps has few modes of its own."""
 _HARMLESS_TAIL = 10.0
 """A tail level of this many σ does not disturb the fitted baseline."""
 _QUIET_SHARE = 0.25
@@ -44,7 +46,7 @@ def split_baselines(events: Table, in_time: bool = True) -> tuple[Floats, Floats
     for start in range(0, len(events), _AT_ONCE):
         rows = np.arange(start, min(start + _AT_ONCE, len(events)))
         # Near a jump the mode may be on either side of it, so each event takes the nearest of the quanta around it.
-        around = np.searchsorted(quiet, rows) + np.array([[-_NEIGHBOURS], [-1], [0], [_NEIGHBOURS]])
+        around = np.searchsorted(quiet, rows) + _AROUND[:, None]
         choices = baselines[rows] - drift[rows] - quanta[around.clip(0, len(quiet) - 1)]
         nearest = np.choose(np.argmin(np.abs(choices), axis=0), choices)
         # A larger error than pile-up could make is a jump that came and went.

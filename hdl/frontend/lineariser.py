@@ -1,6 +1,6 @@
 """The lineariser. `model.fixed.frontend.lineariser` gives its equations."""
 
-from amaranth.hdl import Cat, Const, Module, Mux, Signal, Value, signed
+from amaranth.hdl import Cat, Const, Module, Mux, Signal, signed
 from amaranth.lib import stream
 from amaranth.lib.wiring import Out
 

@@ -13,7 +13,7 @@ from multipulse.sim import Detector
 
 
 def test_a_few_channels_get_the_default_core_and_for_a_device_a_compact_one():
-    assert size(16, 12.8e-6).parameters == Parameters(cells=2, accumulators=1, interpolators=1)
+    assert size(16, 12.8e-6).parameters == Parameters(cells=1, accumulators=1, interpolators=1)
     sizing = size(16, 12.8e-6, device="ulx3s-85f")
     assert sizing.fits and sizing.error < 0.1
     assert sizing.parameters.compact and sizing.parameters.thorough and sizing.resources["block_rams"] < 80

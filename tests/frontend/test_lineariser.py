@@ -42,8 +42,9 @@ def pulse(onset, height):
 
 
 @pytest.mark.slow
-def test_the_hardware_equals_the_model_under_random_stalls():
-    assert simulate("lineariser") == {"lineariser": None}
+@pytest.mark.parametrize("cycles", [6, 1])
+def test_the_hardware_equals_the_model_under_random_stalls(cycles):
+    assert simulate("lineariser", parameters=Parameters(sample_cycles=cycles)) == {"lineariser": None}
 
 
 @pytest.mark.slow
@@ -132,7 +133,7 @@ def test_a_saturated_sensor_is_not_taken_for_a_jump_but_a_level_that_stays_as_hi
 
 
 def test_a_high_jump_is_followed_in_records_that_are_too_short_to_show_it_alone():
-    records = sum(pulse(onset, 3000) * (TIME // 200 == onset // 200) for onset in range(80, len(TIME), 200))
+    records = sum(pulse(onset, 3000) * (onset // 200 == TIME // 200) for onset in range(80, len(TIME), 200))
     values, clipped, _ = through(REST + 12_000 * (TIME >= 1000) + records, breaks=TIME % 200 == 0)
     assert clipped[1100] and not clipped[2400:].any()
     assert abs(values[-150] - REST - 12_000) <= 1

@@ -7,6 +7,7 @@ from bench.support.detector_files import FAST_NOISE, fast_calibration, real_nois
 from bench.support.event_tables import LINES, SIGMA, made_up_events
 from multipulse import correct
 from multipulse.ground import read_corrections, write_corrections
+from multipulse.ground.analysis.baseline import split_baselines
 from multipulse.ground.analysis.corrections import ChannelCorrection
 from multipulse.ground.analysis.sharpening import learn_correction
 from multipulse.model import MultipulseError
@@ -100,6 +101,14 @@ def test_a_flux_jump_is_not_gain_drift():
     events["baseline"][1000:] += 4096
     events["baseline"][2200:] -= 2 * 4096
     assert scatter(correct(events)[0]["corrected"], truth) < 1.1 * SIGMA
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_jumps_in_quick_succession_are_not_errors_of_the_baseline(seed):
+    events, index = made_up_events(1000, seed)[0], np.arange(1000)
+    events["prior_level"] = np.where(index % 10 < 3, 0, 9000)
+    events["baseline"] = np.random.default_rng(seed).normal(4000 + 4096 * (index // 200 % 2), 2)
+    assert np.abs(split_baselines(events)[1]).max() < 20
 
 
 @pytest.mark.parametrize("quanta", [0, 1])
