@@ -40,7 +40,8 @@ def _unpacked(folder: Path) -> Path:
     archive = subprocess.run(["git", "archive", "--prefix=multipulse/", RELEASE], cwd=ROOT, capture_output=True)
     if archive.returncode:
         raise SkipTest(f"git has no commit {RELEASE} here")
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
     return folder
 
 

@@ -33,8 +33,8 @@ def choose_echo(
 ) -> Echo:
     """Compute the correction from the template, and raise it to the measured `output` after the samples that `fired`.
 
-    Past its positive lobe it is never above 0, so the trigger still sees all that it would see without it. It also keeps
-    firings `least_gap` samples apart, unless the second pulse is much the larger.
+    Past its positive lobe it is never above 0, so the trigger still sees all that it would see without it. It also
+    keeps firings `least_gap` samples apart, unless the second pulse is much the larger.
     """
     response = np.convolve(template, impulse_response(trigger.length, trigger.smoothing))[: len(template)]
     curve, lags = CubicSpline(np.arange(len(response)), response), np.arange(trigger.fast_delay + 1, len(response) - 1)

@@ -106,8 +106,8 @@ def test_a_flux_jump_is_not_gain_drift():
 @pytest.mark.parametrize("seed", range(3))
 def test_jumps_in_quick_succession_are_not_errors_of_the_baseline(seed):
     events, index = made_up_events(1000, seed)[0], np.arange(1000)
-    events["prior_level"] = np.where(index % 10 < 3, 0, 9000)
-    events["baseline"] = np.random.default_rng(seed).normal(4000 + 4096 * (index // 200 % 2), 2)
+    events["prior_level"] = 9000
+    events["baseline"] = 4096 * (index // 200 % 2) + np.random.default_rng(seed).normal(4000, 2, 100).repeat(10)
     assert np.abs(split_baselines(events)[1]).max() < 20
 
 

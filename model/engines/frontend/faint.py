@@ -84,7 +84,7 @@ def _hold_back(marks: Ints, places: Ints, given: Ints, held: Ints) -> None:
             put(places[k] + lag, given[k] & ~(BREAK | CLIP))
         end = places[k] if given[k] & BREAK else end
     for n in np.flatnonzero(due[:end]):
-        put(n, due[n])
+        put(int(n), due[n])
 
 
 @compiled
