@@ -87,7 +87,7 @@ def measure(run: Run) -> Result:
             rows.append((name, way, f"{grade.width:.1f}", *shares, *(f"{pull:.2f}" for pull in grade.pulls)))
     headings = ("Pixel", "Calibration", "FWHM in eV", "Right", "Wrong, unflagged", "Error over `sigma`, alone")
     return Result(
-        "Simulated by tessim, from SIXTE (Wilms et al. 2016, Proc. SPIE 9905, 990564), whose files the product reads. "
+        "Simulated by tessim, from SIXTE (thdauser/sixte, commit 575fe09), whose files the product reads. "
         f"The photons and the scoring are as above, at about {PER_DECAY} per decay time and at least "
         f"{CLOSEST_RISES * Pixel.rise_time * 1e6:.0f} µs apart. A right photon is within {RIGHT_SIGMAS} `sigma`.",
         {
@@ -95,4 +95,9 @@ def measure(run: Run) -> Result:
             "In each at most 1 % are wrong with no flag.": all(grade.wrong <= 0.01 for grade in grades),
         },
         {"pixels": Table((*headings, "On a tail"), rows)},
+        {
+            "least_right": percent(min(grade.right for grade in grades), 1),
+            "most_wrong": percent(max(grade.wrong for grade in grades), 1),
+            "width": f"{min(grade.width for grade in grades):.1f} to {max(grade.width for grade in grades):.1f} eV",
+        },
     )

@@ -80,6 +80,8 @@ class ChannelCorrection(Record):
     """The cap on a pulse's tail level, over `line`. Too few pulses were seen above it to trust a polynomial there."""
     highest_next: float = Field(default=0.0, ge=0)
     """The cap on the next pulse's tail level. It is separate because a cut on a pulse's own does not limit it."""
+    largest_error: Annotated[float, Field(ge=0)] | None = None
+    """The cap on a baseline's error in `baseline_shape`, for the same reason."""
     coefficients: dict[str, tuple[float, ...]] = Field(default_factory=dict)
     skipped: dict[str, str] = Field(default_factory=dict)
     """The reason why each correction that has no coefficients was left out."""
@@ -153,6 +155,7 @@ class ChannelCorrection(Record):
         p, q = np.minimum(levels, self.highest_prior), np.minimum(of_next(levels), self.highest_next)
         u = np.minimum(levels / np.maximum(of_previous(sizes + levels), 1e-3), 1)
         before, after = of_previous(np.minimum(sizes, _TALLEST)), of_next(np.minimum(sizes, _TALLEST))
+        capped = error if self.largest_error is None else error.clip(-self.largest_error, self.largest_error)
         columns = {
             "baseline": [drift + error],
             "drift": [drift],
@@ -166,7 +169,7 @@ class ChannelCorrection(Record):
             "previous_height": [before * np.sqrt(u), before * u**2, before**2 * u],
             "prior_shape": [p**3, p * of_previous(p), p * of_previous(p) ** 2],
             "next_height": [np.sqrt(q), after * np.sqrt(q), after * q, after * q**2, p * q, p * q**2],
-            "baseline_shape": [error**2 / self.line, error * p, error * q],
+            "baseline_shape": [capped**2 / self.line, capped * p, capped * q],
         }
         for term, name in AMPLITUDE_TERMS.items():
             if name in extras_of(events):

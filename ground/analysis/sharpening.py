@@ -37,6 +37,8 @@ of the tail levels is tried as the cap."""
 _HIGHEST_CAP = 3.0
 """No cap is over this many times the second quantile. Beyond that, a polynomial could move the few pulses onto any line
 at no cost to the rest."""
+_SEEN_ERRORS = 0.998
+"""Errors of the baseline are capped at this quantile. A higher rate than was learned at makes far larger ones."""
 _BASELINE_FORMS = (("drift", "baseline_error"), ("baseline",))
 """Either the whole baseline changes the gain, as in the paper, or its drift does and its error adds to the height."""
 _LEAST_DRIFT = 0.6
@@ -159,6 +161,7 @@ def _learn_terms(channel: int, events: Table, every: Floats, names: list[str], p
         skipped |= {name: NO_DRIFT for name in DRIFTS if name in names}
         names = [name for name in names if name not in DRIFTS]
     common = {"line": line, "reference": middle, "baseline_reach": float(np.abs(drift - middle).max())}
+    common["largest_error"] = float(np.quantile(np.abs(error[chosen]), _SEEN_ERRORS))
     levels = {"highest_prior": ("prior_level", piled), "highest_next": ("next_height", following)}
     limits = {field: values for field, (name, values) in levels.items() if name in names}
     choices = [

@@ -149,6 +149,14 @@ def test_corrections_are_skipped_with_the_reason(caplog, count, continuum, messa
     assert message in caplog.text
 
 
+def test_a_baselines_error_is_not_extrapolated_beyond_what_was_learned_from():
+    events = made_up_events(500, 0)[0]
+    saved = learn_correction(0, events).model_copy(update={"coefficients": {"baseline_shape": (1000.0, 0, 0)}})
+    usual = np.abs(saved.apply(events) - events["height"]).max()
+    events["baseline"][250] += 200
+    assert abs(saved.apply(events)[250] - events["height"][250]) <= 1.001 * usual
+
+
 def test_a_few_pulses_on_huge_tails_do_not_spoil_the_rest():
     events, truth = spoiled()
     wild = np.arange(len(events)) % 300 == 0
