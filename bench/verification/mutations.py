@@ -45,7 +45,7 @@ MUTATIONS = {
             'held["trigger_length"] * held["oldest"]',
         ),
         Mutation(
-            "lineariser", "frontend/lineariser.py", 'now["direct"] + old["left"]', 'now["direct"] + old["left"][1:]'
+            "lineariser", "frontend/lineariser.py", 'old["direct"] + old["left"]', 'old["direct"] + old["left"][1:]'
         ),
         Mutation(
             "trigger", "frontend/faint.py", 'shifted["b"] - shifted["b_leak"]', 'shifted["b"] - shifted["a_leak"]'
