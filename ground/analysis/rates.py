@@ -12,8 +12,9 @@ from ...model.spec.stream import Floats, Marks
 from .line_fit import Estimate, LineFit
 
 _BAND, _OVERDRIVEN_BAND, _WIDTHS = 0.04, 0.15, 3
-"""Events within this share of a line's energy, or this many of its widths, are lost as its own are. A flagged event is
-measured well enough to fall inside, and a pair that the trigger took for one pulse falls outside."""
+"""Events within this share of a line's energy, or this many of its widths, are lost as its own are. Most flagged events
+are measured well enough to fall inside, and a pair that the trigger took for one pulse falls outside."""
+_SIGMAS = 3
 _STRAY = 0.03
 """A window has failed if its baseline is off by this share of a tall pulse."""
 _FEWEST_UNFLAGGED = 0.1
@@ -28,6 +29,8 @@ class Observed(NamedTuple):
     values: Floats
     kept: Marks
     witnesses: Marks
+    spreads: Floats
+    """Each witness's `sigma` over its height. A second look leaves that of a suspect far wider than a line."""
 
 
 def witnesses(events: Table, arrivals: Arrivals | None) -> Marks:
@@ -55,7 +58,7 @@ def with_rates(fits: Mapping[str, LineFit], channels: Sequence[Observed]) -> dic
     """Add the photons a second that each line gives in all these channels together, unless that cannot be known."""
     kept = np.concatenate([channel.values[channel.kept] for channel in channels])
     centres = np.array([fit.centre.value for fit in fits.values()])
-    return {name: _with_rate(fit, _with_wings(fit, kept, centres), channels) for name, fit in fits.items()}
+    return {name: _with_rate(fit, _with_wings(fit, kept, centres), centres, channels) for name, fit in fits.items()}
 
 
 def _with_wings(fit: LineFit, values: Floats, centres: Floats) -> float:
@@ -67,13 +70,22 @@ def _with_wings(fit: LineFit, values: Floats, centres: Floats) -> float:
     return float(inside - beside) if is_alone and fitted < inside - beside < 1.15 * fitted else fitted
 
 
-def _with_rate(fit: LineFit, counts: float, channels: Sequence[Observed]) -> LineFit:
+def _count_near(values: Floats, spreads: Floats, centre: float, reach: float, centres: Floats) -> int:
+    """Count the values within `reach` of a line, and those beyond it whose own error allows it and no nearer line."""
+    distances = np.abs(values - centre)
+    vague = values[(distances >= reach) & (distances < _SIGMAS * spreads * np.abs(values))]
+    return int(np.sum(distances < reach) + np.sum(centres[np.abs(vague[:, None] - centres).argmin(axis=1)] == centre))
+
+
+def _with_rate(fit: LineFit, counts: float, centres: Floats, channels: Sequence[Observed]) -> LineFit:
     centre, rate, variance, kept = fit.centre.value, 0.0, 0.0, 0
-    for arrivals, values, passed, sound in channels:
+    for arrivals, values, passed, sound, spreads in channels:
         share = _OVERDRIVEN_BAND if arrivals and arrivals.overdriven else _BAND
-        band = np.abs(values - centre) < max(share * centre, _WIDTHS * fit.fwhm.value)
+        reach = max(share * centre, _WIDTHS * fit.fwhm.value)
+        band = np.abs(values - centre) < reach
         if arrivals and sound.any():
-            count, time = int(np.sum(band & sound)), arrivals.lone_time * float(sound.sum() / arrivals.lone.sum())
+            count = _count_near(values[sound], spreads, centre, reach, centres)
+            time = arrivals.lone_time * float(sound.sum() / arrivals.lone.sum())
             rate += count / time
             variance += count / time**2
             kept += int(np.sum(band & passed))

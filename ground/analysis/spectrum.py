@@ -197,7 +197,9 @@ def make_spectrum(
             problems = [str(error)]
         good = good_times.of(channel) if good_times else None
         arrivals = Arrivals.of(own["time"], own["flags"], chosen[rows], good) if timed else None
-        observed.append(Observed(arrivals, rows_of(values, rows), usable & chosen[rows], witnesses(own, arrivals)))
+        sound = witnesses(own, arrivals)
+        spreads = (own["sigma"][sound] / np.maximum(np.abs(own["height"][sound]), 1e-30)).astype(np.float32)
+        observed.append(Observed(arrivals, rows_of(values, rows), usable & chosen[rows], sound, spreads))
         problems += doubts(own, arrivals)
         fits = with_rates(fits, observed[-1:])
         live_time = arrivals and arrivals.live_time(observed[-1].kept)
