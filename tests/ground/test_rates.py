@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from multipulse import spectrum
 from multipulse.ground import write_events
-from multipulse.model import fit_fixed
+from multipulse.model import Flag, fit_fixed
 from multipulse.model.reference.live_time import Arrivals
 
 PHOTONS = 30_000
@@ -55,3 +55,15 @@ def test_neither_a_dead_time_nor_a_hole_in_the_data_changes_the_rate():
 
 def test_a_few_events_give_no_rate():
     assert Arrivals.of(np.arange(10.0), np.zeros(10, int), np.ones(10, bool)) is None
+
+
+def test_flagged_events_that_are_vague_still_count_towards_their_line(crowd, tmp_path):
+    run, events, seconds = crowd
+    events, random = events.copy(), np.random.default_rng(0)
+    vague = random.random(len(events)) < 0.15
+    events["height"][vague] += random.normal(0, 250, vague.sum())
+    events["sigma"][vague], events["flags"][vague] = 250, Flag.MISFIT
+    spectrum(events, tmp_path, lines=["7000", "5300", "3700"])
+    (channel,) = json.loads((tmp_path / "spectrum.json").read_text())["channels"]
+    rates = [line["rate"] * seconds for line in channel["lines"].values()]
+    assert rates == pytest.approx([np.sum(run.heights == height) for height in (7000, 5300, 3700)], rel=0.03)
