@@ -9,7 +9,7 @@ from ..engines.frontend.marks import PHASE
 from ..engines.frontend.trigger import Trigger
 from ..spec.calibration import ChannelCalibration
 from ..spec.constants import MIDDLE_PHASE, PHASES
-from ..spec.stream import Block, Floats, nearest
+from ..spec.stream import Block, Floats, Ints, nearest
 from .template.learning import Learned
 
 _AROUND = 2
@@ -20,6 +20,8 @@ _SIGNIFICANT = 30
 A smaller gain does nothing for a height, and can come from the noise that the pulses' times share with the sample."""
 _OUTLYING = 6
 """A pulse is left out if it misses the fit by this many times the median miss, which is 4 σ."""
+_ELSEWHERE = 2
+"""If the template misses the rest of the rise by this many times more than the corner, the whole shape varies."""
 
 
 def sharpened_heads(cal: ChannelCalibration, learned: Learned, start: float, data: Block) -> Floats:
@@ -35,6 +37,8 @@ def sharpened_heads(cal: ChannelCalibration, learned: Learned, start: float, dat
     onsets, phases = own - cal.trigger.delay, (marked.marks[own] >> PHASE).astype(int)
     shifts = learned.times + start - onsets + (phases - MIDDLE_PHASE) / PHASES
     usable = (np.abs(shifts) < 2 / PHASES) & (learned.heights > cal.typical_height / 4)
+    if usable.sum() < _FEWEST or _varies_in_shape(cal, learned.residual, onsets[usable]):
+        return heads.reshape(2, -1)
     for phase in range(PHASES):
         chosen = usable & (phases == phase)
         if chosen.sum() < _FEWEST:
@@ -44,10 +48,23 @@ def sharpened_heads(cal: ChannelCalibration, learned: Learned, start: float, dat
         for n in range(max(cal.arrival - _AROUND, 0), min(cal.arrival + _AROUND + 1, heads.shape[1])):
             places = onsets[chosen] + n
             values = learned.residual[places] + heights * learned.spline(places - learned.times[chosen])
-            # What the samples just before the pulse leave is slow noise, which this one shares.
-            values -= np.median(learned.residual[np.maximum(places[:, None] - np.arange(3, 8), 0)], axis=1)
+            values -= _slow_noise(learned.residual, places)
             heads[:, n, phase] = _refitted(heads[:, n, phase], columns, values)
     return heads.reshape(2, -1)
+
+
+def _varies_in_shape(cal: ChannelCalibration, residual: Floats, onsets: Ints) -> bool:
+    """Whether the pulses' shapes differ beyond the corner. Their fitted times then follow their shapes, and would give
+    a false slope."""
+    corner = cal.arrival + _AROUND + 1
+    places = np.minimum(onsets[:, None] + np.arange(max(cal.rise, corner) + 1), len(residual) - 1)
+    misses = np.median(np.abs(residual[places] - _slow_noise(residual, onsets)[:, None]), axis=0)
+    return bool(misses[corner:].max() > _ELSEWHERE * misses[:corner].max())
+
+
+def _slow_noise(residual: Floats, places: Ints) -> Floats:
+    """Return what is left in the samples shortly before each of the `places`, which those share."""
+    return np.median(residual[np.maximum(places[:, None] - np.arange(3, 8), 0)], axis=1)
 
 
 def _refitted(smooth: Floats, columns: Floats, values: Floats) -> Floats:
