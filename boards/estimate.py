@@ -50,6 +50,10 @@ def _blocks(ram: Ram, fabric: Fabric) -> int:
     )
 
 
+def _avoids_blocks(ram: Ram, is_cheaper: bool) -> bool:
+    return ram.style == "distributed" if ram.style else is_cheaper
+
+
 def in_memories(lane: Parameters, fabric: Fabric, block: Callable[[Parameters], Block] = processor_of) -> Counter[str]:
     """Count what the memories of a lane, or of one `block`, take as LUT RAM or block RAM, as Yosys would choose."""
     used: Counter[str] = Counter()
@@ -61,13 +65,13 @@ def in_memories(lane: Parameters, fabric: Fabric, block: Callable[[Parameters], 
         if fabric.small_shape:
             across, banks = ceil(ram.width / fabric.small_shape[0]), ceil(ram.depth / fabric.small_shape[1])
             small = ceil(ports / fabric.small_readers) * across * banks
-            if ram.in_luts or small < fabric.small_per_block * blocks:
+            if _avoids_blocks(ram, small < fabric.small_per_block * blocks):
                 used["small_rams"] += small
                 used["luts"] += outputs * (banks - 1)
             else:
                 used["block_rams"] += blocks
         # Each address comes from a register, so Yosys can give even a memory that is read at once a block RAM.
-        elif ram.in_luts or luts < fabric.block_cost * blocks:
+        elif _avoids_blocks(ram, luts < fabric.block_cost * blocks):
             used["luts"] += luts + outputs * ((ram.depth - 1) // fabric.bank_depth) // fabric.choices_per_lut
             used["flip_flops"] += outputs * (not ram.at_once)
         else:

@@ -48,8 +48,8 @@ class Family:
     """For each resource, how much of it each type of cell takes. Types are given as shell patterns."""
     multiplier_map: str = ""
     """Verilog for a signed 24 × 18 `$__MULTIPLY`, where Yosys has no mapping of its own onto the DSP block."""
-    subtracts: bool = False
-    """Whether to turn each comparison into the sign of a difference. Yosys would often add a test for equality."""
+    fills_carries: bool = False
+    """Whether to give the carry chains more of the work than Yosys would: comparisons, sums of three, and operands."""
     fabric: Fabric | None = None
     """None where resources cannot be estimated, and only synthesis can count them."""
 
@@ -152,7 +152,7 @@ ECP5 = Family(
         "multipliers": {"MULT18X18D": 1},
         "block_rams": {"DP16KD": 1, "PDPW16KD": 1},
     },
-    subtracts=True,
+    fills_carries=True,
     fabric=_ECP5_FABRIC,
 )
 NEXUS = Family(

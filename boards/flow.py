@@ -18,12 +18,11 @@ from ..model.spec.parameters import Parameters
 from .catalogue import Board, Part
 from .estimate import estimate
 from .project import NAME, write_project
-from .tools import OutOfTime, count_resources, require, run_tool, synthesise
+from .tools import NETLIST, OutOfTime, count_resources, require, run_tool, synthesise
 
 Step = Callable[[str], AbstractContextManager[object]]
 """Given the title of a step, returns the context to run it in, which can show progress."""
 
-_NETLIST = "netlist.json"
 _NEWS_SECONDS = 30
 _log = logging.getLogger("multipulse")
 
@@ -83,10 +82,9 @@ def build_board(
             sources = write_project(board, p, clock, baud, folder)
             report |= {"clock_mhz": clock / 1e6, "baud": baud}
     with step("Synthesising (a few minutes)"):
-        then = f"write_json {_NETLIST}" if board.nextpnr or board.part else ""
         # Lanes are alike and share nothing, so one is counted for all.
         top = lane_of(TOP) if p.lanes > 1 else sources[0].partition(".")[0]
-        cells = {cell: n * p.lanes for cell, n in synthesise(board.family, sources, top, folder, then).items()}
+        cells = {cell: n * p.lanes for cell, n in synthesise(board.family, sources, top, folder).items()}
     resources = count_resources(board.family, cells)
     _check_fits(name, board.capacity, resources)
     report |= {"resources": resources, "capacity": board.capacity, "routed": False}
@@ -97,7 +95,7 @@ def build_board(
         report |= time_on_any_pins(board, clock, effort, folder, step, crowded)
     elif board.part:
         report |= time_on_part(board.part, p.lanes, resources, clock, effort, folder, step)
-    for leftover in (_NETLIST, f"{NAME}.il"):
+    for leftover in (NETLIST, f"{NAME}.il"):
         (folder / leftover).unlink(missing_ok=True)
     return report | {"parameters": asdict(p), "cells": cells}
 
@@ -152,7 +150,7 @@ def time_on_part(
         if lanes > 1:
             raise MultipulseError(f"only one of the {lanes} lanes is synthesised")
         _check_fits(part.name, part.capacity, resources)
-        fused = sum(kind.startswith("MULTADDSUB") for kind in _take_off_pins(folder / _NETLIST))
+        fused = sum(kind.startswith("MULTADDSUB") for kind in _take_off_pins(folder / NETLIST))
         attempts = _route("nextpnr-nexus", ["--device", part.name], clock, effort, folder, step)
     except MultipulseError as error:
         _log.warning("the core is not routed: %s", error)
@@ -190,7 +188,7 @@ def _take_off_pins(path: Path) -> list[str]:
 def _route(tool: str, options: list[str], clock: float, effort: Effort, folder: Path, step: Step) -> list[Attempt]:
     """Try seeds until one meets `clock`. The best one's `routing.log` and `timing.json` are left in `folder`."""
     log, timing, attempts = folder / "attempt.log", folder / "attempt.json", []
-    options = [*options, *effort.options, "--json", _NETLIST, "--report", timing.name, "--quiet", "--log", log.name]
+    options = [*options, *effort.options, "--json", NETLIST, "--report", timing.name, "--quiet", "--log", log.name]
     options += ["--freq", f"{clock / 1e6:g}", "--timing-allow-fail"]
     try:
         for number, seed in enumerate(effort.seeds, 1):

@@ -8,6 +8,7 @@ from ..model.spec.errors import MultipulseError
 from ..model.spec.parameters import Parameters
 from ..model.spec.stream import Ints
 from .fit.accumulator import LEAST_BIN_CYCLES, turns_of
+from .fit.rounder import MOST_ROUNDING_CYCLES
 from .frontend.lineariser import lineariser_cycles
 
 _LOOP = 14
@@ -48,13 +49,13 @@ def window_cycles(parameters: Parameters, begun: Ints, tails: Ints, carried: int
     pivot = max(p.solver_fraction + 7, 2 * size + 18) + size + 10
     cell, lap = pivot + size * (size + 2), min(p.cells, size) * (pivot + size + 12)
     solver = cell + (-(-size // p.cells) - 1) * max(lap, cell)
-    test = terms.sum() + carried + size * max(size + 1, 9) + 20 * count + 30
+    test = terms.sum() + carried + size * max(size + 1, 9) + 21 * count + 31
     reporter = 45 + (125 + 12 * p.basis_vectors) * reported
     latency = max(columns, accumulator) + 30 + max(solver, size * (pivot + size + 12)) + test + reporter
     busy = {"columns": columns, "accumulator": accumulator, "solver": solver, "chi_squared": test, "reporter": reporter}
     busy |= {
         "tail_level": (22 + 2 * (p.lineariser or p.thorough) + tails[0] + count) * reported,
-        "rounder": 3 * reported,
+        "rounder": MOST_ROUNDING_CYCLES * reported,
     }
     return Work({block: int(cycles) for block, cycles in busy.items()}, int(latency))
 

@@ -55,12 +55,14 @@ MUTATIONS = {
         Mutation("windower", "frontend/replay.py", "age >= job.settle", "age > 2 * job.settle"),
     ),
     "fit": (
-        Mutation("rounder", "fit/rounder.py", "(fine.variance >> exponent)", "(fine.variance >> exponent + 1)"),
+        Mutation("rounder", "fit/rounder.py", "Cat(mantissa[:MANTISSA_BITS],", "Cat(0, mantissa[1:MANTISSA_BITS],"),
         Mutation("columns", "fit/bin_pipeline.py", "halves.as_signed(), 1)", "(halves & ~1).as_signed(), 1)"),
         Mutation("accumulator", "fit/accumulator.py", 'round_off(fine["halves"], 1)', 'fine["halves"].shift_right(1)'),
         Mutation("solver", "fit/solver.py", "-divider.quotient", "-divider.quotient - 1"),
         Mutation("chi_squared", "fit/excess.py", 'squared["square"] - noise', 'squared["square"]'),
-        Mutation("second_look", "fit/second_look.py", "left - stored.extra - 1", "left - stored.extra"),
+        Mutation(
+            "second_look", "fit/second_look.py", "left + ~Cat(stored.extra, 0).as_signed()", "left - stored.extra"
+        ),
         Mutation("reporter", "lib/serial.py", "high.eq(1 << self._drop - 1)", "high.eq(0)"),
         Mutation("tail_level", "lib/curve.py", 'fetched[f"back_{n}"], 2)', 'fetched[f"back_{n}"], 1)'),
         Mutation("core", "fit/history.py", "distance + entries.word.gap", "distance + entries.word.gap + 1"),

@@ -43,10 +43,14 @@ class PulseSource(Block):
         kick = wire(m, Mux(random[:9] == 0, Cat(random[9], 1) << 19, 0), "kick")
         noise = random[12:16] + random[18:22] + random[24:28]
 
+        frame_ends = Signal(name="frame_ends")
+        # An adder's own LUTs can choose its operands, but not its result.
+        with m.If(self.start | frame_ends):
+            m.d.sync += frames.eq(Mux(self.start, self.frames, frames) - ~self.start)
         m.d.sync += [self.o.valid.eq(0), waited.eq(waited + 1)]
         with m.If(self.start):
             m.d.sync += [random.eq(SOURCE_SEED), slow.eq(0), fast.eq(0), channel.eq(0), waited.eq(1)]
-            m.d.sync += [running.eq(1), frames.eq(self.frames), interval.eq(self.interval)]
+            m.d.sync += [running.eq(1), interval.eq(self.interval)]
         with m.Elif(running & (waited >= interval)):
             m.d.sync += [
                 self.o.valid.eq(1),
@@ -57,9 +61,9 @@ class PulseSource(Block):
                 waited.eq(1),
             ]
             with m.If(channel == self.parameters.channels - 1):
+                m.d.comb += frame_ends.eq(1)
                 m.d.sync += [
                     channel.eq(0),
-                    frames.eq(frames - 1),
                     running.eq(frames != 0),
                     slow.eq(slow - slow[6:] + kick),
                     fast.eq(fast - fast[2:] + kick),

@@ -25,7 +25,8 @@ class Ram:
     """Whether it has one more read port, at the write address."""
     at_once: bool
     """Whether it is read asynchronously, so that as LUT RAM it has no output register."""
-    in_luts: bool
+    style: str
+    """The kind that it is marked for, "distributed" or "block", if any."""
     banked: bool
     """Whether it is a bank of a deep memory, with a register after each read port."""
 
@@ -33,22 +34,21 @@ class Ram:
 @cache
 @uncollected()
 def memories(lane: Parameters, block: Callable[[Parameters], Block] = processor_of) -> list[Ram]:
-    plain = _walk(Fragment.get(block(replace(lane, harden=0)), None))
+    plain = _walk(Fragment.get(block(replace(lane, harden=0)), None), bool(lane.harden))
     return [replace(ram, width=ram.width + lane.harden * check_bits(ram.width)) for ram in plain]
 
 
-def _walk(fragment: Fragment) -> Iterator[Ram]:
+def _walk(fragment: Fragment, hardened: bool) -> Iterator[Ram]:
     for memory in (origin for origin in fragment.origins or () if isinstance(origin, Memory)):
-        ports, read_back = memory.read_ports, isinstance(memory, CalibrationMemory)
-        width, marked = Shape.cast(memory.shape).width, "ram_style" in memory.attrs
+        ports, calibration = memory.read_ports, isinstance(memory, CalibrationMemory)
         yield Ram(
-            width,
-            memory.depth,
-            len(ports) - read_back,
-            read_back,
-            ports[0].domain == "comb",
-            marked,
-            isinstance(memory, Bank),
+            width=Shape.cast(memory.shape).width,
+            depth=memory.depth,
+            readers=1 if calibration else len(ports),
+            read_back=calibration and (hardened or len(ports) > 1),
+            at_once=ports[0].domain == "comb" and not calibration,
+            style=memory.attrs.get("ram_style", ""),
+            banked=isinstance(memory, Bank),
         )
     for child, *_ in fragment.subfragments:
-        yield from _walk(child)
+        yield from _walk(child, hardened)

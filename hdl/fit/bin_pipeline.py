@@ -23,7 +23,7 @@ from ..lib.arithmetic import (
 )
 from ..lib.block import ConfigurableBlock
 from ..lib.curve import interpolate
-from ..lib.memory import ram
+from ..lib.memory import ram, suits_blocks
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, fields
 from ..lib.products import Product, multiply
@@ -61,7 +61,7 @@ class BinPipeline:
         start = data.StructLayout({"onset": signed(p.span_bits + 1), **payloads.phase})
         self.filling = Signal(name="filling")
         self.filled = Signal(data.StructLayout({"slot": slot, "amplitudes": payloads.amplitudes, **start.members}))
-        write, read = ram(m, "onsets", start, len(slot))
+        write, read = ram(m, "onsets", start, len(slot), in_blocks=suits_blocks(p, start.size, len(slot)))
         m.d.comb += [write.en.eq(self.filling), write.addr.eq(self.filled.slot), read.addr.eq(step.slot)]
         m.d.comb += [write.data[name].eq(self.filled[name]) for name in start.members]
 
@@ -151,7 +151,8 @@ class BinPipeline:
     def _amplitudes(self, before: Stage) -> Value:
         """Add the memory of the tails' amplitudes, and return in the next stage those of this one's slot."""
         m, filled = self._m, self.filled
-        write, read = ram(m, "amplitudes", len(filled.amplitudes.as_value()), self._p.tails)
+        bits, tails = len(filled.amplitudes.as_value()), self._p.tails
+        write, read = ram(m, "amplitudes", bits, tails, in_blocks=suits_blocks(self._p, bits, tails))
         m.d.comb += [write.en.eq(self.filling & below(filled.slot, self._p.tails))]
         m.d.comb += [write.addr.eq(filled.slot), write.data.eq(filled.amplitudes), read.addr.eq(before["slot"])]
         return read.data

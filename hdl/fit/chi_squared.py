@@ -1,11 +1,11 @@
 """The χ² test of each pulse's fit. `model.fixed.fit.chi_squared` describes the rule."""
 
-from amaranth.hdl import Array, Cat, Const, Module, Mux, Signal, Value, signed
+from amaranth.hdl import Array, Cat, Const, Module, Mux, Signal, Value
 from amaranth.lib import data, stream
 
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import data_reg, delayed
+from ..lib.arithmetic import data_reg, delayed, divided, divisor_of, negated_if, one_of
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import Fifo, fifo_to
 from ..lib.memory import suits_luts
@@ -15,7 +15,8 @@ from ..lib.storage import SettingsFile, configured, with_readback
 from .excess import Excess
 from .solution import Solution
 
-_SETTINGS = ("row_noise", "typical", "allow_shape", "allow_off_line", "allow_pile_up", "halving")
+_SETTINGS = ("halving", "row_noise", "typical", "allow_shape", "allow_off_line", "allow_pile_up")
+"""They are loaded in this order, so the first has time to be decoded."""
 _HALVING_BITS = 6
 """An overlap has 35 bits, so nothing is left of one that is halved more often than these can count."""
 _LEAST_FIFO = 16
@@ -63,10 +64,10 @@ class ChiSquared(ConfigurableBlock):
         # The reporter starts only on the verdict, so this holds all that a window sends it.
         unknowns = fifo_to(m, self, "unknowns", max(1 << (p.columns + p.pulses).bit_length(), _LEAST_FIFO), slack=1)
         solution = Solution(m, p, self.elements, self.scales, unknowns, window.report)
-        noise = delayed(m, settings.row_noise << window.noise_level, "noise")
+        noise = delayed(m, settings.row_noise * delayed(m, 1 << window.noise_level, "loudness"), "noise")
         excess = Excess(m, p, len(settings.allow_shape), noise)
         step = excess.step
-        index = data_reg(range(p.columns + 1), "index")  # The column whose coefficient is being read.
+        index = data_reg(range(p.columns - 1), "index")  # The address of the coefficient that is being read.
         limits = _Limits(m, self, settings, solution, step, index)
         m.d.comb += [
             solution.coefficients.addr.eq(index),
@@ -78,7 +79,7 @@ class ChiSquared(ConfigurableBlock):
         with m.FSM():
             with m.State("wait"):
                 m.d.comb += solution.clear.eq(1)
-                m.d.sync += index.eq(1)
+                m.d.sync += index.eq(0)
                 m.d.sync += excess.exceeded.eq(0)
                 limits.clear()
                 with m.If(self.summaries.valid):
@@ -92,7 +93,7 @@ class ChiSquared(ConfigurableBlock):
                 m.next = "next pulse"
             limits.add_states(then="bins")
             with m.State("bins"):
-                self._issue_terms(m, step, values, bins, solution.coefficients.data, index)
+                self._issue_terms(m, step, values, bins, limits.takes, index)
                 with m.If(step.valid & step.final & step.last):
                     m.next = "drain"
             with m.State("drain"), m.If(excess.finished):
@@ -136,20 +137,21 @@ class ChiSquared(ConfigurableBlock):
         step: data.View,
         values: stream.Interface,
         bins: stream.Interface,
-        operand: Value,
+        takes: data.View,
         index: Signal,
     ) -> None:
-        """Issue a step for each term, with the coefficient of its column, which is at `index`."""
+        """Issue a step for each term, with the coefficient of its column: the baseline, or else that at `index`."""
         p, current = self.parameters, bins.payload
         # A bin of the lead has one term. Any other bin's last term is foreseen at the one before, to shorten the path.
         opening = Signal(name="opening_bin", init=1)
         closing = data_reg(1, "closing_bin")
-        before_last = Array(j * p.basis_vectors - 1 for j in range(p.pulses + 1))[current.begun]
+        before_last = Array(max(j * p.basis_vectors - 2, 0) for j in range(p.pulses + 1))[current.begun]
         m.d.comb += [
             step.valid.eq(values.valid & bins.valid),
             step.final.eq(Mux(opening, current.lead, closing)),
             step.factor.eq(values.payload.value),
-            step.operand.eq(operand),
+            takes.baseline.eq(opening),
+            takes.coefficient.eq(~opening),
             step.last.eq(current.last),
             step.segment.eq(current.begun),
             values.ready.eq(bins.valid),
@@ -157,9 +159,9 @@ class ChiSquared(ConfigurableBlock):
         ]
         with m.If(step.valid):
             m.d.sync += [
-                index.eq(Mux(step.final, 0, index + 1)),
+                index.eq(Mux(step.final, 0, index + ~opening)),
                 opening.eq(step.final),
-                closing.eq(index == before_last),
+                closing.eq(~opening & (index == before_last)),
             ]
 
     def _judge(self, m: Module, exceeded: Value, near: Value, failed: Value) -> None:
@@ -177,11 +179,11 @@ class ChiSquared(ConfigurableBlock):
 
 
 class _Limits:
-    """The states of `ChiSquared` that go through a window's pulses, and issue the three products of each limit.
+    """The states of `ChiSquared` that go through a window's pulses, and issue the four products of each limit.
 
     Pulses are numbered from 1, as their segments are. One more, the largest again, stands for the lead. A pulse's
     overlap with the next is known one pulse later, so its limit's last product comes then. In a wary core, `near` has a
-    bit for each pulse whose overlap with the one before is not halved.
+    bit for each pulse whose overlap with the one before is not halved. `takes` chooses the operand of any step.
     """
 
     def __init__(
@@ -194,8 +196,9 @@ class _Limits:
         self._pulse = data_reg(range(p.pulses + 2), "pulse")
         self._at_lead = data_reg(1, "at_lead")
         self._height = data_reg(bits, "height")
-        self._off_line = data_reg(signed(bits + 1), "off_line")  # The height less the typical one.
+        self._lower = data_reg(bits, "lower")  # Of this height and the last. It is halved until it is their overlap.
         self._overlaps = data_reg(bits + p.pulses.bit_length(), "overlaps")  # The sum of all the window's.
+        self._per_halving = delayed(m, divisor_of(settings.halving), "per_halving")
         self._reported = fifo_to(m, block, "reported", _LEAST_FIFO)
         m.d.comb += self._reported.i.payload.eq(block.pulses.payload)
 
@@ -204,7 +207,24 @@ class _Limits:
         self._fetched = delayed(m, Mux(coefficient[-1], 0, coefficient[:-1]), "fetched")
         self._is_lower = delayed(m, self._fetched < self._height, "is_lower")
         self._is_large = delayed(m, self._height > solution.largest[2:], "is_large")
-        self._is_near_line = delayed(m, self._off_line[:-1] < self._height, "is_near_line")
+        # A height is nearer to the typical one than to 0 from half of that on.
+        self._is_near_line = delayed(m, self._height[p.typical_drop - 1 :] >= settings.typical, "is_near_line")
+        self._off_line = delayed(m, self._height - settings.typical.shift_left(p.typical_drop), "off_line")
+        # Below the line, the share is negated in place of the distance, as it has half the bits.
+        below_line = self._is_near_line & self._off_line[-1]
+        self._off_line_share = delayed(m, negated_if(settings.allow_off_line, below_line), "off_line_share")
+        # A sum with a height's top bit saturates the limit, so that bit can stand for any above it.
+        operands = {
+            "baseline": solution.baseline,
+            "coefficient": coefficient,
+            "height": self._height,
+            "quarter": solution.largest[2:],
+            "off_line": self._off_line,
+            "lower": self._lower,
+            "overlaps": Cat(self._overlaps[: bits - 1], self._overlaps[bits - 1 :].any()),
+        }
+        self.takes = Signal(data.StructLayout(dict.fromkeys(operands, 1)), name="takes")
+        m.d.comb += step.operand.eq(one_of((self.takes[name], value) for name, value in operands.items()))
 
     def clear(self) -> None:
         self._m.d.sync += [
@@ -213,14 +233,14 @@ class _Limits:
             self._at_lead.eq(0),
         ]
 
-    def _add(self, share: Value, operand: Value, ends_segment: Value | int | None = None) -> None:
-        """Issue one product of a limit. An operand that is wider than a height saturates."""
-        m, step, bits = self._m, self._step, len(self._height)
+    def _add(self, share: Value, ends_segment: Value | int | None = None, **operands: Value | int) -> None:
+        """Issue one product of a limit: the `share` of that one of the `operands` whose condition holds."""
+        m, step = self._m, self._step
         m.d.comb += [
             step.valid.eq(1),
             step.limit.eq(1),
             step.factor.eq(share),
-            step.operand.eq(operand[:bits] | operand[bits:].any().replicate(bits)),
+            *(self.takes[name].eq(condition) for name, condition in operands.items()),
         ]
         if ends_segment is not None:
             m.d.comb += step.final.eq(1)
@@ -230,14 +250,11 @@ class _Limits:
         """Add the states, of which the first is "next pulse". The last goes on to the state `then`."""
         m, p, settings, solution = self._m, self._block.parameters, self._settings, self._solution
         window, pulses = self._block.summaries.payload, self._block.pulses
-        pulse, height, off_line, at_lead = self._pulse, self._height, self._off_line, self._at_lead
+        pulse, height, lower, at_lead = self._pulse, self._height, self._lower, self._at_lead
         halvings = data_reg(p.span_bits, "halvings")
-        lower = data_reg(len(height), "lower")  # Of this height and the last. It is halved until it is their overlap.
-        overlap = data_reg(len(height), "overlap")
-        sides = data_reg(len(height) + 1, "sides")  # The last pulse's two overlaps together.
 
         with m.State("next pulse"):
-            m.d.sync += halvings.eq(pulses.payload.gap >> settings.halving)
+            m.d.sync += halvings.eq(divided(pulses.payload.gap, self._per_halving))
             with m.If(~at_lead):
                 m.d.comb += pulses.ready.eq(self._reported.i.ready)
                 m.d.comb += self._reported.i.valid.eq(pulses.valid & (pulse < window.report))
@@ -245,7 +262,8 @@ class _Limits:
                 m.next = "lower"
         with m.State("lower"):
             m.d.sync += height.eq(self._fetched)
-            m.d.sync += lower.eq(Mux(self._is_lower | (pulse == 0), self._fetched, height))
+            with m.If(self._is_lower | (pulse == 0)):
+                m.d.sync += lower.eq(self._fetched)
             with m.If(at_lead | halvings[_HALVING_BITS:].any()):
                 m.d.sync += lower.eq(0)
                 m.d.sync += halvings.eq(0)
@@ -254,38 +272,33 @@ class _Limits:
                 m.d.sync += self.near.bit_select(pulse, 1).eq(~halvings.any())
             m.next = "halve"
         with m.State("halve"):
-            m.d.sync += [
-                lower.eq(lower[1:]),
-                halvings[:_HALVING_BITS].eq(halvings[:_HALVING_BITS] - 1),
-                off_line.eq(height - settings.typical.shift_left(p.typical_drop)),
-            ]
-            with m.If(~halvings[:_HALVING_BITS].any()):
-                m.d.sync += [
-                    overlap.eq(lower),
-                    sides.eq(overlap + lower),
-                    self._overlaps.eq(self._overlaps + lower),
-                ]
-                m.next = "pile up"
-        with m.State("pile up"):
+            m.d.sync += halvings[:_HALVING_BITS].eq(halvings[:_HALVING_BITS] - 1)
+            with m.If(halvings[:_HALVING_BITS].any()):
+                m.d.sync += lower.eq(lower[1:])
+            with m.Else():
+                m.next = "overlap after"
+        with m.State("overlap after"):
             with m.If(pulse != 0):
-                self._add(settings.allow_pile_up, sides, ends_segment=pulse)
-            # A height below the line is no further from it than the typical height, so this adder is shorter.
-            with m.If(off_line[-1]):
-                m.d.sync += off_line.eq(-off_line[: len(settings.typical) + p.typical_drop + 1].as_signed())
+                self._add(settings.allow_pile_up, ends_segment=pulse, lower=1)
+            m.d.sync += self._overlaps.eq(self._overlaps + lower)
             m.d.sync += pulse.eq(pulse + 1)
+            m.next = "overlap before"
+        with m.State("overlap before"):
+            self._add(settings.allow_pile_up, lower=1)
             m.next = "shape"
         with m.State("shape"):
-            self._add(settings.allow_shape, Mux(self._is_large, height, solution.largest[2:]))
+            self._add(settings.allow_shape, height=self._is_large, quarter=~self._is_large)
             m.d.sync += self._index.eq(Mux(pulse == window.count, solution.highest, self._index + p.basis_vectors))
             m.next = "off line"
         with m.State("off line"):
-            self._add(settings.allow_off_line, Mux(self._is_near_line, off_line[:-1], height))
+            self._add(self._off_line_share, off_line=self._is_near_line, height=~self._is_near_line)
+            m.d.sync += lower.eq(self._fetched)  # It is still this pulse's height.
             m.d.sync += at_lead.eq(pulse == window.count)
             m.next = "next pulse"
             with m.If(at_lead):
                 m.next = "lead"
         with m.State("lead"):
-            self._add(settings.allow_pile_up, self._overlaps, ends_segment=0)
+            self._add(settings.allow_pile_up, ends_segment=0, overlaps=1)
             m.d.comb += self._step.last.eq(1)
             m.d.sync += self._index.eq(0)
             m.next = then

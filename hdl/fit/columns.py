@@ -62,7 +62,7 @@ class Columns(ConfigurableBlock):
         m, p = Module(), self.parameters
         names = ("length", "basis_shift", "step_drop", "coarsest", *["use_phases"] * p.has_phases)
         names += ("slope_shift",) if p.compact else ()
-        store = configured(m, self, "store", ChannelStore(p, names))
+        store = configured(m, self, "store", ChannelStore(p, names, sparse=True))
         settings = store.settings.shape()(delayed(m, store.settings.as_value(), "settings"))
         entry = data.StructLayout({"amplitudes": self._amplitudes, "failed": 1, **self._phase})
         m.submodules.history = history = History(p, entry)
@@ -84,7 +84,9 @@ class Columns(ConfigurableBlock):
         filled, filling = data_reg(pipeline.filled.shape(), "filled"), Signal(name="filling")
         m.d.sync += filling.eq(0)
         m.d.comb += [
-            *(store.load.eq(1), store.channel.eq(window.channel), query.channel.eq(window.channel)),
+            store.load.eq(delayed(m, taken(self.windows), "opened")),
+            store.channel.eq(window.channel),
+            query.channel.eq(window.channel),
             *(query.serial.eq(window.serial), query.distance.eq(first.gap)),
             query.limit.eq(first.offset + settings.length),
             history.add.valid.eq(taken(self.fitted)),

@@ -28,7 +28,7 @@ class Excess:
         self._m, self._p = m, p
         layout = {
             **dict.fromkeys(("valid", "final", "limit", "last"), 1),
-            "factor": signed(max(p.table_bits, share_bits + 1)),  # A term of a column, or an unsigned share of a limit.
+            "factor": signed(max(p.table_bits, share_bits + 1)),  # A term of a column, or a share of a limit.
             "operand": signed(p.judged_bits),
             "data": signed(p.residual_bits),
             "segment": range(p.pulses + 1),
@@ -56,8 +56,13 @@ class Excess:
         total = Signal(signed(p.judged_bits + len(issued["factor"]) + p.columns.bit_length()), init=root_half)
         more = wire(m, total + multiplied["product"], "more")
         with m.If(multiplied.valid):
+            m.d.sync += total.eq(more)
+        # As the last word on the sum, this joins the flip-flops' own reset, and takes no multiplexer.
+        with m.If(multiplied.valid & multiplied["final"]):
             limit_is_next = multiplied["limit"] ^ multiplied["last"]
-            m.d.sync += total.eq(Mux(multiplied["final"], Mux(limit_is_next, root_half, residual_half), more))
+            m.d.sync += total.eq(residual_half)
+            m.d.sync += total[root_drop - 1].eq(limit_is_next)
+            m.d.sync += total[residual_half.bit_length() - 1].eq(~limit_is_next)
         summed = multiplied.then((*_LABELS, "data"), valid=multiplied.valid & multiplied["final"], total=more)
 
         less = summed.then(

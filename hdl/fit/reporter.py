@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from amaranth.hdl import Array, Cat, Const, Module, Mux, Signal, Value
+from amaranth.hdl import Array, Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import data, stream
 from amaranth.lib.wiring import Out
 
 from ...model.spec.constants import COARSE_VARIANCE_BITS, LONE_RISE_BITS, MIDDLE_PHASE, PHASE_BITS
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import EXPONENT, data_reg, delayed, extended, overflows, saturate, wire
+from ..lib.arithmetic import EXPONENT, absolute, data_reg, delayed, extended, negated_if, overflows, saturate, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.payloads import Payloads
 from ..lib.pipeline import fields
@@ -22,7 +22,8 @@ _SHORT_SETTINGS = (
     *("variance_scale", "arrival", "rise", "mean_correction", "least_height"),
 )
 _LONG_SETTINGS = ("max_shift", "max_variance", "curvature")
-"""These have a memory of their own, so that the others' can be narrow."""
+_FEW_CHANNELS = 64
+"""With more, the long settings have a memory of their own, so that the others' can be narrow."""
 
 
 class Reporter(ConfigurableBlock):
@@ -70,12 +71,12 @@ class Reporter(ConfigurableBlock):
         m.submodules.divider = divider = Divider(p, p.amplitude_bits - 1, most_steps)
         exponent, chain = data_reg(EXPONENT, "exponent"), data_reg(multiplier.a.shape(), "chain")
         vector, timed = data_reg(range(p.basis_vectors), "vector"), data_reg(1, "timed")
-        distance, steepness = data_reg(p.shift_bits, "distance"), delayed(m, abs(slope), "steepness")
+        distance, steepness = data_reg(p.shift_bits, "distance"), delayed(m, absolute(slope), "steepness")
         amplitude = delayed(m, saturate(scaler.scaled, p.amplitude_bits, scaler.overflowed), "amplitude")
         saturated = delayed(m, overflows(scaler.scaled, p.amplitude_bits) | scaler.overflowed, "saturated")
         corrected = delayed(m, height + multiplier.product, "corrected")
         baseline = self._baseline(m, window, settings, amplitude)
-        shift = Mux(slope[-1], distance, -distance)
+        shift = negated_if(distance, ~slope[-1])
         m.d.sync += report.arrival.eq(self._arrival(m, window, pulse, settings["arrival"], shift))
         least = Cat(settings["least_height"], settings.get("least_height_top", Cat()))
         if p.thorough:
@@ -86,7 +87,11 @@ class Reporter(ConfigurableBlock):
         truncated = delayed(m, delayed(m, window.length - pulse.offset, "after") <= settings["rise"], "truncated")
         far = delayed(m, distance > settings["max_shift"], "far")
         uncertain = delayed(m, report.variance[: p.variance_bits] > settings["max_variance"], "uncertain")
-        power = delayed(m, settings["variance_shift"] + window.noise_level, "power")
+        power = delayed(m, settings["variance_shift"] + (window.noise_level + p.solver_fraction), "power")
+        scale = Signal(signed(len(power) + 1), name="scale")  # The power of two for the unknown in hand.
+        m.d.sync += exponent.eq(self.unknowns.payload.exponent + scale - p.solver_fraction)
+        mean = data_reg(settings["mean_correction"].shape(), "mean")  # It is 0 until the product that it is taken from.
+        product = wire(m, multiplier.product[: len(chain)] - mean, "product")
         m.d.comb += [
             *(scaler.value.eq(self.unknowns.payload.value), scaler.exponent.eq(exponent), multiplier.a.eq(chain)),
             # The slope's table was scaled up, which further steps of the division undo.
@@ -116,7 +121,7 @@ class Reporter(ConfigurableBlock):
         def scaling(state: str, shift: Value, then: str, uses_up: bool = True) -> Iterator[None]:
             """Add states that scale the next unknown by 2^`shift`. The body runs when `scaler.scaled` is ready."""
             with m.State(state):
-                m.d.sync += exponent.eq(self.unknowns.payload.exponent + shift)
+                m.d.comb += scale.eq(shift)
                 with m.If(self.unknowns.valid):
                     m.next = f"{state}: start"
             with m.State(f"{state}: start"):
@@ -136,7 +141,6 @@ class Reporter(ConfigurableBlock):
                 m.next = then
                 yield
 
-        to_amplitude = settings["basis_shift"] - p.solver_fraction
         with m.FSM():
             with m.State("wait"):
                 m.d.comb += [self.verdicts.ready.eq(1), self.idle.eq(1)]
@@ -145,9 +149,9 @@ class Reporter(ConfigurableBlock):
                     m.next = "load"
             with m.State("load"), m.If(~loading):
                 m.next = "carry"
-            with scaling("carry", settings["carry_shift"] - p.solver_fraction, "baseline", uses_up=False):
+            with scaling("carry", settings["carry_shift"], "baseline", uses_up=False):
                 m.d.sync += fitted.carry.eq(saturate(scaler.scaled, p.carry_bits, scaler.overflowed))
-            with scaling("baseline", settings["baseline_shift"] - p.solver_fraction, "add origin"):
+            with scaling("baseline", settings["baseline_shift"], "add origin"):
                 pass
             with m.State("add origin"):
                 m.d.sync += report.baseline.eq(baseline)
@@ -159,7 +163,7 @@ class Reporter(ConfigurableBlock):
                 flag(Flag.MISFIT, window.misfits[0])
                 with m.If(self.pulses.valid):
                     m.next = "amplitude"
-            with scaling("amplitude", to_amplitude, "keep amplitude"):
+            with scaling("amplitude", settings["basis_shift"], "keep amplitude"):
                 pass
             with m.State("keep amplitude"):
                 m.d.sync += fitted.amplitudes.eq(Cat(fitted.amplitudes.as_value()[p.amplitude_bits :], amplitude))
@@ -195,17 +199,22 @@ class Reporter(ConfigurableBlock):
                 m.next = "time"
             with m.State("time"):
                 mistimed = wire(m, ~timed | far | low, "mistimed")
-                m.d.sync += [chain.eq(settings["curvature"]), timed.eq(~mistimed)]
+                m.d.sync += [
+                    chain.eq(settings["curvature"]),
+                    mean.eq(0),
+                    timed.eq(~mistimed),
+                ]
                 flag(Flag.MISTIMED, mistimed)
                 flag(Flag.UNCERTAIN, uncertain)
                 with m.If(settings.get("coarse_variance", 0)):
                     m.d.sync += report.variance.eq(report.variance.shift_left(COARSE_VARIANCE_BITS))
                 m.next = "bend"
             with multiplying("bend", distance, p.time_fraction, "share"):
-                m.d.sync += chain.eq(multiplier.product)
+                m.d.sync += chain.eq(product)
+                m.d.sync += mean.eq(settings["mean_correction"])
             with multiplying("share", distance, p.time_fraction + p.curvature_fraction - drop, "correction"):
-                m.d.sync += chain.eq(Mux(timed, multiplier.product - settings["mean_correction"], 0))
-            with multiplying("correction", height, drop, "height"):
+                m.d.sync += chain.eq(product)
+            with multiplying("correction", Mux(timed, height, 0), drop, "height"):
                 pass
             with m.State("height"):
                 m.d.sync += report.height.eq(saturate(corrected, p.amplitude_bits))
@@ -228,13 +237,17 @@ class Reporter(ConfigurableBlock):
     def _settings(self, m: Module, channel: Value) -> tuple[dict[str, Value], Value]:
         """Load the settings as a verdict is taken. Returns them by name, and whether they are still on their way."""
         p, settings, loading = self.parameters, {}, []
-        for name, names in (("short_settings", _SHORT_SETTINGS), ("long_settings", _LONG_SETTINGS)):
+        files = {"short_settings": _SHORT_SETTINGS, "long_settings": _LONG_SETTINGS}
+        for name, names in (
+            files.items() if p.channels > _FEW_CHANNELS else [("words", _SHORT_SETTINGS + _LONG_SETTINGS)]
+        ):
             store = configured(m, self, name, SettingsFile(p, names))
             m.d.comb += [store.load.eq(taken(self.verdicts)), store.channel.eq(self.verdicts.payload.channel)]
             settings, loading = settings | fields(store.settings), [*loading, store.busy]
         if names := ("least_height_top", "coarse_variance") * p.full_range + ("faint_height",) * p.thorough:
-            optional = configured(m, self, "optional", ChannelStore(p, names))
-            m.d.comb += [optional.load.eq(1), optional.channel.eq(channel)]
+            optional = configured(m, self, "optional", ChannelStore(p, names, sparse=True))
+            m.d.comb += optional.load.eq(delayed(m, taken(self.verdicts), "opened"))
+            m.d.comb += optional.channel.eq(channel)
             settings |= {name: delayed(m, value, name) for name, value in fields(optional.settings).items()}
         return settings, Cat(loading).any()
 

@@ -65,7 +65,7 @@ class SecondLook(ConfigurableBlock):
 
     def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
-        store = configured(m, self, "store", ChannelStore(p, ("second_look",)))
+        store = configured(m, self, "store", ChannelStore(p, ("second_look",), sparse=True))
         window = self.windows.payload  # It stays there until the window's last look has been sent.
         rise = delayed(m, store.settings.second_look, "rise")
         thorough = data_reg(1, "thorough")
@@ -88,7 +88,6 @@ class SecondLook(ConfigurableBlock):
         with m.Elif(taken(self.listed) & thorough):  # Another channel's window may follow before the verdict.
             m.d.sync += close.bit_select(listed, 1).eq(pulse.gap <= Mux(listed.any(), rise[2:], rise[1:]))
         m.d.comb += [
-            store.load.eq(self.windows.valid),
             store.channel.eq(window.channel),
             *(self.looks.payload[name].eq(window[name]) for name, _ in window.shape()),
             self.looks.payload.carried.eq(Mux(again, 0, window.carried)),
@@ -104,6 +103,7 @@ class SecondLook(ConfigurableBlock):
             with m.State("wait"):
                 m.d.comb += self.idle.eq(~untested.any())
                 with m.If(self.windows.valid):
+                    m.d.comb += store.load.eq(1)
                     m.next = "load"
             with m.State("load"):
                 m.d.sync += thorough.eq(store.settings.second_look.any())
@@ -169,7 +169,7 @@ class SecondLook(ConfigurableBlock):
         """Return whether the bin in hand starts within `rise` samples of a suspect's onset."""
         left = data_reg(len(rise), "left")  # The samples of that rise from the start of this bin.
         coming = data_reg(len(suspects), "coming")  # The suspects among the pulses that have not begun, next first.
-        beyond = wire(m, left - stored.extra - 1, "beyond")
+        beyond = wire(m, left + ~Cat(stored.extra, 0).as_signed(), "beyond")  # Less the bin's `extra` + 1 samples.
         with m.If(taken(self.listed) & ~listed.any()):
             at_once = ~pulse.offset.any()
             m.d.sync += left.eq(Mux(at_once & suspects[0], rise, 0))

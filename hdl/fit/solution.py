@@ -15,9 +15,9 @@ from ..lib.serial import Scaler
 class Solution:
     """Takes `[x | A⁻¹]` from `elements` while `collecting` is high, with a word of `scales` for each row.
 
-    Each unknown is rescaled to a *coefficient* of its column, and `coefficients` is a port that reads those at once.
-    When all are `written`, `largest` is the greatest height, `highest` is its column, and `failed` is the solver's
-    flag. `clear` makes ready for the next window.
+    Each unknown is rescaled to a *coefficient* of its column. The first is the `baseline`, and `coefficients` is a
+    port that reads the pulses' at once. When all are `written`, `largest` is the greatest height, `highest` is its
+    address, and `failed` is the solver's flag. `clear` makes ready for the next window.
 
     The reporter's share goes to `unknowns`: the baseline and, for the first `report` pulses, the amplitudes and the
     height's element of A⁻¹.
@@ -37,7 +37,8 @@ class Solution:
         self.collecting = Signal(name="collecting")
         # A height that is negative counts as 0, so this needs no sign.
         self.largest = data_reg(p.judged_bits - 1, "largest")
-        self.highest = data_reg(range(p.columns), "highest")
+        self.highest = data_reg(range(p.columns - 1), "highest")
+        self.baseline = data_reg(signed(p.judged_bits), "baseline")
         self.failed = data_reg(1, "failed")
 
         element, scale = elements.payload, scales.payload
@@ -46,7 +47,7 @@ class Solution:
         vector = Signal(range(p.basis_vectors), name="vector")  # It is 1 in a height's row, as the baseline is first.
         at_unknown = Signal(name="at_unknown", init=1)
         own_exponent = data_reg(len(scale.exponent), "own_exponent")
-        place = data_reg(len(row), "place")
+        place = data_reg(signed(len(row) + 1), "place")  # Among the pulses' coefficients, so -1 for the baseline.
         is_height = data_reg(1, "is_height")
         unknown = data_reg(unknowns.i.payload.shape(), "unknown")
 
@@ -73,7 +74,7 @@ class Solution:
             with m.If(at_unknown):
                 m.d.sync += [
                     own_exponent.eq(scale.exponent),
-                    place.eq(row),
+                    place.eq(row - 1),
                     is_height.eq(vector == 1),
                     column.eq(0),
                 ]
@@ -86,7 +87,7 @@ class Solution:
         with m.If(self.clear):
             m.d.sync += [
                 self.largest.eq(0),
-                self.highest.eq(1),
+                self.highest.eq(0),
                 self.failed.eq(0),
             ]
 
@@ -94,7 +95,7 @@ class Solution:
         """Store the coefficient of the unknown that comes in the cycle after `starts`. Returns whether it is idle."""
         m, p = self._m, self._p
         m.submodules.scaler = scaler = Scaler(p, p.judged_bits)
-        write, self.coefficients = ram(m, "coefficients", signed(p.judged_bits), p.columns, domain="comb")
+        write, self.coefficients = ram(m, "coefficients", signed(p.judged_bits), p.columns - 1, domain="comb")
         shift = wire(m, exponent + (p.judged_fraction - p.solver_fraction), "exponent")
         coefficient = delayed(m, saturate(scaler.scaled, p.judged_bits, scaler.overflowed), "coefficient")
         m.d.comb += [
@@ -115,7 +116,9 @@ class Solution:
             with m.State("scale"), m.If(~scaler.busy):
                 m.next = "write"
             with m.State("write"):
-                m.d.comb += write.en.eq(1)
+                m.d.comb += write.en.eq(~place[-1])
+                with m.If(place[-1]):
+                    m.d.sync += self.baseline.eq(coefficient)
                 with m.If(is_height & (coefficient > self.largest)):
                     m.d.sync += self.largest.eq(coefficient)
                     m.d.sync += self.highest.eq(place)

@@ -6,10 +6,10 @@ from amaranth.hdl import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import data, stream, wiring
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import data_reg, overflows, saturate, subtract_rounded, wire
+from ..lib.arithmetic import data_reg, delayed, overflows, saturate, subtract_rounded, wire
 from ..lib.block import Block, sink, source, taken
 from ..lib.fifo import Fifo, fifo_to
-from ..lib.memory import ram
+from ..lib.memory import ram, suits_blocks
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, fields
 from ..lib.products import Product, multiply
@@ -41,10 +41,12 @@ class Cell(Block):
         marks = ("valid", "keep", "takes", "identity", "multiplies", "row_end", "last", "failed")
         layout = dict.fromkeys(marks, 1) | {"pivots": element.pivots.shape(), "column": range(p.columns + 1)}
         step, factor = Signal(data.StructLayout(layout), name="step"), data_reg(signed(p.solver_bits), "factor")
-        room, busy = self._datapath(m, step, factor)
+        next_column = Signal.like(step.column, name="next_column")
+        room, busy = self._datapath(m, step, factor, next_column)
         starting, most = Signal(name="starting"), p.solver_integer - 1
         doublings, normalised, singular, divider = self._reciprocal(m, starting)
-        column, final_column = (data_reg(len(step.column), name) for name in ("column", "final_column"))
+        column = delayed(m, next_column, "column")
+        final_column = data_reg(len(column), "final_column")
         pivots, final_row, failed = (
             data_reg(len(step.pivots), "pivots"),
             data_reg(1, "final_row"),
@@ -52,8 +54,7 @@ class Cell(Block):
         )
         undoubled, divided = data_reg(len(doublings), "undoubled"), data_reg(1, "divided")
         m.d.comb += [step.column.eq(column), step.pivots.eq(pivots), step.failed.eq(failed | singular)]
-        with m.If(step.valid):
-            m.d.sync += column.eq(column + 1)
+        m.d.comb += next_column.eq(column + step.valid)
         with m.If(taken(self.i) & element.failed):
             m.d.sync += failed.eq(1)
 
@@ -68,7 +69,8 @@ class Cell(Block):
 
         with m.FSM():
             with m.State("pivot"):
-                m.d.sync += [column.eq(0), pivots.eq(element.pivots - 1), failed.eq(element.failed), divided.eq(0)]
+                m.d.comb += next_column.eq(0)
+                m.d.sync += [pivots.eq(element.pivots - 1), failed.eq(element.failed), divided.eq(0)]
                 m.d.comb += [self.i.ready.eq(room), step.takes.eq(1), starting.eq(taken(self.i) & element.pivots.any())]
                 m.d.comb += [step[name].eq(element[name]) for name in ("row_end", "last", "failed", "pivots")]
                 m.d.comb += step.valid.eq(taken(self.i) & ~element.pivots.any())
@@ -86,7 +88,7 @@ class Cell(Block):
                 with m.If(normalised):
                     m.next = "settle"
             with m.State("settle"), m.If(~busy):
-                m.d.sync += column.eq(0)
+                m.d.comb += next_column.eq(0)
                 with m.If(divided):
                     m.next = "factor"
                 with m.Elif(undoubled.any()):
@@ -102,7 +104,8 @@ class Cell(Block):
                     m.next = "settle"
             with m.State("factor"):
                 m.d.comb += self.i.ready.eq(~final_row)
-                m.d.sync += [column.eq(0), factor.eq(Mux(final_row, minus_power_of_two(0), element.value))]
+                m.d.comb += next_column.eq(0)
+                m.d.sync += factor.eq(Mux(final_row, minus_power_of_two(0), element.value))
                 with m.If(final_row):
                     m.next = "kept row"
                 with m.Elif(self.i.valid):
@@ -144,10 +147,11 @@ class Cell(Block):
             m.d.sync += [doubling.eq(1), doublings.eq(0), singular.eq(too_small)]
         return doublings, ~doubling, singular, divider
 
-    def _datapath(self, m: Module, step: data.View, factor: Value) -> tuple[Value, Value]:
+    def _datapath(self, m: Module, step: data.View, factor: Value, next_column: Value) -> tuple[Value, Value]:
         """Carry out each `step`, without stalling. Returns whether a result has room, and whether any is due."""
         p, passed = self.parameters, ("keep", "column", "row_end", "last", "failed", "pivots")
-        write, read = ram(m, "kept_row", signed(p.solver_bits), p.columns + 1, domain="comb")
+        in_blocks = suits_blocks(p, p.solver_bits, p.columns + 1)
+        write, read = ram(m, "kept_row", signed(p.solver_bits), p.columns + 1, in_blocks=in_blocks)
         place, value = p.solver_fraction - p.inverse_headroom, Mux(step.takes, self.i.payload.value, 0)
         entered = Stage(m, "cell", Const(1), **fields(step))
         loaded = entered.then(
@@ -171,7 +175,7 @@ class Cell(Block):
         results = fifo_to(m, self, "o", 16, slack=done.depth)
         done.branch("result", ~done["keep"]).send(results.i)
         m.d.comb += [write.en.eq(done.valid & done["keep"]), write.addr.eq(done["column"])]
-        m.d.comb += [write.data.eq(done["value"]), read.addr.eq(step.column)]
+        m.d.comb += [write.data.eq(done["value"]), read.addr.eq(next_column)]
         return results.i.ready, Cat(stage.valid for stage in less.since(entered)).any()
 
 

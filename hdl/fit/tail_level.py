@@ -7,7 +7,7 @@ from amaranth.lib.wiring import Out
 from ...model.spec.constants import LONE_BITS, PILE_STEP_BITS
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import data_reg, delayed, saturate
+from ..lib.arithmetic import absolute, data_reg, delayed, saturate
 from ..lib.block import ConfigurableBlock, sink, source
 from ..lib.curve import interpolate
 from ..lib.payloads import Payloads
@@ -38,9 +38,8 @@ class TailLevel(ConfigurableBlock):
 
     def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
-        store = configured(
-            m, self, "store", ChannelStore(p, ("length", *["highest_pile"] * p.lineariser, *["rail"] * p.thorough))
-        )
+        names = ("length", *["highest_pile"] * p.lineariser, *["rail"] * p.thorough)
+        store = configured(m, self, "store", ChannelStore(p, names, sparse=True))
         m.submodules.history = history = History(p, signed(p.amplitude_bits))
         report = data_reg(self.i.payload.shape(), "report")
         query, found = history.query.payload, history.found.payload
@@ -54,7 +53,6 @@ class TailLevel(ConfigurableBlock):
         with m.If(multiplied.valid):
             m.d.sync += total.eq(total + multiplied["product"])
         m.d.comb += [
-            store.load.eq(1),
             store.channel.eq(report.channel),
             self.o.payload.prior_level.eq(rounded),
             *(port[name].eq(report[name]) for port in (query, history.add.payload) for name in ("channel", "serial")),
@@ -76,6 +74,7 @@ class TailLevel(ConfigurableBlock):
                 with m.If(self.i.valid):
                     m.next = "load"
             with m.State("load"):
+                m.d.comb += store.load.eq(1)
                 m.next = "settle"
             with m.State("settle"):
                 m.next = "query"
@@ -103,7 +102,7 @@ class TailLevel(ConfigurableBlock):
     def _at_rail(self, m: Module, report: data.View, level: Value, rail: Value) -> Value:
         """Whether the pulse reaches the converter's rail, two cycles after the tail `level` is known."""
         low, rail = self.parameters.amplitude_fraction, delayed(m, rail, "rail")
-        room = delayed(m, abs(delayed(m, rail - report.baseline.shift_right(low), "to_rail")), "room")
+        room = delayed(m, absolute(delayed(m, rail - report.baseline.shift_right(low), "to_rail")), "room")
         top = delayed(m, report.height.shift_right(low) + level.shift_right(low), "top")
         return delayed(m, rail.any() & (top >= room), "at_rail")
 

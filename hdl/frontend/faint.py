@@ -42,7 +42,8 @@ def add_faint(m: Module, block: ConfigurableBlock, before: Stage) -> list[Stage]
         "noise_count": FAINT_COUNT_FRACTION + p.loudness_bits,
         "recent": p.span_bits,  # Samples still to come before the last pulse has `guard` of them.
     }
-    store = configured(m, block, "faint", ChannelStore(p, (*FAINT_SETTINGS, "guard"), layout))
+    sparse = p.whitener_cycles > 1
+    store = configured(m, block, "faint", ChannelStore(p, (*FAINT_SETTINGS, "guard"), layout, sparse=sparse))
     write, read = ram(m, "held_firings", firing, p.channels << slot_bits)
     passed = tuple(name for name in before.names if name != "flush")
     finder = ("best", "waited", "armed", "silent", "noise_count", "recent", "faint_quiet", "guard", "slot")
@@ -86,7 +87,7 @@ def add_faint(m: Module, block: ConfigurableBlock, before: Stage) -> list[Stage]
         is_silent=shifted["silent"].any(),
     )
     m.d.comb += [
-        store.load.eq(before.advance),
+        store.load.eq(before.advance & before.valid),
         store.channel.eq(before["channel"]),
         read.en.eq(before.advance),
         read.addr.eq(Cat(shifted["held_at"], shifted["channel"])),
@@ -114,12 +115,16 @@ def add_faint(m: Module, block: ConfigurableBlock, before: Stage) -> list[Stage]
         name: Mux(compared["in_use"], Mux(due, read.data[name], Mux(found, own[name], 0)), compared[name])
         for name in firing.members
     }
-    recent = compared["recent"]
-    m.d.comb += store.updated.recent.eq(Mux(compared["restart"], 0, recent - recent.any()))
-    with m.If(chosen["fire"]):
-        m.d.comb += store.updated.recent.eq(compared["guard"] - 1)
-    done = compared.then(passed, **chosen, flush=compared["restart"] & recent.any())
+    count_guard(m, compared, chosen["fire"], store.updated.recent)
+    done = compared.then(passed, **chosen, flush=compared["restart"] & compared["recent"].any())
     return [loaded, recalled, shifted, compared, done]
+
+
+def count_guard(m: Module, now: Stage, fire: Value, updated: Value) -> None:
+    """Drive the next value of `recent`, the samples still to come before the last pulse has `guard` of them."""
+    m.d.comb += updated.eq(Mux(fire, now["guard"], now["recent"]) - 1)
+    with m.If(~fire & (now["restart"] | ~now["recent"].any())):
+        m.d.comb += updated.eq(0)
 
 
 def _pick_peak(m: Module, now: Stage, updated: data.View) -> Value:

@@ -6,7 +6,7 @@ from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In
 
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import data_reg, wire
+from ..lib.arithmetic import count_up, data_reg, wire
 from ..lib.block import Block, sink, source
 from ..lib.memory import set_flag
 from ..lib.payloads import Payloads
@@ -62,12 +62,14 @@ class Intake(Block):
         m.d.adc += [
             *(valid.eq(arrived), sample.channel.eq(reading.channel), sample.sample.eq(reading.sample)),
             sample["break"].eq(reading["break"] | owes),
-            sample.skipped.eq(Mux(owes, Mux(follows, write_port.data, read_port.data), 0)),
+            sample.skipped.eq(Mux(follows, write_port.data, read_port.data)),
         ]
+        with m.If(~owes):
+            m.d.adc += sample.skipped.eq(0)
         m.d.comb += [
             read_port.addr.eq(reading.channel),
             write_port.addr.eq(sample.channel),
-            write_port.data.eq((sample.skipped + 1) | sample.skipped.all().replicate(p.skip_bits)),
+            write_port.data.eq(count_up(sample.skipped)),
             write_port.en.eq(valid),
             crossing.w_data.eq(sample),
             crossing.w_en.eq(valid),

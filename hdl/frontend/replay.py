@@ -6,7 +6,7 @@ from amaranth.lib.wiring import In, Out
 
 from ...model.spec.events import Flag
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import below, data_reg, delayed
+from ..lib.arithmetic import below, data_reg, delayed, divided, divisor_of
 from ..lib.block import Block, sink, source
 from ..lib.fifo import Fifo, fifo_to
 from ..lib.memory import Banks
@@ -62,9 +62,9 @@ class Replay(Block):
     def __init__(self, parameters: Parameters) -> None:
         p, payloads, number = parameters, Payloads(parameters), pulse_number_bits(parameters)
         channel, slot, span = payloads.channel, range(p.rows), p.span_bits
-        self._bin, self._left_over = payloads.bin, {"serial": number, "next_onset": span}
+        self._bin, self._left_over = payloads.bin, {"serial": number, "next_onset": p.age_bits}
         self._tags = payloads.phase | payloads.forced
-        self._onset = data.StructLayout({"time": span, "new_slot": slot, "since_onset": span, **self._tags})
+        self._onset = data.StructLayout({"time": p.age_bits, "new_slot": slot, "since_onset": span, **self._tags})
         job = {name: payloads.window[name].shape for name in ("channel", "count", "origin")}
         job |= {"time": p.time_bits, "serial": number, "slot": slot, "coarsest": 4, "onset_noise": p.loudness_bits}
         job |= dict.fromkeys(("since_break", "since_clip", "settle"), span) | {"restart": 1, "full": 1}
@@ -97,12 +97,12 @@ class Replay(Block):
         length, copied = self._copy_bins(m, job, slot, reading, sums)
         onset = self._keep_onsets(m, job, number)
         listed, report = data_reg(len(job.count), "listed"), data_reg(len(job.count), "report")
-        age, due, next_onset = data_reg(span, "age"), data_reg(1, "due"), data_reg(span, "next_onset")
+        age, due, next_onset = data_reg(p.age_bits, "age"), data_reg(1, "due"), data_reg(p.age_bits, "next_onset")
 
         # These follow `length` and the onset in hand. The states below give them time to settle.
-        m.d.sync += [age.eq(job.time[:span] - onset.time), due.eq(age >= job.settle)]
+        m.d.sync += [age.eq(job.time[: p.age_bits] - onset.time), due.eq(age >= job.settle)]
         since_break = delayed(m, (job.since_break - length)[:span], "since_break")
-        history = delayed(m, since_break >> job.coarsest, "history")
+        history = delayed(m, divided(since_break, delayed(m, divisor_of(job.coarsest), "per_bin")), "history")
         missing = delayed(m, (job.lead_rows - job.lead)[: len(job.lead)], "missing")
         window, pulse = windows.i.payload, pulses.i.payload
         m.d.comb += [

@@ -19,19 +19,19 @@ from ...model.spec.constants import (
 )
 from ...model.spec.parameters import Parameters
 from ...model.spec.registers import ECHO_SETTINGS, tables
-from ..lib.arithmetic import below, count_up, saturate, wire
+from ..lib.arithmetic import below, count_up, plus_or_minus, saturate, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
-from ..lib.fifo import inlet
+from ..lib.fifo import in_turns, inlet
 from ..lib.memory import ram, suits_luts
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, busy_with, fields
 from ..lib.products import Product, multiply
 from ..lib.storage import ChannelStore, Table, configured, with_readback
-from .faint import add_faint
+from .faint import add_faint, count_guard
 from .unwrap import UNWRAP_SETTINGS, unwrap, unwrap_state, upright
 
 _KERNEL = ("trigger_length", "trigger_weight", "blank")
-_PEAKS = ("threshold", "hold", "shadow", "fade", "guard", "delay")
+_PEAKS = ("threshold", "hold", "shadow", "fade", "delay")
 _SINCE_BITS = (Parameters.echo_length - 1).bit_length() + 7
 """Width of the count of samples since the last firing. At its limit it reaches the retrigger table's last word."""
 
@@ -43,9 +43,9 @@ class Trigger(ConfigurableBlock):
     disabled channel is a break, and so is the first after it is enabled. Samples for a channel that the core does not
     have are discarded. In a core with a lineariser, that has already unwrapped them.
 
-    It takes a sample a cycle from `i`, but one channel's only every 6, or 10 with the retrigger correction. It offers
-    it on `o` 8 cycles later, and 5 more with that, 2 with `smoothing`, 3 with phases and 5 with the faint trigger. As
-    each sample leaves, `activity` tells the housekeeping counters of it.
+    It takes samples as fast as the whitener, but one channel's only every 7 cycles, or 11 with the retrigger
+    correction. It offers each on `o` 8 cycles later, and 5 more with that, 2 with `smoothing`, 3 with phases and 5 with
+    the faint trigger. As each sample leaves, `activity` tells the housekeeping counters of it.
     """
 
     i: stream.Interface
@@ -81,7 +81,8 @@ class Trigger(ConfigurableBlock):
             else p.sample_bits + 2 * slot_bits,  # Σ i × value[n - i], modulo its range
             **wraps,
         }
-        sums = configured(m, self, "sums", ChannelStore(p, (*inputs, *_KERNEL), layout))
+        sparse = p.whitener_cycles > 1
+        sums = configured(m, self, "sums", ChannelStore(p, (*inputs, *_KERNEL), layout, sparse=sparse))
         head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
         depth = p.channels << slot_bits
         line_write, line_read = ram(m, "line", value, depth, in_luts=suits_luts(p, depth * value.width))
@@ -89,6 +90,8 @@ class Trigger(ConfigurableBlock):
         entered = Stage(m, "stage", advance, taken(head) & (head.payload.channel < p.channels), **fields(head.payload))
         loaded = entered.then(entered.names)
         loaded.has(**fields(sums.settings), slot=sums.state.slot)
+        # An empty stage behind each sample keeps the later stores sparse too.
+        offered = in_turns(m, p, head.valid & ~loaded.valid if sparse else head.valid)
         fresh = wire(m, loaded["restart"] | loaded["shed"] | (sums.state.age == 0) | ~loaded["enable"], "fresh")
         # Every later stage carries these, and those added below.
         passed = ("channel", "shed", "skipped", "enable", *Payloads(p).damping)
@@ -111,19 +114,20 @@ class Trigger(ConfigurableBlock):
             **({name: read[name] for name in given} if p.lineariser else unwrap(m, p, read)),
         )
         passed += ("passed_on", "clipped", "wrapped")
+        with_newest = wire(m, held["total"] + held["value"], "with_newest")
         multiplied = held.then(
             (*passed, *wraps, "slot", "age"),
             newest_term=held["trigger_weight"] * held["value"],
             total_term=Cat(1, held["trigger_length"]) * held["total"],
             oldest_term=(held["trigger_length"] + 1) * held["oldest"],
             tripled=(held["moment"] << 1) + held["moment"],
-            moment=(held["moment"] + held["total"] + held["value"])[: layout["moment"]],
-            total=(held["total"] + held["value"] - held["oldest"])[: len(sums.state.total)],
+            moment=(held["moment"] + with_newest)[: layout["moment"]],
+            total=(with_newest - held["oldest"])[: len(sums.state.total)],
             may_fire=held["enable"] & (held["age"] >= held["blank"]),
         )
         convolved = multiplied["newest_term"] - multiplied["total_term"] + multiplied["tripled"]
         m.d.comb += [
-            sums.load.eq(advance),
+            sums.load.eq(advance & offered),
             sums.channel.eq(head.payload.channel),
             line_read.en.eq(advance),
             line_read.addr.eq(Cat((loaded["slot"] - loaded["trigger_length"])[:slot_bits], loaded["channel"])),
@@ -153,23 +157,26 @@ class Trigger(ConfigurableBlock):
             "lift": peak_bits,  # What earlier peaks add to the threshold: the share `shadow` of their height.
             "waited": p.span_bits,  # Samples for which `best` has stood.
             "faded": p.span_bits,  # Samples since `lift` was set or halved.
-            "recent": p.span_bits,  # Samples still to come before the last pulse has `guard` of them.
         }
+        # The last trigger to decide counts the samples still to come before the last pulse has `guard` of them.
+        layout |= {} if p.thorough else {"recent": p.span_bits}
+        guard = () if p.thorough else ("guard",)
         # The retrigger correction needs the last pulse's peak, and the samples since it fired.
         layout |= {"peak": peak_bits, "since": _SINCE_BITS} if p.has_echo else {}
         fraction = NOISE_COUNT_FRACTION + (MOST_SMOOTHING - BRISK_SMOOTHING) * p.smoothing
         noise_count = {"noise_count": fraction + p.loudness_bits}
-        names = _PEAKS + ECHO_SETTINGS * p.has_echo
-        peaks = configured(m, self, "peaks", ChannelStore(p, names, layout | noise_count))
-        m.d.comb += [peaks.load.eq(advance), peaks.channel.eq(before["channel"])]
+        names = _PEAKS + guard + ECHO_SETTINGS * p.has_echo
+        peaks = configured(m, self, "peaks", ChannelStore(p, names, layout | noise_count, sparse=sparse))
+        m.d.comb += peaks.load.eq(advance & before.valid)
+        m.d.comb += peaks.channel.eq(before["channel"])
         now.has(**fields(peaks.settings))
         passed += ("delay",)
-        picking = ("guard", *["use_echo"] * p.has_echo)
+        picking = (*guard, *["use_echo"] * p.has_echo)
         limits = ("threshold", "shadow", "hold", "fade")
         recalled = now.then(
             (*passed, *picking, *limits, *["noise_step"] * p.smoothing, *["echo_stride"] * p.has_echo),
             excess=excess,
-            flush=now["restart"] & (peaks.state.recent != 0),
+            flush=Const(0) if p.thorough else now["restart"] & peaks.state.recent.any(),
             noise_count=Mux(now["enable"], peaks.state.noise_count, 0),
             **{name: Mux(now["restart"], 0, peaks.state[name]) for name in layout},
         )
@@ -183,12 +190,16 @@ class Trigger(ConfigurableBlock):
         raised = wire(m, threshold + Mux(noise_level[0], threshold[1:], 0) << noise_level[1:], "raised")
         step = recalled["noise_step"] if p.smoothing else Const(1)
         rise = reduce(or_, (Mux(bit, NOISE_COUNT_RISE << place, 0) for place, bit in enumerate(step)))
+        waited = wire(m, (recalled["waited"] + 1)[: p.span_bits], "waited")
+        faded = wire(m, (recalled["faded"] + 1)[: p.span_bits], "faded")
         compared = recalled.then(
             (*passed, *picking, *layout, "noise_count", "flush", "excess"),
             standing=recalled["best"].any(),
             higher=recalled["excess"] > recalled["best"],
-            held_long=recalled["waited"] + 1 == recalled["hold"],
-            fading=recalled["faded"] + 1 == recalled["fade"],
+            next_waited=waited,
+            next_faded=faded,
+            held_long=waited == recalled["hold"],
+            fading=faded == recalled["fade"],
             limit=raised + recalled["lift"],
             risen=recalled["noise_count"] + rise,
             fallen=recalled["noise_count"] - step,
@@ -197,6 +208,8 @@ class Trigger(ConfigurableBlock):
         )
         m.d.comb += [peaks.save.eq(compared.valid), peaks.save_channel.eq(compared["channel"])]
         fire = self._pick_peak(m, compared, peaks.updated)
+        if not p.thorough:
+            count_guard(m, compared, fire, peaks.updated.recent)
         if p.has_echo:
             m.d.comb += [peaks.updated.peak.eq(compared["peak"]), peaks.updated.since.eq(count_up(compared["since"]))]
             with m.If(fire):
@@ -221,7 +234,7 @@ class Trigger(ConfigurableBlock):
         stages = (head, loaded, read, *front, *waiting, compared, *back)
         # A channel's next sample must stay behind by the longest way from loading a state to having saved it.
         longest = max(multiplied.depth, compared.depth - before.depth) + 1
-        m.d.comb += head.ready.eq(advance & sums.ready & ~busy_with(m, head, stages[1 : 1 + longest]))
+        m.d.comb += head.ready.eq(advance & offered & sums.ready & ~busy_with(m, head, stages[1 : 1 + longest]))
         m.d.comb += self.idle.eq(~Cat(stage.valid for stage in stages).any())
         return with_readback(m, self)
 
@@ -277,8 +290,8 @@ class Trigger(ConfigurableBlock):
 
         def divide(at: Stage) -> Value:
             """The next remainder. Each bit of the phase is 1 if its remainder is not negative."""
-            doubled, adds = at["remainder"].shift_left(1), at["remainder"][-1]
-            return (doubled + (at["divisor"] ^ (~adds).replicate(len(at["divisor"]))) + ~adds)[: len(at["remainder"])]
+            remainder = at["remainder"]
+            return plus_or_minus(remainder.shift_left(1), at["divisor"], ~remainder[-1], len(remainder))
 
         carry = (*first.names, "after_peak", "defined", "divisor")
         last = halves.then(carry, remainder=divide(halves), top=halves["remainder"][-1])
@@ -319,14 +332,13 @@ class Trigger(ConfigurableBlock):
     def _pick_peak(m: Module, now: Stage, updated: data.View) -> Value:
         """Drive the peak finder's next state, and return whether it fires."""
         fire = Signal()
-        waited, faded = wire(m, now["waited"] + 1, "waited"), wire(m, now["faded"] + 1, "faded")
         m.d.comb += [updated[name].eq(now[name]) for name in ("best", "disarmed", "lift", "waited", "noise_count")]
-        m.d.comb += [updated.faded.eq(faded), updated.recent.eq(now["recent"] - (now["recent"] != 0))]
+        m.d.comb += updated.faded.eq(now["next_faded"])
         with m.If(now["standing"]):
             with m.If(now["higher"]):
                 m.d.comb += [updated.best.eq(now["excess"]), updated.waited.eq(0)]
             with m.Else():
-                m.d.comb += [updated.waited.eq(waited), fire.eq(now["held_long"])]
+                m.d.comb += [updated.waited.eq(now["next_waited"]), fire.eq(now["held_long"])]
         with m.Elif(now["disarmed"]):
             m.d.comb += updated.disarmed.eq((now["excess"] << 1) >= now["limit"])
         with m.Else():
@@ -344,7 +356,6 @@ class Trigger(ConfigurableBlock):
                 updated.best.eq(0),
                 updated.disarmed.eq(1),
                 updated.faded.eq(0),
-                updated.recent.eq(now["guard"] - 1),
             ]
         with m.Elif(now["fading"]):
             m.d.comb += [updated.lift.eq(now["lift"][1:]), updated.faded.eq(0)]

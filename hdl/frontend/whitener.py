@@ -9,7 +9,7 @@ from amaranth.lib.wiring import Out
 
 from ...model.spec.parameters import Parameters
 from ...model.spec.registers import tables
-from ..lib.arithmetic import data_reg, overflows, round_off, wire
+from ..lib.arithmetic import data_reg, divisor_of, overflows, round_off, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import inlet
 from ..lib.memory import ram, suits_luts
@@ -79,8 +79,13 @@ class Whitener(ConfigurableBlock):
             still=Mux(read["clear"], 0, read["still"]),
         )
         passed += ("still",)
-        chosen = fetched.then(passed, undriven=fetched["fall"] == 0, **self._operands(m, turns, read, fetched))
-        passed += ("undriven",)
+        chosen = fetched.then(
+            passed,
+            undriven=fetched["fall"] == 0,
+            dc_gain=divisor_of(fetched["dc_shift"]),
+            **self._operands(m, turns, read, fetched),
+        )
+        passed = (*(name for name in passed if name != "dc_shift"), "undriven", "dc_gain")
         units, bits = range(p.taps_per_cycle), p.state_bits + p.coefficient_fraction
         products = [Product(chosen[f"forward_{j}"], chosen[f"input_{j}"], p.state_fraction) for j in units]
         products += [Product(chosen[f"feedback_{j}"], chosen[f"output_{j}"]) for j in units]
@@ -89,12 +94,17 @@ class Whitener(ConfigurableBlock):
         total = Signal(signed(bits), init=1 << p.coefficient_fraction - 1)
         less = wire(m, (total - multiplied["part"])[:bits].as_signed(), "less")
         with m.If(advance & multiplied.valid):
-            m.d.sync += total.eq(Mux(multiplied["final"], total.init, less))
+            m.d.sync += total.eq(less)
+        # As the last word on the sum, this joins the flip-flops' own reset, and takes no multiplexer.
+        with m.If(advance & multiplied.valid & multiplied["final"]):
+            m.d.sync += total.eq(total.init)
         summed = multiplied.then(
             (*marks, "level", "still", "undriven"),
             valid=multiplied.valid & multiplied["final"],
             output=less.shift_right(p.coefficient_fraction),
-            direct=multiplied["level"].shift_left(p.state_fraction) >> multiplied["dc_shift"],
+            direct=(multiplied["level"] * multiplied["dc_gain"]).shift_left(
+                p.state_fraction + 1 - len(chosen["dc_gain"])
+            ),
         )
         whole = summed.then(marks, value=summed["direct"] + summed["output"])
         done = whole.then(marks, value=round_off(whole["value"], p.guard_bits))

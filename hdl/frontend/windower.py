@@ -7,7 +7,7 @@ from amaranth.lib.wiring import Out
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import count_up, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
-from ..lib.fifo import inlet
+from ..lib.fifo import in_turns, inlet
 from ..lib.payloads import Payloads
 from ..lib.pipeline import Stage, busy_with, fields
 from ..lib.storage import ChannelStore, configured, with_readback
@@ -19,7 +19,7 @@ _SETTINGS = ("coarsest", "lead_rows", "reach", "settle", "guard")
 class Windower(ConfigurableBlock):
     """Sends each window's header on `windows`, its `pulses`, and its bins on `sums`, in the order in which they closed.
 
-    It takes a sample a cycle from `i`, but one channel's only every 6. A closed window is copied to FIFOs, a bin a
+    It takes samples as fast as the whitener, but one channel's only every 7. A closed window goes to FIFOs, a bin a
     cycle. Meanwhile `i` stalls at that channel's next sample, or when another window closes, so nothing is lost.
     `crowded` says that several windows are waiting.
     """
@@ -61,9 +61,11 @@ class Windower(ConfigurableBlock):
             "lead": range(p.rows + 1),  # Stored bins before the first pending pulse.
             "onset_noise": p.loudness_bits,  # The noise level at the last onset.
             "fresh": 1,  # No window has closed since the first pending pulse came,
-            "fresh_onset": span,  # which was at this time.
+            "fresh_onset": p.age_bits,  # which was at this time.
         }
-        store = configured(m, self, "store", ChannelStore(p, _SETTINGS, open_bin | pending))
+        store = configured(
+            m, self, "store", ChannelStore(p, _SETTINGS, open_bin | pending, sparse=p.whitener_cycles > 1)
+        )
         head, advance = inlet(m, p, self.i), wire(m, ~replay.jobs.valid | replay.jobs.ready, "advance")
 
         entered = Stage(m, "stage", advance, taken(head), **fields(head.payload))
@@ -79,7 +81,7 @@ class Windower(ConfigurableBlock):
             doubling=recalled["since_onset"] == (recalled["room"] + 1).shift_left(p.steps.bit_length()),
             guarded=recalled["since_onset"] >= recalled["guard"],
             count=(recalled["seen"] - recalled["serial"])[: p.pulses.bit_length()],
-            age=(recalled["time"][:span] - first_onset)[:span],
+            age=(recalled["time"][: p.age_bits] - first_onset)[: p.age_bits],
             lead_grows=recalled["lead"] < recalled["lead_rows"],
         )
         full = wire(m, compared["onset"] & (compared["count"] == p.pulses), "full")
@@ -96,8 +98,11 @@ class Windower(ConfigurableBlock):
 
         now, updated, copying = decided, store.updated, replay.copying & (replay.channel == head.payload.channel)
         m.d.comb += [
-            head.ready.eq(advance & store.ready & replay.ready & ~busy_with(m, head, saved.since(entered)) & ~copying),
-            *(store.load.eq(advance), store.channel.eq(head.payload.channel)),
+            store.load.eq(advance & in_turns(m, p, head.valid)),
+            store.channel.eq(head.payload.channel),
+            head.ready.eq(
+                store.load & store.ready & replay.ready & ~copying & ~busy_with(m, head, saved.since(entered))
+            ),
             *(replay.load.eq(advance), replay.load_channel.eq(head.payload.channel)),
             *(store.save.eq(now.valid), store.save_channel.eq(now["channel"])),
             *(updated[name].eq(now[f"new_{name}"]) for name in open_bin),
@@ -119,14 +124,19 @@ class Windower(ConfigurableBlock):
         p, edge, restart = self.parameters, now["edge"], now["restart"]
         longest = wire(m, Cat(bit < now["coarsest"] for bit in range(p.coarsest)), "longest")
         grown = Mux(now["doubling"], Cat(1, now["room"]) & longest, now["room"])
-        since = {name: count_up(now[f"since_{name}"])[: p.span_bits] for name in ("break", "onset", "clip")}
+
+        def since(name: str, is_now: Value) -> Value:
+            """A break makes it `far`. The choice comes before the adder, whose own LUTs can make it."""
+            count = now[f"since_{name}"]
+            return (Mux(is_now, 0, count | restart.replicate(len(count))) + (is_now | ~(restart | count.all())))[:-1]
+
         return {
             "total": (Mux(edge, 0, now["total"]) + now["value"])[: len(now["total"])],
             "extra": Mux(edge, 0, now["extra"] + 1)[: p.coarsest],
             "room": Mux(restart, longest, Mux(now["onset"], 0, grown))[: p.coarsest],
             "slot": Mux(edge & (now["slot"] == p.rows - 1), 0, now["slot"] + edge)[: len(now["slot"])],
             **{name: Mux(edge, now[f"next_{name}"], now[name]) for name in Payloads(p).damping},
-            "since_break": Mux(restart, 1, since["break"]),
-            "since_onset": Mux(restart, p.far, Mux(now["onset"], 1, since["onset"])),
-            "since_clip": Mux(now["clipped"], 1, Mux(restart, p.far, since["clip"])),
+            "since_break": Mux(restart, 1, count_up(now["since_break"])[: p.span_bits]),
+            "since_onset": since("onset", now["onset"] & ~restart),
+            "since_clip": since("clip", now["clipped"]),
         }

@@ -17,6 +17,8 @@ from ..lib.payloads import Payloads
 from ..lib.pipeline import fields
 
 _SLAVE_ERROR = 2
+_PENDING_BITS = 12
+"""All the FIFOs together hold far fewer pulses than these bits count."""
 
 AXI_LITE = wiring.Signature(
     {
@@ -93,7 +95,7 @@ class Bus(Block):
             axi.rresp.eq(axi.bresp),
         ]
         m.d.sync += [self.controls[name].eq(0) for name, register in shared.items() if register.access == "w"]
-        m.d.sync += drained.eq(self.counts.triggers == self.counts.events)
+        m.d.sync += drained.eq(self.counts.triggers[:_PENDING_BITS] == self.counts.events[:_PENDING_BITS])
 
         # The address holds while a word is looked up, so it is decoded a cycle ahead of its use.
         addresses = {name: r.address for name, r in (shared | {"enable": registers.settings(p)["enable"]}).items()}

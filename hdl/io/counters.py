@@ -1,6 +1,6 @@
 """Each channel's housekeeping counters."""
 
-from amaranth.hdl import Array, Const, Module, Mux, Signal, Value
+from amaranth.hdl import Array, Cat, Const, Module, Mux, Signal, Value
 from amaranth.lib import data, stream
 from amaranth.lib.wiring import In, Out
 
@@ -57,7 +57,7 @@ class Counters(Block):
         with m.If(free & (turn == _SCAN)):
             m.d.sync += scanned.eq(Mux(scanned == p.channels - 1, 0, scanned + 1))
         watched = wire(m, Array([*self.channel, scanned])[turn], "watched")
-        by_sample = {"triggers": note.fire, "lost": note.skipped + note.shed, "live": note.live}
+        by_sample = {"triggers": note.fire, "lost": Cat(note.shed, note.skipped), "live": note.live}
         by_event = {"events": self.events.valid, "flagged": flagged}
         seen = self._tally(m, "by_sample", self.activity, by_sample, watched, copied)
         seen |= self._tally(m, "by_event", self.events, by_event, watched, copied=False)
@@ -77,18 +77,20 @@ class Counters(Block):
     def _tally(
         self, m: Module, name: str, port: stream.Interface, steps: dict[str, Value], watched: Value, copied: bool
     ) -> dict[str, Value]:
-        """Add counters that rise by `steps` for each payload on `port`. Returns those of `watched`, 2 cycles late."""
+        """Add counters that rise by `steps` for each payload on `port`. Returns those of `watched`, 2 cycles late.
+
+        A step's lowest bit is the adder's carry, and any bits above it are a further number to add.
+        """
         layout = {counter: HOUSEKEEPING[counter] for counter in steps}
         stores = [ChannelStore(self.parameters, (), layout, checked=True) for _ in range(1 + copied)]
         entered = Stage(m, name, Const(1), port.valid, channel=port.payload.channel, **steps)
         loaded = entered.then(entered.names).then(entered.names)
         recalled = loaded.then(loaded.names, **{f"{counter}_before": stores[0].state[counter] for counter in steps})
+        risen = {counter: (Cat(1, recalled[f"{counter}_before"]) + recalled[counter])[1:] for counter in steps}
         for number, store in enumerate(stores):
             m.submodules[f"{name}_{number}"] = store
             wanted = watched if number else Mux(port.valid, port.payload.channel, watched)
             m.d.comb += [store.load.eq(1), store.save.eq(recalled.valid), store.save_channel.eq(recalled["channel"])]
-            m.d.comb += [
-                store.updated[counter].eq(recalled[f"{counter}_before"] + recalled[counter]) for counter in steps
-            ]
+            m.d.comb += [store.updated[counter].eq(value) for counter, value in risen.items()]
             m.d.comb += store.channel.eq(delayed(m, wanted, f"{name}_{number}_channel"))
         return fields(stores[-1].state)

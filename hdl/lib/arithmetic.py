@@ -1,5 +1,9 @@
 """Rounding, saturation and shifts, as hardware."""
 
+from collections.abc import Iterable
+from functools import reduce
+from operator import or_
+
 from amaranth.hdl import Cat, Const, Module, Mux, ShapeLike, Signal, Value, signed
 
 EXPONENT = signed(8)
@@ -26,6 +30,36 @@ def extended(value: Value, bits: int) -> Value:
     """A value as a signed word of `bits`, which must hold it."""
     sign = value[-1] if value.shape().signed else Const(0)
     return Cat(value, sign.replicate(max(bits - len(value), 0)))[:bits].as_signed()
+
+
+def plus_or_minus(base: Value, value: Value, subtracts: Value, bits: int) -> Value:
+    """The low `bits` of `base + value`, or while `subtracts` is high of `base - value`, in one adder."""
+    flipped = extended(value, bits).as_unsigned() ^ subtracts.replicate(bits)
+    return (Cat(1, extended(base, bits)) + Cat(subtracts, flipped))[1 : bits + 1].as_signed()
+
+
+def negated_if(value: Value, negates: Value) -> Value:
+    """A value, or its negative, with no multiplexer after the adder."""
+    return plus_or_minus(Const(0), value, negates, len(value) + 1)
+
+
+def absolute(value: Value) -> Value:
+    return negated_if(value, value[-1])[:-1]
+
+
+def one_of(choices: Iterable[tuple[Value, Value]]) -> Value:
+    """The value whose condition holds, or 0. At most one may. This takes fewer LUTs than choosing by a number."""
+    return reduce(or_, (Mux(chosen, value, 0) for chosen, value in choices))
+
+
+def divisor_of(places: Value) -> Value:
+    """The factor with which `divided` shifts a value down by so many `places`."""
+    return Cat(places == n for n in reversed(range(1 << len(places))))
+
+
+def divided(value: Value, factor: Value) -> Value:
+    """Shift a value down in one hard multiplier, which takes a fifth of a shifter's LUTs. Give it two registers."""
+    return (value * factor).shift_right(len(factor) - 1)
 
 
 def below(value: Value, limit: int) -> Value:

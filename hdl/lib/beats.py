@@ -56,6 +56,8 @@ class Step(Stage):
         return step
 
     def then(self, carry: Sequence[str] = (), valid: Value | None = None, **computed: Value) -> Self:
+        if valid is not None:
+            raise ValueError(f"every step of {self._pipeline!r} is valid after the one before")
         if not self.settles:
             return self.moved(self.advance, **computed)
         if self.settles == 1:
@@ -116,7 +118,7 @@ class Beats:
 
     def store(self, name: str, now: Step, settings: Sequence[str], state: dict[str, ShapeLike]) -> ChannelStore:
         """Add a store, and give its settings and state to `now`, which must be the first step of a beat."""
-        m, store = self._m, ChannelStore(self._block.parameters, settings, state)
+        m, store = self._m, ChannelStore(self._block.parameters, settings, state, sparse=self.folded)
         if settings:
             configured(m, self._block, name, store)
             now.has(**fields(store.settings))
@@ -130,7 +132,7 @@ class Beats:
 
     def save(self, store: ChannelStore, last: Step, **changed: Value) -> None:
         """Save each field of a store's state as the beat ends. Unless it is `changed`, it is the `last` step's."""
-        m, moves = self._m, sum(step.moves for step in self.steps(self._loaded[store], last))
+        m, moves = self._m, len(self.steps(self._loaded[store], last))
         m.d.comb += store.save.eq(self.ending & last.valid)
         m.d.comb += store.save_channel.eq(last["channel"])
         for name, field in fields(store.updated).items():

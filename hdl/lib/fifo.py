@@ -98,3 +98,16 @@ def inlet(m: Module, parameters: Parameters, port: stream.Interface) -> stream.I
         offered = Mux(spare_valid, Value.cast(spare), Value.cast(port.payload))
         m.d.sync += [held.eq(offered), head.valid.eq(spare_valid | port.valid), spare_valid.eq(0)]
     return head
+
+
+def in_turns(m: Module, parameters: Parameters, waiting: Value) -> Value:
+    """Return when a sample that is `waiting` may load its channel's settings: in every other cycle, if those suffice.
+
+    That keeps a store sparse, even while the sample cannot enter.
+    """
+    if parameters.whitener_cycles == 1:
+        return waiting
+    had_turn = Signal(name="had_turn")
+    has_turn = wire(m, waiting & ~had_turn, "has_turn")
+    m.d.sync += had_turn.eq(has_turn)
+    return has_turn

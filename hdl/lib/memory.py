@@ -14,12 +14,16 @@ BANK_WORDS = 2048
 _READ_BACK_COST = 3
 """A bank that can be read back takes twice the LUTs, and often fills its block RAM well. It counts so many times."""
 _FLAG_WORD = 16
+LUT_RAM_WORDS = 16
+"""The depth of the smallest LUT RAM. A deeper one needs a multiplexer for each bit that is read."""
+_BLOCK_BITS, _SPILL_BITS = 36, 12
+"""The widest word of a block RAM, and the most bits beyond such words that are cheaper in LUT RAM."""
 UNCHECKED = "no_rw_check"
 """The attribute by which a memory says that it ignores what is read from a word while that is written."""
 
 
 class CalibrationMemory(Memory):
-    """A memory that only the bus writes. Its second read port, for reading back, shares the write port's address."""
+    """A memory that only the bus writes. Any second read port is for reading back, at the write port's address."""
 
 
 class Bank(Memory):
@@ -35,6 +39,11 @@ def suits_luts(parameters: Parameters, bits: int) -> bool:
     return bits <= parameters.lut_ram_bits << (parameters.channels - 1).bit_length()
 
 
+def suits_blocks(parameters: Parameters, width: int, depth: int) -> bool:
+    """Whether a short memory is to be block RAM, if that is not scarce. Yosys would take over 100 LUTs for it."""
+    return not parameters.lut_ram_bits and LUT_RAM_WORDS < depth <= 4 * LUT_RAM_WORDS and width > _SPILL_BITS
+
+
 def ram(
     m: Module,
     name: str,
@@ -43,15 +52,17 @@ def ram(
     *,
     domain: str = "sync",
     in_luts: bool = False,
+    in_blocks: bool = False,
     checked: bool = False,
     kind: type[Memory] = Memory,
 ) -> tuple[WritePort, ReadPort]:
-    """Add a memory, and return its write port and its read port. The tools choose its kind, unless it is `in_luts`.
+    """Add a memory, and return its write port and its read port. The tools choose its kind, unless that is given.
 
     A word that is read while it is written is undefined, unless the memory is `checked`: it then gives the old word.
     No block RAM does that for a second port, so it costs logic.
     """
-    attributes = ({"ram_style": "distributed"} if in_luts else {}) | ({} if checked else {UNCHECKED: 1})
+    style = {"ram_style": "distributed" if in_luts else "block"} if in_luts or in_blocks else {}
+    attributes = style | ({} if checked else {UNCHECKED: 1})
     m.submodules[name] = memory = kind(shape=shape, depth=max(depth, 2), init=[], attrs=attributes)
     return memory.write_port(), memory.read_port(domain=domain)
 
@@ -106,18 +117,22 @@ class Banks:
         for bank, first in enumerate(range(0, depth, 1 << self._low)):
             size = min(depth - first, 1 << self._low)
             in_luts = suits_luts(parameters, width * size * (_READ_BACK_COST if calibration else 1))
-            write, read = ram(m, f"{name}_{bank}", width, size, in_luts=in_luts, kind=kind)
+            in_blocks = not calibration and suits_blocks(parameters, width, size)
+            spilled = width % _BLOCK_BITS if in_blocks and width % _BLOCK_BITS <= _SPILL_BITS else 0
+            parts = [ram(m, f"{name}_{bank}", width - spilled, size, in_luts=in_luts, in_blocks=in_blocks, kind=kind)]
+            parts += [ram(m, f"{name}_{bank}_spilled", spilled, size, kind=kind)] if spilled else []
             wanted = wire(m, self.wanted & (self.address[self._low :] == bank), f"{name}_{bank}_wanted")
-            m.d.comb += [
-                write.en.eq(self.write & (self.write_address[self._low :] == bank)),
-                write.addr.eq(self.write_address),
-                write.data.eq(self.written),
-                read.en.eq(wanted & advance),
-                read.addr.eq(self.address),
-            ]
+            for write, read in parts:
+                m.d.comb += [
+                    write.en.eq(self.write & (self.write_address[self._low :] == bank)),
+                    write.addr.eq(self.write_address),
+                    read.en.eq(wanted & advance),
+                    read.addr.eq(self.address),
+                ]
+            m.d.comb += Cat(write.data for write, _ in parts).eq(self.written)
             with m.If(advance):
-                words.append(self._held(f"{bank}_read", wanted, read.data))
-            self._ports.append(write)
+                words.append(self._held(f"{bank}_read", wanted, Cat(read.data for _, read in parts)))
+            self._ports.append(parts[0][0])
         m.d.comb += Value.cast(self.word).eq(reduce(or_, words))
 
     def _held(self, name: str, wanted: Value, word: Value) -> Value:

@@ -7,12 +7,14 @@ from amaranth.hdl import Cat, Module, Mux, Signal, signed
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.parameters import Parameters
-from .arithmetic import EXPONENT, data_reg, round_off
+from .arithmetic import EXPONENT, data_reg, delayed, plus_or_minus, round_off, wire
 from .block import Block
+
+_STRIDE = 4
 
 
 class Divider(Block):
-    """Unsigned restoring division. It finds the first `steps` bits of the quotient, which must fit its width."""
+    """Unsigned non-restoring division. It finds the first `steps` bits of the quotient, which must fit its width."""
 
     start: Signal
     dividend: Signal
@@ -34,17 +36,26 @@ class Divider(Block):
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        divisor, remainder = data_reg(len(self.divisor), "held_divisor"), data_reg(len(self.divisor), "remainder")
-        quotient, left = data_reg(len(self.quotient), "bits"), data_reg(len(self.steps), "left")
-        brought_down = Cat(quotient[-1], remainder)
-        trial = Signal(signed(len(divisor) + 2))
-        m.d.comb += [self.quotient.eq(quotient), trial.eq(brought_down - divisor)]
+        divisor = data_reg(len(self.divisor), "held_divisor")
+        remainder = data_reg(len(divisor) + 1, "remainder")  # It is negative after a bit of 0, and is not restored.
+        quotient = data_reg(len(self.quotient), "bits")
+        left = data_reg(len(self.steps), "left")
+        trial = wire(m, plus_or_minus(Cat(quotient[-1], remainder), divisor, ~remainder[-1], len(remainder)), "trial")
+        m.d.comb += self.quotient.eq(quotient)
         with m.If(self.start):
-            m.d.sync += [Cat(quotient, remainder).eq(self.dividend), divisor.eq(self.divisor)]
-            m.d.sync += [left.eq(self.steps), self.busy.eq(1)]
+            m.d.sync += [
+                Cat(quotient, remainder).eq(self.dividend),
+                divisor.eq(self.divisor),
+                left.eq(self.steps),
+                self.busy.eq(1),
+            ]
         with m.Elif(self.busy):
-            m.d.sync += [remainder.eq(Mux(trial[-1], brought_down, trial)), quotient.eq(Cat(~trial[-1], quotient))]
-            m.d.sync += [left.eq(left - 1), self.busy.eq(left != 1)]
+            m.d.sync += [
+                remainder.eq(trial),
+                quotient.eq(Cat(~trial[-1], quotient)),
+                left.eq(left - 1),
+                self.busy.eq(left != 1),
+            ]
         return m
 
 
@@ -88,7 +99,7 @@ class Multiplier(Block):
 class Scaler(Block):
     """`scaled` is `value` × 2^`exponent`, rounded, unless it `overflowed`. Its sign is then still right.
 
-    It takes 2 cycles, and one more for each place to the left, or for each 4 places or single place to the right.
+    It takes 2 cycles, and one more for each step. It steps to the right by 4 places, and then to the left by one.
     """
 
     start: Signal
@@ -111,20 +122,26 @@ class Scaler(Block):
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        halves, left = data_reg(signed(len(self.value) + 1), "halves"), data_reg(EXPONENT, "left")
-        scaled, overflowed = data_reg(self.scaled.shape(), "rounded"), data_reg(1, "lost")
-        m.d.comb += [self.scaled.eq(scaled), self.overflowed.eq(overflowed)]
-        m.d.sync += scaled.eq(round_off(halves, 1))
+        # Below the value are a bit to round by, and the 3 that steps to the left can bring back.
+        shifted = data_reg(signed(len(self.value) + _STRIDE), "shifted")
+        left = data_reg(EXPONENT, "left")
+        overflowed = data_reg(1, "lost")
+        m.d.comb += self.scaled.eq(delayed(m, round_off(shifted, _STRIDE)[: len(self.scaled)], "rounded"))
+        m.d.comb += self.overflowed.eq(overflowed)
         with m.If(self.start):
-            m.d.sync += [halves.eq(self.value.shift_left(1)), left.eq(self.exponent), overflowed.eq(0), self.busy.eq(1)]
+            m.d.sync += [
+                shifted.eq(self.value.shift_left(_STRIDE)),
+                left.eq(self.exponent),
+                overflowed.eq(0),
+                self.busy.eq(1),
+            ]
         with m.Elif(~left.any()):
             m.d.sync += self.busy.eq(0)
-        with m.Elif(~left[-1]):
-            m.d.sync += [halves[:-1].eq(halves.shift_left(1)), left.eq(left - 1)]
-            m.d.sync += overflowed.eq(overflowed | (halves[-1] != halves[-2]))
-        with m.Elif(left[:2].any()):
-            m.d.sync += [halves.eq(halves.shift_right(1)), left[:2].eq(left[:2] + 1)]
-            m.d.sync += left[2:].eq(left[2:] + left[:2].all())
         with m.Else():
-            m.d.sync += [halves.eq(halves.shift_right(4)), left[2:].eq(left[2:] + 1)]
+            m.d.sync += left.eq(left + Mux(left[-1], _STRIDE, -1))
+            with m.If(left[-1]):
+                m.d.sync += shifted.eq(shifted.shift_right(_STRIDE))
+            with m.Else():
+                m.d.sync += shifted[:-1].eq(shifted.shift_left(1))
+                m.d.sync += overflowed.eq(overflowed | (shifted[-1] != shifted[-2]))
         return m

@@ -7,13 +7,14 @@ from typing import TypeVar
 
 from amaranth.hdl import Cat, Module, Mux, Shape, ShapeLike, Signal, Value, signed
 from amaranth.lib import data, wiring
+from amaranth.lib.memory import WritePort
 from amaranth.lib.wiring import In, Out
 
 from ...model.spec.parameters import Parameters
 from ...model.spec.registers import DATA_BITS, Register, cleared_by, settings
 from .arithmetic import below, data_reg, delayed, extended, wire
 from .block import ConfigurableBlock
-from .memory import Banks, CalibrationMemory, ram, read_back
+from .memory import LUT_RAM_WORDS, Banks, CalibrationMemory, ram, read_back
 from .payloads import Payloads
 
 Child = TypeVar("Child", bound=ConfigurableBlock)
@@ -27,7 +28,8 @@ def _eased(m: Module, block: ConfigurableBlock, value: Value, name: str) -> Valu
 def with_readback(m: Module, block: ConfigurableBlock) -> Module:
     """Finish a block, by gathering the words that its memories and submodules read back."""
     gathered = reduce(or_, (extended(word, DATA_BITS) for word in block.readbacks))
-    m.d.comb += block.readback.eq(_eased(m, block, gathered, "gathered"))
+    # An OR of two would waste half of each LUT, so that is left to join the parent's.
+    m.d.comb += block.readback.eq(_eased(m, block, gathered, "gathered") if len(block.readbacks) > 2 else gathered)
     block.readbacks.clear()
     return m
 
@@ -68,6 +70,9 @@ class ChannelStore(ConfigurableBlock):
 
     A state that is loaded while it is written is undefined, unless the store is `checked`. A store lacks the ports of
     whatever it does not hold.
+
+    In a `sparse` store, `load` is never high in two cycles running. Settings in LUT RAM are then read back between
+    loads, because a second port would be a second copy of them. A hardened core needs that port to scrub them.
     """
 
     ready: Signal
@@ -85,9 +90,10 @@ class ChannelStore(ConfigurableBlock):
         names: Sequence[str],
         state: dict[str, ShapeLike] | None = None,
         checked: bool = False,
+        sparse: bool = False,
     ) -> None:
         channel, self._settings = Payloads(parameters).channel, {name: settings(parameters)[name] for name in names}
-        self._checked = checked
+        self._checked, self._sparse = checked, sparse and not parameters.harden
         ports = {"load": In(1), "channel": In(channel)} | ({"settings": Out(_layout(self._settings))} if names else {})
         if state:
             layout = data.StructLayout(state)
@@ -101,22 +107,48 @@ class ChannelStore(ConfigurableBlock):
             self._keep_state(m)
         if not self._settings:
             return m
-        (valid, channel, value), address = _request(m, self), self.config.payload.address
+        (valid, channel, value), given = _request(m, self), self.config.payload
+        shared_address = wire(m, Mux(self.load, self.channel, channel), "shared_address")
         for name, setting in self._settings.items():
-            in_luts, shape = setting.bits <= p.lut_ram_bits, self.settings[name].shape()
-            write, read = ram(m, name, shape, p.channels, in_luts=in_luts, kind=CalibrationMemory)
-            chosen = written = _eased(m, self, address == setting.address, f"{name}_chosen")
+            chosen = written = _eased(m, self, given.address == setting.address, f"{name}_chosen")
+            new = value
             if other := cleared_by(p).get(name):
-                written = chosen | _eased(m, self, address == settings(p)[other].address, f"{name}_cleared")
+                written = chosen | _eased(m, self, given.address == settings(p)[other].address, f"{name}_cleared")
+                new = _eased(
+                    m, self, Mux(given.address == setting.address, given.data[: setting.bits], 0), f"{name}_new"
+                )
+            write = self._keep_setting(m, name, chosen, shared_address)
             m.d.comb += [
                 write.en.eq(valid & written),
                 write.addr.eq(channel),
-                write.data.eq(Mux(chosen, value, 0) if other else value),
-                *(read.en.eq(self.load), read.addr.eq(self.channel), self.settings[name].eq(read.data)),
+                write.data.eq(new),
             ]
-            word = Mux(delayed(m, chosen, f"{name}_read_back"), read_back(m, write), 0)
-            self.readbacks.append(_eased(m, self, word, f"{name}_word"))
         return with_readback(m, self)
+
+    def _keep_setting(self, m: Module, name: str, chosen: Value, shared_address: Value) -> WritePort:
+        """Add a setting's memory, with all that reads it. It is read back while it is `chosen`."""
+        p, shape = self.parameters, self.settings[name].shape()
+        in_luts = shape.width <= p.lut_ram_bits
+        shares = self._sparse and (in_luts or p.channels <= LUT_RAM_WORDS)
+        domain = "comb" if shares else "sync"
+        write, read = ram(m, name, shape, p.channels, domain=domain, in_luts=in_luts, kind=CalibrationMemory)
+        if shares:
+            loaded, word = data_reg(shape, f"{name}_loaded"), data_reg(shape, f"{name}_word")
+            m.d.comb += read.addr.eq(shared_address)
+            with m.If(self.load):
+                m.d.sync += loaded.eq(read.data)
+            with m.If(~chosen):
+                m.d.sync += word.eq(0)
+            with m.Elif(~self.load):
+                m.d.sync += word.eq(read.data)
+        else:
+            m.d.comb += read.en.eq(self.load)
+            m.d.comb += read.addr.eq(self.channel)
+            stored = Mux(delayed(m, chosen, f"{name}_read_back"), read_back(m, write), 0)
+            loaded, word = read.data, _eased(m, self, stored, f"{name}_word")
+        m.d.comb += self.settings[name].eq(loaded)
+        self.readbacks.append(word)
+        return write
 
     def _keep_state(self, m: Module) -> None:
         p, bits = self.parameters, len(self.state.as_value())

@@ -378,6 +378,11 @@ class Parameters:
         return (3 * self.template_length).bit_length()
 
     @property
+    def age_bits(self) -> int:
+        """Width of the time from a pulse to its window's end, which is under two templates as a lead comes first."""
+        return (2 * self.template_length - 1).bit_length()
+
+    @property
     def far(self) -> int:
         """The gap between two pulses that stands for "unrelated": too distant, or across a break."""
         return (1 << self.span_bits) - 1

@@ -65,7 +65,7 @@ def script(monkeypatch):
             raise tools.OutOfTime
         return (folder / given["--report"]).write_text(json.dumps({"fmax": {"clk": {"achieved": mhz}}}))
 
-    def synthesise(family, sources, top, folder, then):
+    def synthesise(family, sources, top, folder):
         (folder / "netlist.json").write_text('{"modules": {"m": {"attributes": {"top": 1}, "cells": {}}}}')
         return reached.get("cells", {})
 
