@@ -81,7 +81,7 @@ class Converter(Block):
         # From the top: the mode control register, manual mode, the input, no reset, full power, and send the number.
         request = Cat(Const(0b0000110, 7), asked, Const(0, 1), Const(0b00001, 5))
         m.d.comb += [out.channel.eq(word[12:]), out.sample.eq(word[:12])]
-        m.d.sync += [self.o.valid.eq(0), wait.eq(Mux(wait.any(), wait, self.interval) - 1), phase.eq(phase + 1)]
+        m.d.sync += [self.o.valid.eq(0), wait.eq(Mux(wait == 0, self.interval, wait) - 1), phase.eq(phase + 1)]
         with m.If(~self.selected):
             m.d.sync += [phase.eq(0), edges.eq(0)]
             with m.If(~self.running):

@@ -17,6 +17,7 @@ from .expressions import OPERATORS, Expressions, bracketed, is_anonymous, negate
 from .netlist import ONE, Assign, Bits, Cell, Netlist, Run, Statements, Switch, runs
 
 _WIDTH = 120
+_ALWAYS = "1'd1"
 _MOST_CHOICES = 6
 """A switch with more arms than this is written as a `case`, and not as a chain of `?:`."""
 _KEPT_ATTRIBUTES = ("ram_style", UNCHECKED)
@@ -54,6 +55,8 @@ class ModuleWriter:
         self._live: list[str] = []
         """The registers that something needs. Others are left out."""
         self._regs: set[str] = set()
+        self._leaders: dict[str, str] = {}
+        self._copy_names: dict[str, list[str]] = {}
 
     def write(self, name: str, header: str, signature: set[str], marks: Callable[[str], Mapping[str, str]]) -> Written:
         """`signature` has the names that the source gives to the ports, and `marks` gives each name's attributes."""
@@ -153,6 +156,8 @@ class ModuleWriter:
                     pending += [part for port, part in self._e.operators[wire].ports.items() if port != "Y"]
                 else:
                     pending += [module.aliases.get(wire, ()), *values_in(module.processes.get(wire, []))]
+        if self._voted and not self._synchroniser:
+            self._find_leaders(needed)
         for wire, cell in self._registers.items():
             if wire in needed and not self._voted:
                 statements, key = self._next_state(wire), (cell.ports["CLK"], cell.ports.get("ARST", ()))
@@ -261,28 +266,57 @@ class ModuleWriter:
         self._e.user = user
         return self._e.slice_of(next(runs(bits))) if bits[0].wire else self._e.text(bits)
 
+    def _only_load(self, register: str) -> Assign | None:
+        """A register with one assignment has no reset, so it holds data that each use overwrites."""
+        first, *others = *_assignments(self._next_state(register)), None
+        return first if first and len(others) == 1 and first.target == self._module.whole(register) else None
+
+    def _find_leaders(self, needed: set[str]) -> None:
+        """Note each register that only copies another, on the same clock."""
+        wholes = {(cell.ports["Q"], cell.ports["CLK"]): wire for wire, cell in self._registers.items()}
+        for register in needed & self._registers.keys():
+            load, clock = self._only_load(register), self._registers[register].ports["CLK"]
+            if load and (leader := wholes.get((load.value, clock))):
+                self._leaders[register] = leader
+
+    def _copies(self, register: str) -> list[str]:
+        """The wires of a register's three copies."""
+        if register not in self._copy_names:
+            e = self._e
+            self._copy_names[register] = names = [e.unique(f"{e.mention(register)}_copy_{n}") for n in range(3)]
+            self._stored += [f"wire {_range(e.width(register))}{name};" for name in names]
+        return self._copy_names[register]
+
     def _voted_instance(self, register: str) -> str:
         e, cell = self._e, self._registers[register]
-        name = e.user = e.names[register]
-        statements, width = self._next_state(register), len(cell.ports["Q"])
+        name, width = e.names[register], len(cell.ports["Q"])
+        e.user = name
         instance = partial(voted_register, self._voted, name=e.unique(f"{name}_copies"), values=[width], q=name)
         instance = partial(instance, clk=self._net(cell.ports["CLK"], "clock"))
-        e.user, loads = name, list(_assignments(statements))
-        # One assignment means no reset, so this is data that each use overwrites. It is not reloaded from the vote,
-        # which lets the flip-flops' own enable take the place of a multiplexer.
-        if len(loads) == 1 and loads[0].target == cell.ports["Q"]:
+        enable, value = self._enable_and_value(register)
+        if self._synchroniser and "ARST" in cell.ports:
+            reset = self._net(cell.ports["ARST"], "reset")
+            return instance("synchroniser", values=[width, e.text(_reset_value(cell))], rst=reset, d=value)
+        if self._synchroniser:
+            return instance("synchroniser", rst="1'd0", d=value)
+        if register in self._leaders or register in self._leaders.values():
+            given = self._copies(self._leaders[register]) if register in self._leaders else [value] * 3
+            ports = {f"d_{n}": net for n, net in enumerate(given)}
+            ports |= {f"q_{n}": net for n, net in enumerate(self._copies(register))}
+            return instance("stage", enable=enable, **ports)
+        return instance("register", d=value) if enable == _ALWAYS else instance("data", enable=enable, d=value)
+
+    def _enable_and_value(self, register: str) -> tuple[str, str]:
+        """Data are not reloaded from the vote, which lets the flip-flops' own enable take a multiplexer's place."""
+        e, statements, width = self._e, self._next_state(register), self._e.width(register)
+        e.user = e.names[register]
+        if load := self._only_load(register):
             flag = Run(register, 0, 1)
             enable = e.chosen(_with_value(statements, Assign(flag.bits, (ONE,))), flag, lambda: "1'd0")()
-            if enable != "1'd1":
-                return instance("data", enable=enable, d=self._argument(e.assigned(*loads[0]), width))
+            if enable != _ALWAYS:
+                return enable, self._argument(e.assigned(*load), width)
         parts = [value for _, value in reversed(self._parts(register, statements))]
-        value = self._argument(parts[0], width) if len(parts) == 1 else "{" + ", ".join(parts) + "}"
-        if not self._synchroniser:
-            return instance("register", d=value)
-        if "ARST" not in cell.ports:
-            return instance("synchroniser", rst="1'd0", d=value)
-        reset = self._net(cell.ports["ARST"], "reset")
-        return instance("synchroniser", values=[width, e.text(_reset_value(cell))], rst=reset, d=value)
+        return _ALWAYS, self._argument(parts[0], width) if len(parts) == 1 else "{" + ", ".join(parts) + "}"
 
     def _argument(self, text: str, width: int) -> str:
         """The same value for an instance's port. Yosys stops at a cast there, so that gets a wire of its own."""

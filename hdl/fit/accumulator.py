@@ -151,7 +151,9 @@ class Accumulator(Block):
         data_exponent, exponents, measured = self._measure(m, chosen)
         done = self._scale(chosen, data_exponent, exponents)
         done.has(pivots=size, failed=Const(0))
-        elements, scales = fifo_to(m, self, "elements", 32, done.depth), fifo_to(m, self, "scales", 64, done.depth)
+        elements = fifo_to(m, self, "elements", 32, done.depth)
+        # A matrix's scales wait there until it is solved, so further cells need room for more.
+        scales = fifo_to(m, self, "scales", max(32 if p.cells == 1 else 64, p.columns + done.depth + 2), done.depth)
         done.send(elements.i)
         m.d.comb += scales.i.valid.eq(chosen.valid & chosen["sends"] & chosen["is_data"])
         m.d.comb += [scales.i.payload.exponent.eq(exponents[0]), scales.i.payload.data.eq(data_exponent)]

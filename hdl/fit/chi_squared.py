@@ -68,7 +68,7 @@ class ChiSquared(ConfigurableBlock):
         excess = Excess(m, p, len(settings.allow_shape), noise)
         step = excess.step
         index = data_reg(range(p.columns - 1), "index")  # The address of the coefficient that is being read.
-        limits = _Limits(m, self, settings, solution, step, index)
+        limits = _Limits(m, self, settings, solution, step, index, values.payload.value)
         m.d.comb += [
             solution.coefficients.addr.eq(index),
             store.channel.eq(window.channel),
@@ -149,7 +149,7 @@ class ChiSquared(ConfigurableBlock):
         m.d.comb += [
             step.valid.eq(values.valid & bins.valid),
             step.final.eq(Mux(opening, current.lead, closing)),
-            step.factor.eq(values.payload.value),
+            takes.term.eq(1),
             takes.baseline.eq(opening),
             takes.coefficient.eq(~opening),
             step.last.eq(current.last),
@@ -183,14 +183,21 @@ class _Limits:
 
     Pulses are numbered from 1, as their segments are. One more, the largest again, stands for the lead. A pulse's
     overlap with the next is known one pulse later, so its limit's last product comes then. In a wary core, `near` has a
-    bit for each pulse whose overlap with the one before is not halved. `takes` chooses the operand of any step.
+    bit for each pulse whose overlap with the one before is not halved. `takes` chooses any step's factor and operand.
     """
 
     def __init__(
-        self, m: Module, block: ChiSquared, settings: data.View, solution: Solution, step: data.View, index: Signal
+        self,
+        m: Module,
+        block: ChiSquared,
+        settings: data.View,
+        solution: Solution,
+        step: data.View,
+        index: Signal,
+        term: Value,
     ) -> None:
         p, bits = block.parameters, len(solution.largest)
-        self._m, self._block, self._settings = m, block, settings
+        self._m, self._block = m, block
         self._solution, self._step, self._index = solution, step, index
         self.near = data_reg(p.pulses, "near")
         self._pulse = data_reg(range(p.pulses + 2), "pulse")
@@ -209,21 +216,28 @@ class _Limits:
         self._is_large = delayed(m, self._height > solution.largest[2:], "is_large")
         # A height is nearer to the typical one than to 0 from half of that on.
         self._is_near_line = delayed(m, self._height[p.typical_drop - 1 :] >= settings.typical, "is_near_line")
-        self._off_line = delayed(m, self._height - settings.typical.shift_left(p.typical_drop), "off_line")
+        off_line = delayed(m, self._height - settings.typical.shift_left(p.typical_drop), "off_line")
         # Below the line, the share is negated in place of the distance, as it has half the bits.
-        below_line = self._is_near_line & self._off_line[-1]
-        self._off_line_share = delayed(m, negated_if(settings.allow_off_line, below_line), "off_line_share")
+        below_line = self._is_near_line & off_line[-1]
+        off_line_share = delayed(m, negated_if(settings.allow_off_line, below_line), "off_line_share")
         # A sum with a height's top bit saturates the limit, so that bit can stand for any above it.
         operands = {
             "baseline": solution.baseline,
             "coefficient": coefficient,
             "height": self._height,
             "quarter": solution.largest[2:],
-            "off_line": self._off_line,
+            "off_line": off_line,
             "lower": self._lower,
             "overlaps": Cat(self._overlaps[: bits - 1], self._overlaps[bits - 1 :].any()),
         }
-        self.takes = Signal(data.StructLayout(dict.fromkeys(operands, 1)), name="takes")
+        factors = {
+            "term": term,
+            "allow_shape": settings.allow_shape,
+            "allow_pile_up": settings.allow_pile_up,
+            "allow_off_line": off_line_share,
+        }
+        self.takes = Signal(data.StructLayout(dict.fromkeys(operands | factors, 1)), name="takes")
+        m.d.comb += step.factor.eq(one_of((self.takes[name], value) for name, value in factors.items()))
         m.d.comb += step.operand.eq(one_of((self.takes[name], value) for name, value in operands.items()))
 
     def clear(self) -> None:
@@ -233,13 +247,13 @@ class _Limits:
             self._at_lead.eq(0),
         ]
 
-    def _add(self, share: Value, ends_segment: Value | int | None = None, **operands: Value | int) -> None:
+    def _add(self, share: str, ends_segment: Value | int | None = None, **operands: Value | int) -> None:
         """Issue one product of a limit: the `share` of that one of the `operands` whose condition holds."""
         m, step = self._m, self._step
         m.d.comb += [
             step.valid.eq(1),
             step.limit.eq(1),
-            step.factor.eq(share),
+            self.takes[share].eq(1),
             *(self.takes[name].eq(condition) for name, condition in operands.items()),
         ]
         if ends_segment is not None:
@@ -248,7 +262,7 @@ class _Limits:
 
     def add_states(self, then: str) -> None:
         """Add the states, of which the first is "next pulse". The last goes on to the state `then`."""
-        m, p, settings, solution = self._m, self._block.parameters, self._settings, self._solution
+        m, p, solution = self._m, self._block.parameters, self._solution
         window, pulses = self._block.summaries.payload, self._block.pulses
         pulse, height, lower, at_lead = self._pulse, self._height, self._lower, self._at_lead
         halvings = data_reg(p.span_bits, "halvings")
@@ -279,26 +293,26 @@ class _Limits:
                 m.next = "overlap after"
         with m.State("overlap after"):
             with m.If(pulse != 0):
-                self._add(settings.allow_pile_up, ends_segment=pulse, lower=1)
+                self._add("allow_pile_up", ends_segment=pulse, lower=1)
             m.d.sync += self._overlaps.eq(self._overlaps + lower)
             m.d.sync += pulse.eq(pulse + 1)
             m.next = "overlap before"
         with m.State("overlap before"):
-            self._add(settings.allow_pile_up, lower=1)
+            self._add("allow_pile_up", lower=1)
             m.next = "shape"
         with m.State("shape"):
-            self._add(settings.allow_shape, height=self._is_large, quarter=~self._is_large)
+            self._add("allow_shape", height=self._is_large, quarter=~self._is_large)
             m.d.sync += self._index.eq(Mux(pulse == window.count, solution.highest, self._index + p.basis_vectors))
             m.next = "off line"
         with m.State("off line"):
-            self._add(self._off_line_share, off_line=self._is_near_line, height=~self._is_near_line)
+            self._add("allow_off_line", off_line=self._is_near_line, height=~self._is_near_line)
             m.d.sync += lower.eq(self._fetched)  # It is still this pulse's height.
             m.d.sync += at_lead.eq(pulse == window.count)
             m.next = "next pulse"
             with m.If(at_lead):
                 m.next = "lead"
         with m.State("lead"):
-            self._add(settings.allow_pile_up, ends_segment=0, overlaps=1)
+            self._add("allow_pile_up", ends_segment=0, overlaps=1)
             m.d.comb += self._step.last.eq(1)
             m.d.sync += self._index.eq(0)
             m.next = then

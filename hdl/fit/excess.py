@@ -5,7 +5,7 @@ from amaranth.lib import data
 
 from ...model.spec.constants import LEAD_WEIGHT, SPARE_BINS
 from ...model.spec.parameters import Parameters
-from ..lib.arithmetic import data_reg, saturate, wire
+from ..lib.arithmetic import data_reg, extended, saturate, wire
 from ..lib.memory import ram
 from ..lib.pipeline import Stage, fields
 from ..lib.products import Product, multiply
@@ -100,8 +100,10 @@ class Excess:
         )
         # It is exact over the longest window, and negative where the noise is less than was allowed.
         excess = data_reg(signed(len(squared["square"]) + p.rows.bit_length() + 1), "excess")
+        # It starts 1 below the negative of the spare bins' noise, which takes no adder.
+        start = ~extended(noise.shift_left(SPARE_BINS.bit_length() - 1), len(excess))
         with m.If(binned.valid):
-            m.d.sync += excess.eq(Mux(binned["opens"], 0, excess) + binned["beyond"])
+            m.d.sync += excess.eq(Mux(binned["opens"], start, excess) + binned["beyond"])
         m.d.comb += read.addr.eq(binned["segment"])
-        added = binned.then(("last", "segment"), limit=read.data + noise.shift_left(SPARE_BINS.bit_length() - 1))
-        return added.then(("last", "segment"), over=excess > added["limit"])
+        added = binned.then(("last", "segment"), limit=read.data)
+        return added.then(("last", "segment"), over=excess >= added["limit"])

@@ -20,7 +20,7 @@ from .frontend.delay import Delayed
 from .frontend.lineariser import EXACT_FRACTION
 from .frontend.marks import BREAK
 from .frontend.windower import Window, Windows, edges_of, gap_before
-from .lib.compiled import Records, compiled, layout_of, record
+from .lib.compiled import Records, compiled, layout_of, record, reordered
 
 _UNIT = 2.0**28
 """Whitened samples are summed as whole multiples of 1/_UNIT, so that a sum does not depend on where blocks end."""
@@ -269,14 +269,14 @@ def _columns(
     return columns
 
 
-@compiled
+@reordered
 def _equations(window: Window, columns: Floats, constants: _Constants) -> Floats:
     """Return the normal equations: the products of all columns with each other, with the carried bins added."""
     matrix = np.empty((len(columns), len(columns)))
     for j in range(len(columns)):
         for k in range(j + 1):
             total = 0.0
-            for i in range(window.rows):
+            for i in range(columns.shape[1]):
                 total += columns[j, i] * columns[k, i]
             matrix[j, k] = matrix[k, j] = total
     carried = constants.has_baseline * window.carried * constants.carried_weight**2
@@ -342,7 +342,7 @@ def _add(target: Floats, amplitude: float, remaining: Floats, onset: int, edges:
         return
     before = remaining[max(-onset, 0)]
     for i in range(len(target)):
-        after = remaining[min(max(edges[i + 1] - onset, 0), end)]
+        after = remaining[np.uint64(min(max(edges[np.uint64(i + 1)] - onset, 0), end))]
         target[i] += amplitude * (before - after)
         before = after
 

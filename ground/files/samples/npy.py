@@ -1,6 +1,8 @@
 """NumPy's `.npy` files, which hold one array."""
 
 import logging
+import mmap
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -32,14 +34,21 @@ def _map(path: Path) -> Samples:
 class NpyStore(Store):
     @contextmanager
     def opened(self) -> Iterator[Reader]:
-        def read(rows: slice, columns: slice) -> Samples:
-            # A mapping keeps every page that it has touched, so each read gets its own.
-            array = _map(self.path)
-            if array.shape[1:] != self.shape[1:] or len(array) < self.shape[0]:
-                raise MultipulseError(f"{self.path}: the file shrank while it was being read")
-            return np.asarray((array[:, None] if array.ndim == 1 else array)[rows, columns])
+        whole, shrank = _map(self.path), MultipulseError(f"{self.path}: the file shrank while it was being read")
+        if whole.shape[1:] != self.shape[1:] or len(whole) < self.shape[0]:
+            raise shrank
+        start = getattr(whole, "offset", 0)
 
-        yield read
+        def read(rows: slice, columns: slice) -> Samples:
+            if os.fstat(file.fileno()).st_size < start + whole.nbytes:
+                raise shrank
+            # A mapping keeps every page that it has touched, so each read gets its own.
+            pages = mmap.mmap(file.fileno(), start + whole.nbytes, access=mmap.ACCESS_READ)
+            array = np.ndarray(whole.shape, whole.dtype, pages, start, whole.strides)
+            return (array[:, None] if array.ndim == 1 else array)[rows, columns]
+
+        with self.path.open("rb") as file:
+            yield read
 
 
 def read(path: Path, hints: Hints) -> list[SampleFile]:

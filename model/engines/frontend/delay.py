@@ -96,9 +96,10 @@ def _delay(
 def _send(values: Ints, notes: Ints, origin: int, outputs: tuple[Ints, Ints, Ints], sent: int) -> int:
     """Append these values to the `sent` outputs so far, and return the new count."""
     levels, marks, sent_notes = outputs[0][sent:], outputs[1][sent:], outputs[2][sent:]
+    noted = np.uint8(0)
     for n in range(len(values)):
-        levels[n] = values[n] - origin
-    for n in range(len(values)):
+        levels[n], noted = values[n] - origin, np.uint8(noted | notes[n])
+    for n in range(len(values) if noted else 0):
         marks[n] |= CLIP * (notes[n] & 1)
         sent_notes[n] = notes[n]
     return sent + len(values)

@@ -9,20 +9,16 @@ from ...spec.constants import (
     FAINT_COUNT_FRACTION,
     FAINT_FRACTION,
     FAINT_OUTPUT_FRACTION,
-    LISTEN_EVERY,
     MIDDLE_PHASE,
-    NOISE_COUNT_RISE,
 )
 from ...spec.parameters import Parameters
 from ...spec.stream import Ints
 from ..lib.compiled import Records, compiled, record
 from .marks import BREAK, CLIP, NOISE_LEVEL, PHASE, PULSE, marked
-from .thresholds import count_quiet, raised
+from .thresholds import CHUNK, count_noise, count_quiet, raised
 
-_MOST_NOISE_COUNT = (1 << FAINT_COUNT_FRACTION + Parameters.loudness_bits) - 1
 _LEVEL_BITS = Parameters.sample_bits + 1
 _DROP = FAINT_FRACTION - FAINT_OUTPUT_FRACTION
-_CHUNK = 2048
 
 
 class _State:
@@ -90,7 +86,7 @@ def _hold_back(marks: Ints, places: Ints, given: Ints, held: Ints) -> None:
 @compiled
 def _fire(values: Ints, marks: Ints, places: Ints, given: Ints, states: Records[_State]) -> None:
     """Add this trigger's firings to `marks`. It works in chunks, which end at each of the `places`."""
-    s, buffer, n, place = states[0], np.empty(_CHUNK, np.int32), 0, 0
+    s, buffer, n, place = states[0], np.empty(CHUNK, np.int32), 0, 0
     while n < len(marks):
         if place < len(places) and places[place] == n:
             if given[place] & BREAK:
@@ -98,7 +94,7 @@ def _fire(values: Ints, marks: Ints, places: Ints, given: Ints, states: Records[
             if given[place] & (BREAK | PULSE):
                 s.best, s.armed, s.silent = 0, 0, s.faint_quiet + 1  # This sample is silent too.
             place += 1
-        stop = min(n + _CHUNK, places[place] if place < len(places) else len(marks))
+        stop = min(n + CHUNK, places[place] if place < len(places) else len(marks))
         part, output = values[n:stop], buffer[: stop - n]
         _filter(part, s, output, _could_wrap(part, s))
         _find_peaks(output, marks[n:stop], s)
@@ -125,11 +121,11 @@ def _wrap(value: int, bits: int) -> int:
 def _filter(values: Ints, s: _State, output: Ints, wraps: bool) -> None:
     """The state is in local names meanwhile, which the compiler can keep in registers."""
     high, low, last, a, b, y = s.faint_high & 7, s.faint_low & 7, s.last, s.a, s.b, s.y
-    halvings, half, quarter = s.faint_tail >> 2 & 15, -(s.faint_tail >> 1 & 1), -(s.faint_tail & 1)
+    halvings, quarters = (s.faint_tail >> 2 & 15) + 1, s.faint_tail & 3
     for n in range(len(values)):
         output[n], change, last = y, int(values[n]) - last, int(values[n])
         step = ((_wrap(change, _LEVEL_BITS) if wraps else change) << FAINT_FRACTION) - (a >> high)
-        tail = a + (half & a >> 1) + (quarter & a >> 2) >> halvings
+        tail = 2 * a + quarters * (a >> 1) >> halvings  # It rounds as a half and a quarter each do.
         a, b, y = a + step, b + step + tail - (b >> high), y + (b - y >> low)
         if wraps:
             a, b = _wrap(a, FAINT_BITS), _wrap(b, FAINT_BITS)
@@ -168,10 +164,4 @@ def _find_peaks(ys: Ints, marks: Ints, s: _State) -> None:
 @compiled
 def _listen(ys: Ints, age: int, s: _State) -> None:
     """Follow the noise in outputs that start `age` samples after a break."""
-    count, level, loud = s.noise_count, -1, 0
-    for n in range(~age & LISTEN_EVERY - 1, len(ys), LISTEN_EVERY):
-        if count >> FAINT_COUNT_FRACTION != level:
-            level = count >> FAINT_COUNT_FRACTION
-            loud = raised(s.faint_threshold, level) >> 2
-        count = max(min(count + (NOISE_COUNT_RISE if ys[np.uint64(n)] >> _DROP > loud else -1), _MOST_NOISE_COUNT), 0)
-    s.noise_count = count
+    s.noise_count = count_noise(ys, age, s.faint_threshold, 0, s.noise_count, FAINT_COUNT_FRACTION, 1, _DROP)

@@ -8,11 +8,9 @@ from ...fixed.frontend.trigger import TriggerWords, kernel, retrigger_words
 from ...spec.calibration import ChannelCalibration
 from ...spec.constants import (
     BRISK_SMOOTHING,
-    LISTEN_EVERY,
     MIDDLE_PHASE,
     MOST_SMOOTHING,
     NOISE_COUNT_FRACTION,
-    NOISE_COUNT_RISE,
     PEAK_BITS,
     PHASES,
 )
@@ -23,13 +21,11 @@ from ..lib.compiled import Records, compiled, record
 from .faint import Faint
 from .lineariser import StreamLineariser
 from .marks import BREAK, NOISE_LEVEL, PHASE, PULSE, marked
-from .thresholds import count_quiet, raised
+from .thresholds import CHUNK, count_noise, count_quiet, raised
 from .unwrap import Unwrapper
 
 _NOISE_FRACTION = NOISE_COUNT_FRACTION + MOST_SMOOTHING - BRISK_SMOOTHING
-_MOST_NOISE_COUNT = (1 << _NOISE_FRACTION + Parameters.loudness_bits) - 1
 _SHADOW_FRACTION, _RETRIGGER_FRACTION = Parameters.shadow_fraction, Parameters.echo_fraction
-_CHUNK = 2048
 
 
 class TriggerState:
@@ -132,13 +128,13 @@ def _fire(
     """
     state, words, held = states[0], settings[0], len(values) - len(marks)
     places = marked(marks)
-    breaks, buffer, n, place = places[marks[places] & BREAK != 0], np.empty(_CHUNK, np.int32), 0, 0
+    breaks, buffer, n, place = places[marks[places] & BREAK != 0], np.empty(CHUNK, np.int32), 0, 0
     while n < len(marks):
         if marks[n] & BREAK:
             state.age = state.best = state.waited = state.disarmed = state.shadow = state.faded = state.correcting = 0
             state.smoothed, place = 0, place + 1
         blanked = state.age < words.blank
-        stop = min(n + _CHUNK, breaks[place] if place < len(breaks) else len(marks))
+        stop = min(n + CHUNK, breaks[place] if place < len(breaks) else len(marks))
         stop = min(stop, n + words.blank - state.age) if blanked else stop
         output, part = buffer[: stop - n], marks[n:stop]
         _convolve(values[held + n + 1 - len(bends) :], bends, 0 if blanked else words.smoothing, state, output)
@@ -202,9 +198,8 @@ def _find_peaks(output: Ints, marks: Ints, response: Ints, state: TriggerState, 
         else:
             if value > threshold + state.shadow:
                 state.best, state.waited, state.rise = value, 0, value - state.last
-            if state.faded % LISTEN_EVERY == LISTEN_EVERY - 1:
-                high = value > (threshold >> 2) + state.shadow
-                state.noise_count = _count_noise(state.noise_count, high, _noise_step(words))
+            output[n] = value
+            _listen(output[n : n + 1], state, words)
         state.faded, state.last = state.faded + 1, value
         if fires:
             marks[n] |= PULSE | state.noise_count >> _NOISE_FRACTION << NOISE_LEVEL | state.phase << PHASE
@@ -224,28 +219,19 @@ def _phase(rise: int, fall: int) -> int:
 
 
 @compiled
-def _noise_step(words: TriggerWords) -> int:
-    return 1 << MOST_SMOOTHING - max(words.smoothing, BRISK_SMOOTHING)
-
-
-@compiled
-def _count_noise(noise_count: int, high: bool, step: int) -> int:
-    return max(min(noise_count + (NOISE_COUNT_RISE * step if high else -step), _MOST_NOISE_COUNT), 0)
+def _listen(output: Ints, state: TriggerState, words: TriggerWords) -> None:
+    """Follow the noise in outputs under one shadow."""
+    step, count = 1 << MOST_SMOOTHING - max(words.smoothing, BRISK_SMOOTHING), state.noise_count
+    state.noise_count = count_noise(output, state.faded, words.threshold, state.shadow, count, _NOISE_FRACTION, step, 0)
 
 
 @compiled
 def _skip_quiet(output: Ints, state: TriggerState, words: TriggerWords) -> None:
     """Do quickly what `_find_peaks` would do with samples that are all below the threshold."""
-    n, noise_count, step = 0, state.noise_count, _noise_step(words)
+    n = 0
     while n < len(output):
-        stop, look = min(n + words.fade - state.faded, len(output)), n + (~state.faded & LISTEN_EVERY - 1)
-        noise_level, high = -1, 0
-        while look < stop:
-            if noise_count >> _NOISE_FRACTION != noise_level:
-                noise_level = noise_count >> _NOISE_FRACTION
-                high = (raised(words.threshold, noise_level) >> 2) + state.shadow
-            noise_count, look = _count_noise(noise_count, output[np.uint64(look)] > high, step), look + LISTEN_EVERY
+        stop = min(n + words.fade - state.faded, len(output))
+        _listen(output[n:stop], state, words)
         state.faded, n = state.faded + stop - n, stop
         if state.faded == words.fade:
             state.shadow, state.faded = state.shadow // 2, 0
-    state.noise_count = noise_count

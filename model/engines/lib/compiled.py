@@ -26,8 +26,17 @@ def compiled(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
     The types of its arguments are not passed on, because Python gives it a plain numpy record where it names a class.
     """
+    return _compile(function, {"contract"})
+
+
+def reordered(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """The same, but floats may be summed in any order, and so as vectors."""
+    return _compile(function, {"contract", "reassoc"})
+
+
+def _compile(function: Callable[..., _Result], liberties: set[str]) -> Callable[..., _Result]:
     function.__qualname__ += f"_{_DIGEST}"
-    return numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, fastmath=liberties, forceinline=True, error_model="numpy")(function)
 
 
 class Records(Protocol[_Kind]):
