@@ -12,7 +12,7 @@ from ..lib.block import Block, sink, source, taken
 from ..lib.fifo import fifo_to
 from ..lib.memory import ram
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, fields
+from ..lib.pipeline import Stage, entrance, fields
 from ..lib.products import Product, multiply
 
 LEAST_BIN_CYCLES = 4
@@ -84,7 +84,9 @@ class Accumulator(Block):
             with m.If(starts_bin):
                 m.d.sync += word.eq(0)
 
-        held = Stage(m, "sum", Const(1), holding, word=word, new=word == filled, **self._factors(m, term, column, turn))
+        held = entrance(
+            m, p, "sum", Const(1), holding, word=word, new=word == filled, **self._factors(m, term, column, turn)
+        )
         held.has(value=term.value)
         chosen = held.then(held.names)
         units = range(self._units)
@@ -127,7 +129,7 @@ class Accumulator(Block):
         layout = dict.fromkeys(("valid", "sends", "is_data", "last"), 1) | {"row": index, "column": index}
         step, finished = Signal(data.StructLayout(layout), name="step"), Signal(name="finished")
         row, column, is_data = data_reg(index, "row"), data_reg(index, "column"), Signal(name="is_data")
-        entered = Stage(m, "read", Const(1), **fields(step))
+        entered = entrance(m, p, "read", Const(1), **fields(step))
         issued = entered.then(entered.names, below=row > column)
         larger, smaller = (
             Mux(issued["below"], issued[a], issued[b]) for a, b in (("row", "column"), ("column", "row"))

@@ -25,7 +25,7 @@ from ..lib.block import ConfigurableBlock
 from ..lib.curve import interpolate
 from ..lib.memory import ram, suits_blocks
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, fields
+from ..lib.pipeline import Stage, entrance, fields
 from ..lib.products import Product, multiply
 
 _LABELS = ("baseline", "own", "priming", "bin_end", "begun", "last")
@@ -65,14 +65,17 @@ class BinPipeline:
         m.d.comb += [write.en.eq(self.filling), write.addr.eq(self.filled.slot), read.addr.eq(step.slot)]
         m.d.comb += [write.data[name].eq(self.filled[name]) for name in start.members]
 
-        entered = Stage(m, "bin", Const(1), step.tail | step.baseline | step.own, **fields(step))
+        entered = entrance(m, p, "bin", Const(1), step.tail | step.baseline | step.own, **fields(step))
         issued, passed = entered.then(entered.names), (*_LABELS, "tail", "primer", "slot", "vector", "total", "extra")
         passed += tuple(payloads.fit_damping)
         onset = Mux(issued["baseline"], delayed(m, -window.age, "last_break"), read.data.onset)
         found = issued.then((*passed, "time"), onset=onset, **{name: read.data[name] for name in payloads.phase})
         timed = found.then((*passed, *payloads.phase), lag=(found["time"] - found["onset"])[: p.span_bits + 1])
         inside = wire(m, timed.valid & (timed["lag"] < settings.length), "inside")
-        self.died, self.dead = delayed(m, timed["tail"] & ~inside, "died"), delayed(m, timed["slot"], "dead")
+        self.died, self.dead = (
+            delayed(m, timed.valid & timed["tail"] & ~inside, "died"),
+            delayed(m, timed["slot"], "dead"),
+        )
         place = {"position": timed["lag"]}
         if p.has_phases:
             fine = ~timed["baseline"] & (1 if p.compact else settings.use_phases)
@@ -177,9 +180,9 @@ class BinPipeline:
         products = [Product(chosen[f"amplitude_{n}"], chosen[f"factor_{n}"]) for n in self._units]
         multiplied = multiply(chosen, (*_LABELS, "tail", "value"), p.shallow, product=products)
         tails = data_reg(signed(p.table_bits + p.amplitude_bits + (p.tails * p.basis_vectors).bit_length()), "tails")
-        with m.If(multiplied["baseline"]):
+        with m.If(multiplied.valid & multiplied["baseline"]):
             m.d.sync += tails.eq(0)
-        with m.Elif(multiplied["tail"]):
+        with m.Elif(multiplied.valid & multiplied["tail"]):
             m.d.sync += tails.eq(tails + multiplied["product"])
         # Any tail that needs more than these bits saturates the data.
         halves, lost = shift_down(tails.shift_left(1), self._settings.basis_shift, 3, p.residual_bits + 3)
@@ -196,7 +199,7 @@ class BinPipeline:
         less = shifted.then(passed, residual=subtract_rounded(shifted["total"], halves.as_signed(), 1))
         sends = less.valid & (less["baseline"] | less["own"]) & ~less["priming"]
         held = data_reg(signed(p.residual_bits), "data")
-        with m.If(less["baseline"]):
+        with m.If(less.valid & less["baseline"]):
             m.d.sync += held.eq(saturate(less["residual"], p.residual_bits))
         self.saturated = sends & less["baseline"] & overflows(less["residual"], p.residual_bits)
         last = less.then(("bin_end", "begun", "last", "value"), valid=sends)

@@ -7,7 +7,7 @@ from ...model.spec.constants import LEAD_WEIGHT, SPARE_BINS
 from ...model.spec.parameters import Parameters
 from ..lib.arithmetic import data_reg, extended, saturate, wire
 from ..lib.memory import ram
-from ..lib.pipeline import Stage, fields
+from ..lib.pipeline import Stage, entrance, fields
 from ..lib.products import Product, multiply
 
 _LABELS = ("limit", "last", "segment")
@@ -35,7 +35,7 @@ class Excess:
         }
         self.step = Signal(data.StructLayout(layout), name="step")
         self.exceeded = data_reg(p.pulses + 1, "exceeded")
-        entered = Stage(m, "sum", Const(1), **fields(self.step))
+        entered = entrance(m, p, "sum", Const(1), **fields(self.step))
         tested = self._test(self._square(entered.then(entered.names)), noise)
         # Each bin leaves its segment's verdict so far, so that of its last bin stands.
         with m.If(tested.valid):

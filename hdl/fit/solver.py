@@ -11,7 +11,7 @@ from ..lib.block import Block, sink, source, taken
 from ..lib.fifo import Fifo, fifo_to
 from ..lib.memory import ram, suits_blocks
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, fields
+from ..lib.pipeline import entrance, fields
 from ..lib.products import Product, multiply
 from ..lib.serial import Divider
 
@@ -153,7 +153,7 @@ class Cell(Block):
         in_blocks = suits_blocks(p, p.solver_bits, p.columns + 1)
         write, read = ram(m, "kept_row", signed(p.solver_bits), p.columns + 1, in_blocks=in_blocks)
         place, value = p.solver_fraction - p.inverse_headroom, Mux(step.takes, self.i.payload.value, 0)
-        entered = Stage(m, "cell", Const(1), **fields(step))
+        entered = entrance(m, p, "cell", Const(1), **fields(step))
         loaded = entered.then(
             passed,
             value=Cat(value[:place], value[place] | step.identity, value[place + 1 :]).as_signed(),

@@ -11,7 +11,7 @@ from ..lib.arithmetic import absolute, data_reg, delayed, saturate
 from ..lib.block import ConfigurableBlock, sink, source
 from ..lib.curve import interpolate
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage
+from ..lib.pipeline import entrance
 from ..lib.products import Product, multiply
 from ..lib.storage import ChannelStore, configured, with_readback
 from .history import History
@@ -44,7 +44,7 @@ class TailLevel(ConfigurableBlock):
         report = data_reg(self.i.payload.shape(), "report")
         query, found = history.query.payload, history.found.payload
         length = delayed(m, store.settings.length, "length")
-        entered = Stage(m, "tail", Const(1), history.found.valid, position=found.distance, height=found.entry)
+        entered = entrance(m, p, "tail", Const(1), history.found.valid, position=found.distance, height=found.entry)
         entered.has(channel=report.channel, levels=entered.valid)
         _, read = interpolate(m, self, entered, [["levels"]], carry=("height",))
         multiplied = multiply(read, (), p.shallow, product=[Product(read["height"], read["value_0"])])

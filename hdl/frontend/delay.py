@@ -10,7 +10,7 @@ from ..lib.block import Block, sink, source
 from ..lib.fifo import inlet
 from ..lib.memory import Banks
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, busy_with, fields
+from ..lib.pipeline import busy_with, entrance, fields
 from ..lib.storage import ChannelStore
 
 
@@ -46,7 +46,7 @@ class Delay(Block):
         real = wire(m, ~head.payload.flush | (flushed == head.payload.delay), "real")
         with m.If(issuing):
             m.d.sync += flushed.eq(Mux(real, 0, flushed + 1))
-        entered = Stage(m, "stage", advance, issuing, **fields(head.payload), real=real)
+        entered = entrance(m, p, "stage", advance, issuing, **fields(head.payload), real=real)
         sample = ("channel", "value", "fire", *found, "clipped", "wrapped", "delay", "skipped", "real", *damping)
         loaded = entered.then(sample, back=(entered["delay"] - flushed)[:slot_bits], restart=entered["restart"] & real)
         restarted = Mux(loaded["restart"], 0, store.state.age)

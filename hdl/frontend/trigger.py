@@ -24,7 +24,7 @@ from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import in_turns, inlet
 from ..lib.memory import ram, suits_luts
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, busy_with, fields
+from ..lib.pipeline import Stage, busy_with, entrance, fields
 from ..lib.products import Product, multiply
 from ..lib.storage import ChannelStore, Table, configured, with_readback
 from .faint import add_faint, count_guard
@@ -87,7 +87,9 @@ class Trigger(ConfigurableBlock):
         depth = p.channels << slot_bits
         line_write, line_read = ram(m, "line", value, depth, in_luts=suits_luts(p, depth * value.width))
 
-        entered = Stage(m, "stage", advance, taken(head) & (head.payload.channel < p.channels), **fields(head.payload))
+        entered = entrance(
+            m, p, "stage", advance, taken(head) & (head.payload.channel < p.channels), **fields(head.payload)
+        )
         loaded = entered.then(entered.names)
         loaded.has(**fields(sums.settings), slot=sums.state.slot)
         # An empty stage behind each sample keeps the later stores sparse too.

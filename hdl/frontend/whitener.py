@@ -14,7 +14,7 @@ from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import inlet
 from ..lib.memory import ram, suits_luts
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, busy_with, fields
+from ..lib.pipeline import Stage, busy_with, entrance, fields
 from ..lib.products import Product, multiply
 from ..lib.storage import ChannelStore, Table, configured, with_readback
 
@@ -47,10 +47,10 @@ class Whitener(ConfigurableBlock):
         more = Signal()
         turn = data_reg(range(p.whitener_cycles), "turn")
         loading, starting = Signal(name="loading"), wire(m, advance & ~more, "starting")
-        entered = Stage(m, "load", loading, taken(head), **fields(head.payload))
+        entered = entrance(m, p, "load", loading, taken(head), **fields(head.payload))
         loaded = entered.then(entered.names)
         m.d.comb += loading.eq(starting | ~loaded.valid)
-        waiting = Stage(m, "sample", starting, loaded.valid, **{name: loaded[name] for name in loaded.names})
+        waiting = entrance(m, p, "sample", starting, loaded.valid, **{name: loaded[name] for name in loaded.names})
         sample = waiting.then(waiting.names, **fields(store.settings), before=store.state.as_value())
         with m.If(starting):
             m.d.sync += [turn.eq(0), more.eq(loaded.valid & self._has_turn(store.settings.order, 0, later=1))]
@@ -60,7 +60,9 @@ class Whitener(ConfigurableBlock):
         before = store.state.shape()(sample["before"])
         marks = ("channel", "time", "origin", "restart", "onset", "clipped", "noise_level", *Payloads(p).phase)
         marks += (*Payloads(p).damping, *Payloads(p).forced)
-        turns = Stage(m, "turn", advance, sample.valid, **{name: sample[name] for name in sample.names}, turn=turn)
+        turns = entrance(
+            m, p, "turn", advance, sample.valid, **{name: sample[name] for name in sample.names}, turn=turn
+        )
         passed = (*marks, "level", "dc_shift")
         read = turns.then(
             (*passed, "turn"),

@@ -9,7 +9,7 @@ from ..lib.arithmetic import count_up, wire
 from ..lib.block import ConfigurableBlock, sink, source, taken
 from ..lib.fifo import in_turns, inlet
 from ..lib.payloads import Payloads
-from ..lib.pipeline import Stage, busy_with, fields
+from ..lib.pipeline import Stage, busy_with, entrance, fields
 from ..lib.storage import ChannelStore, configured, with_readback
 from .replay import Replay, pulse_number_bits
 
@@ -68,7 +68,7 @@ class Windower(ConfigurableBlock):
         )
         head, advance = inlet(m, p, self.i), wire(m, ~replay.jobs.valid | replay.jobs.ready, "advance")
 
-        entered = Stage(m, "stage", advance, taken(head), **fields(head.payload))
+        entered = entrance(m, p, "stage", advance, taken(head), **fields(head.payload))
         # From here on `damping` is the open bin's.
         loaded = entered.then(entered.names, **{f"next_{name}": entered[name] for name in Payloads(p).damping})
         recalled = loaded.then(

@@ -6,6 +6,7 @@ from typing import Self
 from amaranth.hdl import Cat, Module, Signal, Value
 from amaranth.lib import data, stream
 
+from ...model.spec.parameters import Parameters
 from .arithmetic import data_reg, wire
 
 
@@ -15,6 +16,9 @@ class Stage:
     A stage has only the values that were named when it was made, or added by `has`. All the stages of a pipeline move
     together, in the cycles in which `advance` is high. The constructor makes the entrance, which has no registers.
     """
+
+    rests = False
+    """Whether a stage keeps its values when no item comes."""
 
     def __init__(self, m: Module, /, pipeline: str, advance: Value, valid: Value, **values: Value) -> None:
         self.advance, self.valid = advance, valid
@@ -43,8 +47,10 @@ class Stage:
         registers = {name: data_reg(Value.cast(value).shape(), f"{prefix}_{name}") for name, value in inputs.items()}
         stage = type(self)(m, self._pipeline, self.advance, Signal(name=f"{prefix}_valid"), **registers)
         stage.depth, stage._before = self.depth + 1, self
+        valid = self.valid if valid is None else valid
         with m.If(self.advance):
-            m.d.sync += stage.valid.eq(self.valid if valid is None else valid)
+            m.d.sync += stage.valid.eq(valid)
+        with m.If(wire(m, self.advance & valid, f"{prefix}_loads") if self.rests else self.advance):
             m.d.sync += [registers[name].eq(value) for name, value in inputs.items()]
         return stage
 
@@ -63,7 +69,7 @@ class Stage:
 
     def branch(self, pipeline: str, valid: Value) -> "Stage":
         """The entrance of another pipeline, which takes this stage's values when it is also `valid`."""
-        stage = Stage(self._m, pipeline, self.advance, self.valid & valid, **self._values)
+        stage = type(self)(self._m, pipeline, self.advance, self.valid & valid, **self._values)
         stage.depth = self.depth
         return stage
 
@@ -76,6 +82,18 @@ class Stage:
         """Drive a stream from this stage, which must have a value for each field of the payload."""
         self._m.d.comb += port.valid.eq(self.valid)
         self._m.d.comb += [target.eq(self[name]) for name, target in fields(port.payload).items()]
+
+
+class _RestingStage(Stage):
+    rests = True
+
+
+def entrance(m: Module, parameters: Parameters, /, name: str, advance: Value, valid: Value, **values: Value) -> Stage:
+    """Start a pipeline whose stages load only valid items, so that their values mean nothing without `valid`.
+
+    Idle stages then do not toggle, and take less time to simulate. A hardened core's always load, to flush upsets out.
+    """
+    return (Stage if parameters.harden else _RestingStage)(m, name, advance, valid, **values)
 
 
 def fields(view: data.View) -> dict[str, Value]:

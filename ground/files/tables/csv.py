@@ -3,7 +3,9 @@
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from itertools import chain
 from pathlib import Path
@@ -17,6 +19,7 @@ from ..text_files import text_chunks
 from .arrow import from_arrow, to_arrow
 
 _MOST_MEGABYTES = 8000
+_AT_ONCE = 2
 _PIECE = 1 << 24
 """About so many characters are parsed at a time."""
 _TEXT_COLUMNS = ("state",)
@@ -40,7 +43,9 @@ def _on_text(change: Callable[[str], str], values: Column) -> Column:
 
 
 def write(parts: Iterable[StoredTable], path: Path) -> None:
-    with path.open("wb") as file:
+    """Turning numbers into text takes most of the time, so two pieces are turned while the next is made."""
+    with path.open("wb") as file, ThreadPoolExecutor(_AT_ONCE) as threads:
+        coming = deque[Future[pa.Buffer]]()
         for index, piece in enumerate(piece for stored in parts for piece in stored.pieces()):
             columns = {_escape(name): _on_text(_escape, values) for name, values in piece.items()}
             columns["format_version"] = np.full(len(next(iter(columns.values()))), TABLE_VERSION)
@@ -48,7 +53,16 @@ def write(parts: Iterable[StoredTable], path: Path) -> None:
                 header = io.StringIO()
                 csv.writer(header, lineterminator="\n").writerow(columns)
                 file.write(header.getvalue().encode())
-            arrow_csv.write_csv(to_arrow(columns), file, arrow_csv.WriteOptions(include_header=False))
+            coming.append(threads.submit(_as_text, to_arrow(columns)))
+            if len(coming) > _AT_ONCE:
+                file.write(coming.popleft().result())
+        file.writelines(text.result() for text in coming)
+
+
+def _as_text(table: pa.Table) -> pa.Buffer:
+    text = pa.BufferOutputStream()
+    arrow_csv.write_csv(table, text, arrow_csv.WriteOptions(include_header=False))
+    return text.getvalue()
 
 
 def _without_units(body: str, names: list[str], delimiter: str) -> str:
