@@ -14,7 +14,7 @@ from ..spec.parameters import Parameters
 from ..spec.stream import Block, Ints
 from .frontend.delay import Delay, Delayed
 from .frontend.marks import BREAK, CLIP, PHASE, PULSE
-from .frontend.trigger import Marked, Trigger
+from .frontend.trigger import Trigger
 from .frontend.windower import Windower, Windows
 
 
@@ -40,10 +40,10 @@ class Channel(ABC):
 
     def push(self, block: Block) -> Table:
         """Return the events that this block completes."""
-        return self.fit(self.mark(self.trigger.fire_fast(block)))
+        return self.fit(self.mark(block))
 
-    def mark(self, fast: Marked) -> Delayed:
-        marked = self.trigger.add_faint(fast)
+    def mark(self, block: Block) -> Delayed:
+        marked = self.trigger.push(block)
         if self._given is not None:
             given = np.isin(self._position + np.arange(len(marked.marks)), self._given)
             onsets = np.uint16(PULSE | MIDDLE_PHASE << PHASE) * (given & (marked.marks != BREAK))

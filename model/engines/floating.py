@@ -24,7 +24,7 @@ from .lib.compiled import Records, compiled, layout_of, record, reordered
 
 _UNIT = 2.0**28
 """Whitened samples are summed as whole multiples of 1/_UNIT, so that a sum does not depend on where blocks end."""
-_CHUNK = 512
+_CHUNK, _AT_ONCE = 512, 4
 _WEIGHTS = grid.DAMPED_WEIGHTS / 2**grid.WEIGHT_FRACTION
 _Taps = tuple[float, ...]
 
@@ -92,8 +92,12 @@ class FloatChannel(Channel):
         cal, whitener, p = self.calibration, calibration.whitener, parameters
         gain, longest = sum(whitener.ar) / sum(whitener.ma), 1 << grid.coarsest(cal.length, p.steps)
         # With both sides multiplied by ma(-z), only every second output is fed back, so two can be worked on at once.
-        mirrored = np.array(whitener.ma) * (-1) ** np.arange(whitener.order + 1)
-        ar, ma = np.convolve(whitener.ar, mirrored)[1:], np.convolve(whitener.ma, mirrored)[2::2]
+        # A low order leaves the processor room for more, so that is done again.
+        ar, ma, stride = np.array(whitener.ar), np.array(whitener.ma), 1
+        while stride * whitener.order < _AT_ONCE or stride == 1:
+            mirrored = ma * (-1) ** (np.arange(len(ma)) // stride)
+            ar, ma, stride = np.convolve(ar, mirrored), np.convolve(ma, mirrored), 2 * stride
+        ar, ma = ar[1:], ma[stride::stride]
         self._taps = (tuple(ar.tolist()), tuple(ma.tolist()), (0.0,) * len(ar))
         self._inputs, self._outputs = np.zeros(len(ar) + _CHUNK), self._taps[2]
         self._whitened, self.evidence = np.empty(0, np.int64), np.empty(0, EVIDENCE)
@@ -155,7 +159,7 @@ def _whiten(
     """Fill `whitened` from `levels` × `scale`, starting afresh at each index in `breaks`. Return the last `outputs`.
 
     `inputs` starts with the last levels, oldest first, and has room for a chunk after them. The forward taps work on a
-    chunk at a time, as vectors. `ma` has the taps at even lags. Taps are tuples, so each order gets its own loops.
+    chunk at a time, as vectors. `ma` leaves out its taps of 0. Taps are tuples, so each order has its own loops.
     """
     driven, order, n = np.empty(_CHUNK), len(ar), 0
     for mark in range(len(breaks) + 1):
@@ -173,7 +177,7 @@ def _whiten(
             for j in range(count):
                 total = driven[j]
                 for i in range(len(ma) - 1, -1, -1):
-                    total -= ma[i] * outputs[2 * i + 1]
+                    total -= ma[i] * outputs[(i + 1) * (len(outputs) // len(ma)) - 1]
                 outputs, done[j] = (total,) + outputs[:-1], total  # noqa: RUF005
             for i in range(order):
                 inputs[i] = inputs[count + i]

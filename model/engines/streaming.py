@@ -46,12 +46,12 @@ def stream_events(
     advance: Advance | None = None,
     ahead: bool = True,
 ) -> Iterator[Table]:
-    """Yield the events in batches. With `ahead`, two more threads read and trigger the next blocks meanwhile."""
+    """Yield the events in batches. With `ahead`, one more thread reads and another triggers, meanwhile."""
     p = (parameters or Parameters()).grown_for([calibration])
     onsets = None if arrivals is None else np.asarray(arrivals) - calibration.arrival
     engine = FixedChannel(calibration, p) if fixed else FloatChannel(calibration, p, onsets)
     apart = _read_ahead if ahead else iter
-    blocks = apart(map(engine.mark, apart(map(engine.trigger.fire_fast, feed(recording, calibration, advance)))))
+    blocks = apart(map(engine.mark, apart(feed(recording, calibration, advance))))
     waiting, count, position = [], 0, 0.0
 
     def hand_over() -> Table:
@@ -73,7 +73,7 @@ def stream_events(
 
 def _read_ahead(blocks: Iterator[_Block]) -> Iterator[_Block]:
     with ThreadPoolExecutor(1) as thread:
-        coming = deque(thread.submit(next, blocks, None) for _ in range(2))
+        coming = deque(thread.submit(next, blocks, None) for _ in range(3))
         while (block := coming.popleft().result()) is not None:
             coming.append(thread.submit(next, blocks, None))
             yield block

@@ -16,7 +16,7 @@ Marks = NDArray[np.bool_]
 Advance = Callable[[int], None]
 """Is told how many more samples, or other units of work, are done."""
 
-BLOCK_SAMPLES = 1 << 19
+BLOCK_SAMPLES = 1 << 18
 
 
 @dataclass(frozen=True)

@@ -35,9 +35,7 @@ def agreed_events(calibration, p, block, seed):
     cuts = np.union1d(np.flatnonzero(block.breaks), np.random.default_rng(seed).integers(1, len(block.samples), 5))
     marks, whitened, events = [], [], []
     for part in np.split(np.arange(len(block.samples)), cuts[cuts > 0]):
-        delayed = engine.mark(
-            engine.trigger.fire_fast(Block(block.samples[part], block.breaks[part], int(skipped[part[0]])))
-        )
+        delayed = engine.mark(Block(block.samples[part], block.breaks[part], int(skipped[part[0]])))
         values = engine.whiten(delayed)
         marks, whitened = [*marks, *delayed.marks.tolist()], [*whitened, *values.tolist()]
         events.append(engine.solve(engine.windower.push(delayed, values)))

@@ -5,36 +5,27 @@ import numpy as np
 from ...fixed.frontend.faint import faint_settings
 from ...spec.calibration import TriggerSettings
 from ...spec.constants import (
-    FAINT_BITS,
     FAINT_COUNT_FRACTION,
     FAINT_FRACTION,
     FAINT_OUTPUT_FRACTION,
     MIDDLE_PHASE,
 )
-from ...spec.parameters import Parameters
 from ...spec.stream import Ints
 from ..lib.compiled import Records, compiled, record
+from .faint_filter import FilterState, run_filters
 from .marks import BREAK, CLIP, NOISE_LEVEL, PHASE, PULSE, marked
-from .thresholds import CHUNK, count_noise, count_quiet, raised
+from .thresholds import count_noise, count_quiet, raised
 
-_LEVEL_BITS = Parameters.sample_bits + 1
 _DROP = FAINT_FRACTION - FAINT_OUTPUT_FRACTION
 
 
-class _State:
+class _State(FilterState):
     """One channel's settings, which `model.spec.registers` explains, and what it remembers from sample to sample."""
 
-    faint_high: int
-    faint_low: int
-    faint_tail: int
     faint_hold: int
     faint_lag: int
     faint_quiet: int
     faint_threshold: int
-    last: int = 0
-    a: int = 0
-    b: int = 0
-    y: int = 0
     age: int = 0
     best: int = 0
     waited: int = 0
@@ -85,51 +76,22 @@ def _hold_back(marks: Ints, places: Ints, given: Ints, held: Ints) -> None:
 
 @compiled
 def _fire(values: Ints, marks: Ints, places: Ints, given: Ints, states: Records[_State]) -> None:
-    """Add this trigger's firings to `marks`. It works in chunks, which end at each of the `places`."""
-    s, buffer, n, place = states[0], np.empty(CHUNK, np.int32), 0, 0
-    while n < len(marks):
-        if place < len(places) and places[place] == n:
-            if given[place] & BREAK:
-                s.a, s.b, s.y, s.last, s.age = 0, 0, 0, values[n], 0
-            if given[place] & (BREAK | PULSE):
-                s.best, s.armed, s.silent = 0, 0, s.faint_quiet + 1  # This sample is silent too.
-            place += 1
-        stop = min(n + CHUNK, places[place] if place < len(places) else len(marks))
-        part, output = values[n:stop], buffer[: stop - n]
-        _filter(part, s, output, _could_wrap(part, s))
-        _find_peaks(output, marks[n:stop], s)
-        s.age, n = s.age + len(part), stop
-
-
-@compiled
-def _could_wrap(values: Ints, s: _State) -> bool:
-    """Whether the filters could leave their words. Each high-pass stage at most doubles what it is given."""
-    low = high = np.int32(s.last)
-    for n in range(len(values)):
-        low, high = min(low, values[n]), max(high, values[n])
-    a = abs(s.a) + (int(high) - int(low) + 2 << FAINT_FRACTION)
-    b = abs(s.b) + 2 * a + (2 * a << s.faint_high >> (s.faint_tail >> 2))
-    return int(high) - int(low) >> _LEVEL_BITS - 1 != 0 or b >> FAINT_BITS - 1 != 0
-
-
-@compiled
-def _wrap(value: int, bits: int) -> int:
-    return value << 64 - bits >> 64 - bits
-
-
-@compiled
-def _filter(values: Ints, s: _State, output: Ints, wraps: bool) -> None:
-    """The state is in local names meanwhile, which the compiler can keep in registers."""
-    high, low, last, a, b, y = s.faint_high & 7, s.faint_low & 7, s.last, s.a, s.b, s.y
-    halvings, quarters = (s.faint_tail >> 2 & 15) + 1, s.faint_tail & 3
-    for n in range(len(values)):
-        output[n], change, last = y, int(values[n]) - last, int(values[n])
-        step = ((_wrap(change, _LEVEL_BITS) if wraps else change) << FAINT_FRACTION) - (a >> high)
-        tail = 2 * a + quarters * (a >> 1) >> halvings  # It rounds as a half and a quarter each do.
-        a, b, y = a + step, b + step + tail - (b >> high), y + (b - y >> low)
-        if wraps:
-            a, b = _wrap(a, FAINT_BITS), _wrap(b, FAINT_BITS)
-    s.last, s.a, s.b, s.y = last, a, b, y
+    """Add this trigger's firings to `marks`. The filters run from break to break, and any firing silences it."""
+    s, output = states[0], np.empty(len(marks), np.int32)
+    breaks, start = places[given & BREAK != 0], 0
+    for stop in breaks:
+        run_filters(values[start:stop], s, output[start:stop])
+        s.a, s.b, s.y, s.last, start = 0, 0, 0, values[stop], stop
+    run_filters(values[start:], s, output[start:])
+    start = 0
+    for place, stop in enumerate(places):
+        _find_peaks(output[start:stop], marks[start:stop], s)
+        start = stop
+        if given[place] & BREAK:
+            s.age = 0
+        if given[place] & (BREAK | PULSE):
+            s.best, s.armed, s.silent = 0, 0, s.faint_quiet + 1  # This sample is silent too.
+    _find_peaks(output[start:], marks[start:], s)
 
 
 @compiled
@@ -159,6 +121,7 @@ def _find_peaks(ys: Ints, marks: Ints, s: _State) -> None:
                 marks[n] |= PULSE | level << NOISE_LEVEL | MIDDLE_PHASE << PHASE
                 s.best, s.armed, s.silent = 0, 0, s.faint_quiet
         n += 1
+    s.age += len(ys)
 
 
 @compiled

@@ -59,8 +59,6 @@ class Marked:
     marks: Ints
     """The bits of `model.engines.frontend.marks`."""
     skipped: int
-    seen: Ints
-    """The values as the triggers see them, one for each mark."""
 
     @property
     def fires(self) -> Marks:
@@ -90,27 +88,20 @@ class Trigger:
         self._faint = settings.faint and Faint(settings)
 
     def push(self, block: Block) -> Marked:
-        return self.add_faint(self.fire_fast(block))
-
-    def fire_fast(self, block: Block) -> Marked:
-        """Return the block with the fast trigger's firings. This shares no state with `add_faint`."""
         held = len(self._recent[0])
         values, notes = np.empty(held + len(block.samples), np.int32), np.zeros(held + len(block.samples), np.uint8)
         values[:held], notes[:held] = self._recent
         marks = self._unwrapper.push(block, values[held:], notes[held:])
         exact = self._lineariser and self._lineariser.push(values[held:], notes[held:], marks)
         _fire(values, marks, self._bends, self._response, self._state, self._words)
+        if self._faint:
+            self._faint.push(values[held:], marks)
         self._recent = values[-held:].copy(), notes[-held:].copy()
         passed_on = values[held - self._delay :]
         if exact is not None:
             passed_on = np.append(self._recent_exact, exact)
             self._recent_exact = passed_on[-self._delay :].copy()
-        return Marked(passed_on, notes[held - self._delay :], marks, block.skipped, values[held:])
-
-    def add_faint(self, fast: Marked) -> Marked:
-        if self._faint:
-            self._faint.push(fast.seen, fast.marks)
-        return fast
+        return Marked(passed_on, notes[held - self._delay :], marks, block.skipped)
 
 
 @compiled

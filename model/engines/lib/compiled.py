@@ -4,12 +4,13 @@ Compiled code cannot take Python objects, so it takes numpy records. A plain cla
 annotations name the fields, for the reader and the type checker, and `record` builds the array from them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Protocol, TypeVar, get_args, get_type_hints
+from typing import Any, Protocol, TypeVar, get_args, get_type_hints
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 
 from ...spec.sources import source_digest
 
@@ -37,6 +38,18 @@ def reordered(function: Callable[..., _Result]) -> Callable[..., _Result]:
 def _compile(function: Callable[..., _Result], liberties: set[str]) -> Callable[..., _Result]:
     function.__qualname__ += f"_{_DIGEST}"
     return numba.njit(cache=True, nogil=True, fastmath=liberties, forceinline=True, error_model="numpy")(function)
+
+
+@intrinsic
+def _shift_32(_: object, value: object, places: object) -> object:
+    def build(_: object, builder: Any, signature: object, arguments: Sequence[object]) -> object:
+        return builder.ashr(*arguments)
+
+    return numba.int32(numba.int32, numba.int32), build
+
+
+shift_32: Callable[..., Any] = _shift_32
+"""In compiled code, shifts the low 32 bits of a value to the right. Numba's own shift has 64, which halves a vector."""
 
 
 class Records(Protocol[_Kind]):
