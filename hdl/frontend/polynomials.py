@@ -1,6 +1,7 @@
 """The lineariser's polynomials, by Horner's rule. Each has a chain of multipliers, or they take turns in one."""
 
 from collections.abc import Mapping
+from functools import reduce
 
 from amaranth.hdl import Cat, Module, Mux, Value, signed
 
@@ -28,7 +29,8 @@ def evaluate(m: Module, p: Parameters, beats: Beats, now: Step) -> Step:
 
     given = {name: now[name] for name in ("channel", "use", "u", "d")}
     first = Step(m, "horner", beats.running, now.valid, **given, slot=beats.slot)
-    last = _horner(p, beats, first.then().then(), {"sum": None})
+    read = reduce(lambda step, _: step.then(), range(TABLE_LATENCY), first)
+    last = _horner(p, beats, read, {"sum": None})
     latency, spare = divmod(len(beats.steps(first, last)), beats.cycles)
     assert spare == 0, "the last polynomial must come out as a beat ends"
     slot, value = last["slot"], last["sum"]

@@ -1,7 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from multipulse.model import Parameters, fit_fixed
+from multipulse.model.engines.frontend import faint_filter
+from multipulse.model.engines.lib.compiled import record
+from multipulse.model.fixed.frontend.faint import outputs
 
 ARRIVALS = 2000 * np.arange(1, 201) + np.linspace(0, 1, 200)
 
@@ -41,3 +46,27 @@ def test_a_faint_pulse_is_found_a_few_decay_times_after_a_tall_one(detector, cal
     events = fit_fixed(detector.record(404_000, arrivals, heights).recording, calibration)
     assert len(events) == 400 and np.mean(events["flags"] == 0) > 0.95
     assert np.abs((events["height"] - heights) / events["sigma"])[1::2].max() < 6
+
+
+@pytest.mark.parametrize(("spread", "tail"), [(30, 28), (30, 29), (30, 30), (30, 31), (1 << 16, 7)])
+def test_filters_in_strands_give_the_words_of_the_plain_model(spread, tail):
+    values = np.random.default_rng(tail).integers(-spread, spread, 70_001).astype(np.int32)
+    assert strands_meet_and_are_exact(values, faint_high=3, faint_low=2, faint_tail=tail)
+
+
+def test_strands_that_never_meet_are_filtered_again():
+    """On a constant, each filter comes to rest on one edge of its dead band or the other."""
+    values = np.full(70_001, 5000, np.int32)
+    values[:100] = 4000
+    assert not strands_meet_and_are_exact(values, faint_high=3, faint_low=2, faint_tail=31)
+
+
+def strands_meet_and_are_exact(values, **settings):
+    samples = [SimpleNamespace(value=value, is_break=n == 0) for n, value in enumerate(values.tolist())]
+    expected, found = list(outputs(samples, SimpleNamespace(**settings), Parameters())), np.zeros_like(values)
+    first, second = (record(faint_filter.FilterState, last=values[0], **settings)[0] for _ in range(2))
+    meet = faint_filter._in_strands(values, first, found, 1024, 512)
+    for part in (slice(0, 40_000), slice(40_000, None)):
+        faint_filter.run_filters(values[part], second, found[part])
+    np.testing.assert_array_equal(found >> 4, expected)
+    return meet

@@ -68,4 +68,4 @@ def test_whatever_is_stored_is_one_of_three_copies_or_has_check_bits():
             {"copy_0", "copy_1", "copy_2"} if "_voted_" in name else {"coded", *re.findall(r"(\w+) <= coded", body)}
         )
         assert set(stored(body)) <= allowed, name
-    assert sum(len(re.findall(r"_voted_(register|data) #", body)) for body in modules.values()) > 500
+    assert sum(len(re.findall(r"_voted_(register|data|stage) #", body)) for body in modules.values()) > 500

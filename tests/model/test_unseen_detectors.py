@@ -63,6 +63,15 @@ def test_a_pulse_that_starts_with_a_corner_is_measured_at_every_phase():
     assert grade.right >= 0.95 and grade.wrong <= 0.005 and grade.scatter <= 1.3
 
 
+def test_a_shape_that_changes_with_height_is_not_taken_for_a_corner():
+    """This pixel has five lines, and too few pulses for a strongest one to stand out. A false slope mistimed them."""
+    pulses, noise = (
+        real(f"synchrotron/{name}_chan1.ljh") for name in ("pulses/20240405_run0001", "noise/20240405_run0000")
+    )
+    template, slope = np.array(calibrate(pulses, noise).channels[0].heads)
+    assert np.abs(8 * np.gradient(template) - slope).max() < 0.1 * slope.max()
+
+
 @pytest.mark.slow
 def test_filled_in_packets_are_flagged_and_do_not_widen_the_limit():
     samples = PLAIN.recording.samples.copy()

@@ -81,7 +81,7 @@ def _fire(values: Ints, marks: Ints, places: Ints, given: Ints, states: Records[
     breaks, start = places[given & BREAK != 0], 0
     for stop in breaks:
         run_filters(values[start:stop], s, output[start:stop])
-        s.a, s.b, s.y, s.last, start = 0, 0, 0, values[stop], stop
+        s.a, s.b, s.y, s.last, start = 0, 0, 0, int(values[stop]), stop
     run_filters(values[start:], s, output[start:])
     start = 0
     for place, stop in enumerate(places):

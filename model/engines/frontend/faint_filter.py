@@ -44,7 +44,7 @@ def run_filters(values: Ints, s: FilterState, output: Ints) -> None:
         output[n] = y
         a, b, y = _step(values[n] - last, a, b, y, settings)
         last = values[n]
-    s.last, s.a, s.b, s.y = last, a, b, y
+    s.last, s.a, s.b, s.y = int(last), int(a), int(b), int(y)
 
 
 @compiled
