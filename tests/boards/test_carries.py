@@ -22,8 +22,8 @@ def luts(module):
 
 def agree(folder, before, after):
     (folder / "both.json").write_text(json.dumps({"modules": {"before": before, "after": after}}))
-    script = "read_json both.json; read_verilog -defer +/lattice/cells_sim_ecp5.v; hierarchy; proc; flatten -wb; "
-    script += "miter -equiv -flatten before after miter; tee -q -o sat.log sat -prove trigger 0 miter"
+    script = "read_json both.json; read_verilog -defer +/lattice/cells_sim_ecp5.v; miter -equiv before after miter; "
+    script += "hierarchy -top miter; proc; flatten -wb; tee -q -o sat.log sat -prove trigger 0 miter"
     run_tool("yosys", ["-q", "-p", script], folder)
     return "SUCCESS" in (folder / "sat.log").read_text()
 
