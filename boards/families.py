@@ -54,7 +54,7 @@ class Family:
     """None where resources cannot be estimated, and only synthesis can count them."""
 
 
-_HARDENING = {"luts": 4.08, "flip_flops": 2.78}
+_HARDENING = {"luts": 3.7, "flip_flops": 2.84}
 """Measured on an ECP5, and assumed for other devices. The benchmark `hardware.options.harden` gives a whole core's."""
 _ECP5_FABRIC = Fabric(
     bits_per_lut=(64 / 6, 32 / 6),
@@ -64,21 +64,21 @@ _ECP5_FABRIC = Fabric(
     block_cost=120,
     lut_inputs=4,
     logic={
-        "lane": (5564, 11454, 17.0),
-        "span_bits": (498, 326, 0.0),
-        "channel_bits": (16, 228, 0.0),
-        "cells": (494, 883, 4.0),
-        "taps": (251, 768, 8.0),
-        "accumulators": (94, 174, 1.0),
-        "interpolators": (136, 657, 7.0),
-        "vectors": (120, 220, 0.0),
-        "phases": (267, 611, 0.0),
-        "smoothing": (308, 338, 0.0),
-        "full_range": (141, 168, -1.0),
-        "close_pairs": (231, 2260, 2.0),
+        "lane": (4813, 11454, 21.0),
+        "span_bits": (431, 326, 0.0),
+        "channel_bits": (14, 228, 0.0),
+        "cells": (427, 883, 4.0),
+        "taps": (217, 768, 8.0),
+        "accumulators": (81, 174, 1.0),
+        "interpolators": (118, 657, 7.0),
+        "vectors": (104, 220, 0.0),
+        "phases": (231, 611, 0.0),
+        "smoothing": (266, 338, 0.0),
+        "full_range": (122, 168, -1.0),
+        "close_pairs": (200, 2260, 2.0),
         "lineariser": (1500, 5400, 23.0),
         "unfolded": (4300, 10500, 61.0),
-        "thorough": (1500, 2000, 1.0),
+        "thorough": (1298, 2000, 1.0),
         "flight": (2550, 2530, 0.0),
     },
     hardening=_HARDENING,
@@ -91,24 +91,24 @@ _ULTRASCALE_FABRIC = Fabric(
     block_cost=64,
     lut_inputs=6,
     logic={
-        "lane": (4232, 7710, 11.7),
-        "span_bits": (337, 236, 0.3),
-        "channel_bits": (182, 233, 0.0),
-        "cells": (525, 694, 5.0),
-        "taps": (218, 676, 9.0),
-        "accumulators": (76, 178, 1.0),
-        "interpolators": (272, 556, 6.0),
-        "vectors": (151, 190, 0.0),
-        "phases": (428, 379, 0.0),
-        "smoothing": (241, 232, 0.0),
-        "full_range": (98, 168, 0.0),
-        "close_pairs": (494, 64, 2.0),
+        "lane": (3809, 11454, 14.7),
+        "span_bits": (303, 326, 0.3),
+        "channel_bits": (164, 228, 0.0),
+        "cells": (472, 883, 5.0),
+        "taps": (196, 768, 9.0),
+        "accumulators": (68, 174, 1.0),
+        "interpolators": (245, 657, 6.0),
+        "vectors": (136, 220, 0.0),
+        "phases": (385, 611, 0.0),
+        "smoothing": (217, 338, 0.0),
+        "full_range": (88, 168, 0.0),
+        "close_pairs": (445, 2260, 2.0),
         "lineariser": (1500, 5400, 23.0),
         "unfolded": (4300, 10500, 61.0),
-        "thorough": (1500, 2000, 1.0),
+        "thorough": (1350, 2000, 1.0),
         "flight": (2550, 2530, 0.0),
     },
-    hardening=_HARDENING,
+    hardening=_HARDENING | {"flip_flops": 2.4},  # Fitted to the hardened X-IFU's core.
 )
 # The flight families have four-input LUTs and multipliers of 18 bits or more, so their logic costs as the ECP5's.
 _POLARFIRE_FABRIC = replace(
