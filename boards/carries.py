@@ -7,13 +7,26 @@ often fits in the rest, and then needs no LUT of its own.
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import permutations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
-Cell = dict[str, Any]
 Net = int | str
 """Yosys numbers each bit of a wire, and writes a constant as text."""
 
 _PINS = "ABCD"
+
+
+class _Cell(TypedDict):
+    type: str
+    parameters: dict[str, str]
+    port_directions: dict[str, str]
+    connections: dict[str, list[Net]]
+
+
+class _Module(TypedDict):
+    """A module in Yosys's JSON."""
+
+    cells: dict[str, _Cell]
+    ports: dict[str, dict[str, list[Net]]]
 
 
 class _Table(NamedTuple):
@@ -23,7 +36,7 @@ class _Table(NamedTuple):
     contents: int
 
     @classmethod
-    def of(cls, cell: Cell, half: str = "") -> "_Table":
+    def of(cls, cell: _Cell, half: str = "") -> "_Table":
         return cls([cell["connections"][pin + half][0] for pin in _PINS], int(cell["parameters"][f"INIT{half}"], 2))
 
     def address(self, levels: Mapping[Net, int]) -> int:
@@ -33,7 +46,7 @@ class _Table(NamedTuple):
         return self.contents >> address & 1
 
 
-def merge_into_carries(module: dict[str, Any]) -> None:
+def merge_into_carries(module: _Module) -> None:
     """Remove each LUT that drives only bits of carry chains, if all of those can do its work."""
     cells, readers = module["cells"], defaultdict[Net, set[tuple[str, str]]](set)
     for name, cell in cells.items():

@@ -72,10 +72,8 @@ class BinPipeline:
         found = issued.then((*passed, "time"), onset=onset, **{name: read.data[name] for name in payloads.phase})
         timed = found.then((*passed, *payloads.phase), lag=(found["time"] - found["onset"])[: p.span_bits + 1])
         inside = wire(m, timed.valid & (timed["lag"] < settings.length), "inside")
-        self.died, self.dead = (
-            delayed(m, timed.valid & timed["tail"] & ~inside, "died"),
-            delayed(m, timed["slot"], "dead"),
-        )
+        self.died = delayed(m, timed.valid & timed["tail"] & ~inside, "died")
+        self.dead = delayed(m, timed["slot"], "dead")
         place = {"position": timed["lag"]}
         if p.has_phases:
             fine = ~timed["baseline"] & (1 if p.compact else settings.use_phases)

@@ -23,7 +23,8 @@ _SHORT_SETTINGS = (
 )
 _LONG_SETTINGS = ("max_shift", "max_variance", "curvature")
 _FEW_CHANNELS = 64
-"""With more, the long settings have a memory of their own, so that the others' can be narrow."""
+"""A compact core with no more keeps all its settings in one memory. In any other the long ones have their own, so that
+the rest can be narrow, and so that its modules are those that were released."""
 
 
 class Reporter(ConfigurableBlock):
@@ -238,9 +239,9 @@ class Reporter(ConfigurableBlock):
         """Load the settings as a verdict is taken. Returns them by name, and whether they are still on their way."""
         p, settings, loading = self.parameters, {}, []
         files = {"short_settings": _SHORT_SETTINGS, "long_settings": _LONG_SETTINGS}
-        for name, names in (
-            files.items() if p.channels > _FEW_CHANNELS else [("words", _SHORT_SETTINGS + _LONG_SETTINGS)]
-        ):
+        if p.compact and p.channels <= _FEW_CHANNELS:
+            files = {"words": _SHORT_SETTINGS + _LONG_SETTINGS}
+        for name, names in files.items():
             store = configured(m, self, name, SettingsFile(p, names))
             m.d.comb += [store.load.eq(taken(self.verdicts)), store.channel.eq(self.verdicts.payload.channel)]
             settings, loading = settings | fields(store.settings), [*loading, store.busy]

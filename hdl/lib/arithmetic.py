@@ -58,7 +58,7 @@ def divisor_of(places: Value) -> Value:
 
 
 def divided(value: Value, factor: Value) -> Value:
-    """Shift a value down in one hard multiplier, which takes a fifth of a shifter's LUTs. Give it two registers."""
+    """Shift a value down in one hard multiplier, in place of a shifter's LUTs. Both must come from registers."""
     return (value * factor).shift_right(len(factor) - 1)
 
 

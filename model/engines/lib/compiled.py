@@ -6,13 +6,16 @@ annotations name the fields, for the reader and the type checker, and `record` b
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, Protocol, TypeVar, get_args, get_type_hints
+from typing import TYPE_CHECKING, Protocol, TypeVar, get_args, get_type_hints
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 
 from ...spec.sources import source_digest
+
+if TYPE_CHECKING:
+    from llvmlite.ir import IRBuilder
 
 _Result = TypeVar("_Result")
 _Kind = TypeVar("_Kind", covariant=True)
@@ -42,13 +45,13 @@ def _compile(function: Callable[..., _Result], liberties: set[str]) -> Callable[
 
 @intrinsic
 def _shift_32(_: object, value: object, places: object) -> object:
-    def build(_: object, builder: Any, signature: object, arguments: Sequence[object]) -> object:
+    def build(_: object, builder: "IRBuilder", signature: object, arguments: Sequence[object]) -> object:
         return builder.ashr(*arguments)
 
     return numba.int32(numba.int32, numba.int32), build
 
 
-shift_32: Callable[..., Any] = _shift_32
+shift_32: Callable[..., np.int32] = _shift_32
 """In compiled code, shifts the low 32 bits of a value to the right. Numba's own shift has 64, which halves a vector."""
 
 
