@@ -23,7 +23,7 @@ class Whitener(ConfigurableBlock):
     """Whitens each channel's samples from `i`, and sends them on `o` with their marks unchanged.
 
     A sample takes a *turn* for each `taps_per_cycle` of its channel's order. A turn is one cycle of as many forward and
-    feedback multipliers, whose taps and past values are in narrow memories. Two samples of one channel must be 11 to 14
+    feedback multipliers, whose taps and past values are in narrow memories. Two samples of one channel must be 10 to 13
     cycles further apart than their turns, and `i` stalls until they are.
     """
 
@@ -37,8 +37,12 @@ class Whitener(ConfigurableBlock):
 
     def elaborate(self, platform: object) -> Module:
         m, p = Module(), self.parameters
-        # `still` counts the samples for which the input has been constant and the output inside the dead band.
-        layout = {"level": signed(p.level_bits), "output": signed(p.state_bits), "still": range(p.order + 1)}
+        layout = {
+            "level": signed(p.level_bits),
+            "output": signed(p.state_bits),
+            "undriven": 1,  # The last sample equalled the one before.
+            "still": range(p.order + 1),  # The samples before it that were undriven, with outputs in the dead band.
+        }
         store = configured(m, self, "store", ChannelStore(p, ("order", "dc_shift"), layout))
         head, advance = inlet(m, p, self.i), wire(m, ~self.o.valid | self.o.ready, "advance")
 
@@ -58,6 +62,9 @@ class Whitener(ConfigurableBlock):
             m.d.sync += [turn.eq(turn + 1), more.eq(self._has_turn(sample["order"], turn, later=2))]
 
         before = store.state.shape()(sample["before"])
+        # The dead band is tested here, so that an output can be saved as soon as it is summed.
+        is_still = wire(m, before.undriven & ~overflows(before.output, p.guard_bits), "is_still")
+        still = wire(m, (before.still + 1)[: len(before.still)], "still")
         marks = ("channel", "time", "origin", "restart", "onset", "clipped", "noise_level", *Payloads(p).phase)
         marks += (*Payloads(p).damping, *Payloads(p).forced)
         turns = entrance(
@@ -68,11 +75,11 @@ class Whitener(ConfigurableBlock):
             (*passed, "turn"),
             first=turn == 0,
             final=~more,
-            clear=sample["restart"] | (before.still == sample["order"]),
+            clear=sample["restart"] | is_still & (still == sample["order"]),
             # The difference is negated, so that forward and feedback products are both subtracted.
             fall=Mux(sample["restart"], 0, before.level - sample["level"]),
             output=before.output,
-            still=before.still,
+            still=Mux(is_still, still, 0),
         )
         passed += ("final",)
         fetched = read.then(
@@ -101,7 +108,7 @@ class Whitener(ConfigurableBlock):
         with m.If(advance & multiplied.valid & multiplied["final"]):
             m.d.sync += total.eq(total.init)
         summed = multiplied.then(
-            (*marks, "level", "still", "undriven"),
+            marks,
             valid=multiplied.valid & multiplied["final"],
             output=less.shift_right(p.coefficient_fraction),
             direct=(multiplied["level"] * multiplied["dc_gain"]).shift_left(
@@ -111,14 +118,15 @@ class Whitener(ConfigurableBlock):
         whole = summed.then(marks, value=summed["direct"] + summed["output"])
         done = whole.then(marks, value=round_off(whole["value"], p.guard_bits))
 
-        stages, in_dead_band = [loaded, sample, *whole.since(turns)], ~overflows(summed["output"], p.guard_bits)
+        stages = [loaded, sample, *summed.since(turns)]
         m.d.comb += [
             head.ready.eq(loading & store.ready & ~busy_with(m, head, stages)),
             *(store.load.eq(loading), store.channel.eq(head.payload.channel)),
-            *(store.save.eq(summed.valid), store.save_channel.eq(summed["channel"])),
-            *(store.updated[name].eq(summed[name]) for name in ("level", "output")),
-            store.updated.still.eq(Mux(summed["undriven"] & in_dead_band, summed["still"] + 1, 0)),
-            self.idle.eq(~Cat(stage.valid for stage in (head, *stages, done)).any()),
+            store.save.eq(multiplied.valid & multiplied["final"]),
+            store.save_channel.eq(multiplied["channel"]),
+            store.updated.output.eq(less.shift_right(p.coefficient_fraction)),
+            *(store.updated[name].eq(multiplied[name]) for name in ("level", "undriven", "still")),
+            self.idle.eq(~Cat(stage.valid for stage in (head, *stages, whole, done)).any()),
         ]
         done.send(self.o)
         return with_readback(m, self)
