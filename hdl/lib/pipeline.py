@@ -50,7 +50,8 @@ class Stage:
         valid = self.valid if valid is None else valid
         with m.If(self.advance):
             m.d.sync += stage.valid.eq(valid)
-        with m.If(wire(m, self.advance & valid, f"{prefix}_loads") if self.rests else self.advance):
+        # An entrance's `valid` comes late in the cycle, and has no time to reach so many enables.
+        with m.If(wire(m, self.advance & valid, f"{prefix}_loads") if self.rests and self.depth else self.advance):
             m.d.sync += [registers[name].eq(value) for name, value in inputs.items()]
         return stage
 
