@@ -38,7 +38,7 @@ def split_baselines(events: Table, in_time: bool = True) -> tuple[Floats, Floats
     baselines, quiet = events["baseline"], _least_crowded(events)
     if len(quiet) == 0:
         return np.full(len(events), np.median(baselines) if len(events) else 0.0), np.zeros(len(events))
-    known, levels, quanta, threshold = _steady_levels(events, quiet)
+    known, levels, quanta, threshold = _steady_levels(events, quiet, in_time)
     drift = _trend(clock(events), known, levels) if in_time else np.zeros(len(events))
     levels, errors = _smooth(levels - drift[known]), np.empty(len(events))
     drift += np.interp(np.arange(len(events), dtype=float), known, levels)
@@ -68,22 +68,30 @@ def _least_crowded(events: Table) -> Ints:
     return quiet[crowding <= max(limit, _HARMLESS_TAIL * np.median(events["sigma"][quiet]))]
 
 
-def _steady_levels(events: Table, quiet: Ints) -> tuple[Ints, Floats, Floats, float]:
+def _steady_levels(events: Table, quiet: Ints, in_time: bool) -> tuple[Ints, Floats, Floats, float]:
     """Return the `quiet` events that agree with their neighbours, their baselines with no jumps, and `_jumps`."""
     modes = _running_mode(events["baseline"][quiet])
     quanta, threshold = _jumps(modes, LEAST_JUMP * step_of(events))
     levels = events["baseline"][quiet] - quanta
-    # For Gaussian scatter this keeps what is within 3 standard deviations.
     misses = np.abs(levels - _smooth(modes - quanta))
+    if in_time:
+        # On a steep drift the modes lag, most of all at the ends of the run. Whichever way agrees better is taken.
+        flat = levels - _trend(clock(events)[quiet], np.arange(len(quiet)), levels)
+        misses = min(misses, np.abs(flat - _smooth(_running_mode(flat))), key=lambda each: np.quantile(each, 0.75))
+    # For Gaussian scatter this keeps what is within 3 standard deviations.
     close = misses <= 12 * np.quantile(misses, 0.2)
     return quiet[close], levels[close], quanta, threshold
 
 
 def _trend(times: Floats, known: Ints, levels: Floats) -> Floats:
     """Join the medians of groups of `levels`, which are those of the events `known`, and run on at the ends."""
-    count = len(known) // _NEIGHBOURS * _NEIGHBOURS
-    at, medians = (np.median(values[:count].reshape(-1, _NEIGHBOURS), axis=1) for values in (times[known], levels))
-    if len(at) < 2 or np.any(np.diff(at) <= 0):
+    groups = max(len(known) // _NEIGHBOURS, 2)
+    if len(known) < groups * _AGREEING:
+        return np.zeros(len(times))
+    # The few that do not fill a group are left out evenly, so that the last group ends the run.
+    rows = np.linspace(0, len(known) - 1, len(known) // groups * groups).round().astype(int).reshape(groups, -1)
+    at, medians = (np.median(values[rows], axis=1) for values in (times[known], levels))
+    if np.any(np.diff(at) <= 0):
         return np.zeros(len(times))
     # A pause in the run is no reason to expect more drift than over two groups.
     near = times.clip(at[0] - 2 * (at[1] - at[0]), at[-1] + 2 * (at[-1] - at[-2]))

@@ -82,6 +82,8 @@ class ChannelCorrection(Record):
     """The cap on the next pulse's tail level. It is separate because a cut on a pulse's own does not limit it."""
     largest_error: Annotated[float, Field(ge=0)] | None = None
     """The cap on a baseline's error in `baseline_shape`, for the same reason."""
+    largest_drift: Annotated[float, Field(ge=0)] | None = None
+    """The cap on the drift, where that was too slight to tell from the baselines' errors."""
     coefficients: dict[str, tuple[float, ...]] = Field(default_factory=dict)
     skipped: dict[str, str] = Field(default_factory=dict)
     """The reason why each correction that has no coefficients was left out."""
@@ -147,6 +149,7 @@ class ChannelCorrection(Record):
         the events are only some of a channel's, `baselines` gives their drifts and errors.
         """
         drift, error = baselines or self._baselines(events)
+        drift = drift if self.largest_drift is None else drift.clip(-self.largest_drift, self.largest_drift)
         shift = events["sample"] - np.rint(events["sample"])
         levels, sizes = (np.nan_to_num(events[name] / self.line).clip(0) for name in ("prior_level", "height"))
         # p and q are the tail levels under this pulse and the next. u is the share of the previous pulse that is left,

@@ -44,6 +44,8 @@ _BASELINE_FORMS = (("drift", "baseline_error"), ("baseline",))
 _LEAST_DRIFT = 0.6
 """The least scatter of the drift, over that of the baselines' errors. The errors alone give it half of this. They go
 with errors in height, so a correction that was learned from them would spoil another run whose baseline does drift."""
+_CLEAR_DRIFT = 3.0
+"""Errors that last for several pulses give it more. Below this, its correction is not carried beyond what was seen."""
 _FIRST_KERNEL = 0.01
 """The first kernel's width, over the line's height. It can find a line under errors of several per cent."""
 _EVIDENCE = 2.5
@@ -157,10 +159,13 @@ def _learn_terms(channel: int, events: Table, every: Floats, names: list[str], p
         if name in names and count < needed:
             skipped[name] = f"too few {what}: {count} of the {needed} needed"
             names.remove(name)
-    if not paper_only and np.std(drift[chosen]) < _LEAST_DRIFT * np.ptp(np.quantile(error[chosen], [0.16, 0.84])) / 2:
+    wander, scatter = np.std(drift[chosen]), np.ptp(np.quantile(error[chosen], [0.16, 0.84])) / 2
+    if not paper_only and wander < _LEAST_DRIFT * scatter:
         skipped |= {name: NO_DRIFT for name in DRIFTS if name in names}
         names = [name for name in names if name not in DRIFTS]
     common = {"line": line, "reference": middle, "baseline_reach": float(np.abs(drift - middle).max())}
+    if not paper_only and wander < _CLEAR_DRIFT * scatter:
+        common["largest_drift"] = common["baseline_reach"]
     common["largest_error"] = float(np.quantile(np.abs(error[chosen]), _SEEN_ERRORS))
     levels = {"highest_prior": ("prior_level", piled), "highest_next": ("next_height", following)}
     limits = {field: values for field, (name, values) in levels.items() if name in names}

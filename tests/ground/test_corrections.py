@@ -96,6 +96,27 @@ def test_a_cut_chooses_the_events_that_teach():
         correct(events, cut="widest")
 
 
+def test_errors_that_last_for_many_pulses_do_not_spoil_a_run_that_drifts():
+    (steady, _), (drifting, truth) = made_up_events(3000, 0), made_up_events(3000, 1)
+    random = np.random.default_rng(0)
+    errors = random.normal(0, 1, len(steady)) + np.repeat(random.normal(0, 1, 30), 100)
+    steady["baseline"] = 2000 + errors
+    steady["height"] *= 1 - 2e-4 * errors
+    drifting["baseline"] = 2000 + 300 * drifting["sample"] / drifting["sample"][-1]
+    learned = correct(steady)[1]
+    assert learned.channels[0].drift_slope > 1e-4
+    assert scatter(correct(drifting, corrections=learned)[0]["corrected"], truth) < 1.06 * SIGMA
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_steep_drift_is_followed_to_the_ends_of_the_run(seed):
+    events, random = made_up_events(1200, seed)[0], np.random.default_rng(seed)
+    events["flags"][np.repeat(random.random(len(events) // 4) < 0.8, 4)] = 1
+    drift = 2000 + 200 * events["sample"] / events["sample"][-1]
+    events["baseline"] = drift + random.normal(0, 0.3, len(events))
+    assert np.abs(split_baselines(events)[0] - drift).max() < 2
+
+
 def test_a_flux_jump_is_not_gain_drift():
     events, truth = spoiled()
     events["baseline"][1000:] += 4096
